@@ -9,6 +9,7 @@ package store
 import (
 	"context"
 	"errors"
+	"strings"
 	"time"
 )
 
@@ -50,6 +51,9 @@ var (
 	ErrMissing = errors.New("store: no such object")
 	// ErrFull is returned by a write that failed for lack of space.
 	ErrFull = errors.New("store: out of space")
+	// ErrDamaged is returned for bytes that are not the ones written. It catches
+	// a failing disk, not an adversary: the seals do that.
+	ErrDamaged = errors.New("store: damaged data")
 )
 
 // A Store is safe for concurrent use. Each write is atomic and is on disk when
@@ -62,7 +66,8 @@ type Store interface {
 	// Stage writes parts of objects that a later Commit will adopt. An object's
 	// parts may come in several calls; staging a part again is harmless.
 	Stage(ctx context.Context, parts []Part, now time.Time) error
-	// Commit applies c whole, or not at all.
+	// Commit applies c whole, or not at all. After ErrMoved, ErrMissing or ErrFull
+	// it was not applied; after any other error, only Root can tell.
 	Commit(ctx context.Context, c Commit, now time.Time) error
 	// Hold keeps all that the root at seq, or a later one, reaches, until the
 	// given time. It replaces the holder's earlier hold.
@@ -74,4 +79,35 @@ type Store interface {
 	Sweep(ctx context.Context, now, retiredBefore, stagedBefore time.Time) (int, error)
 	// Close releases the store.
 	Close() error
+}
+
+// Open opens the store at location, which is a postgres:// URL or the path of a
+// bbolt file. A store that is not there is created.
+func Open(ctx context.Context, location string) (Store, error) {
+	return open(ctx, location)
+}
+
+// IsURL reports whether location names a database and not a file.
+func IsURL(location string) bool { return strings.Contains(location, "://") }
+
+// A backend is a Store with what Copy needs of it.
+type backend interface {
+	Store
+	// walk returns the root, after visiting the parts of every object that it
+	// reaches, in the order of their Refs. Concurrent writes do not show.
+	walk(ctx context.Context, visit func(Part) error) (Root, error)
+	// commitAs is Commit with the new root at seq.
+	commitAs(ctx context.Context, c Commit, seq uint64, now time.Time) error
+}
+
+func open(ctx context.Context, location string) (backend, error) {
+	switch {
+	case location == "":
+		return nil, errors.New("store: no location given")
+	case strings.HasPrefix(location, "postgres://"), strings.HasPrefix(location, "postgresql://"):
+		return openPostgres(ctx, location)
+	case IsURL(location):
+		return nil, errors.New("store: the location must be a file's path or a postgres:// URL")
+	}
+	return openBolt(location)
 }

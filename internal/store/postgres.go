@@ -1,0 +1,200 @@
+package store
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+)
+
+// pgStore keeps everything in four tables, which any number of DSPs share.
+type pgStore struct{ pool *pgxpool.Pool }
+
+func (s *pgStore) Root(ctx context.Context) (Root, error) {
+	return scanRoot(s.pool.QueryRow(ctx, selectRoot))
+}
+
+const selectRoot = `SELECT seq, data FROM pgslrq_root WHERE id = 1`
+
+func scanRoot(row pgx.Row) (Root, error) {
+	var (
+		seq    uint64
+		stored []byte
+	)
+	if err := row.Scan(&seq, &stored); err != nil {
+		return Root{}, err
+	}
+	return unframeRoot(seq, stored)
+}
+
+func (s *pgStore) Get(ctx context.Context, refs []Ref) ([][]byte, error) {
+	ids, numbers := make([][]byte, len(refs)), make([]int64, len(refs))
+	for i := range refs {
+		ids[i], numbers[i] = refs[i].ID[:], int64(refs[i].Part)
+	}
+	// A sub-select is an index probe however stale the planner's statistics are.
+	rows, _ := s.pool.Query(ctx, `
+		SELECT r.n, (SELECT data FROM pgslrq_parts p WHERE p.id = r.id AND p.part = r.part)
+		FROM unnest($1::bytea[], $2::bigint[]) WITH ORDINALITY AS r (id, part, n)`, ids, numbers)
+	var (
+		out    = make([][]byte, len(refs))
+		n      int
+		stored []byte
+	)
+	_, err := pgx.ForEachRow(rows, []any{&n, &stored}, func() (err error) {
+		out[n-1], err = unframe(refs[n-1], stored)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+// idArray returns the distinct ids in order, so that writers lock rows alike.
+func idArray(ids []ID) [][]byte {
+	out := make([][]byte, 0, len(ids))
+	for _, id := range distinct(ids) {
+		out = append(out, id[:])
+	}
+	return out
+}
+
+// queueParts writes parts, and their objects in the given state. The last two
+// arguments say what becomes of rows that are there already.
+func queueParts(b *pgx.Batch, parts []Part, state int, now time.Time, onObject, onPart string) {
+	var (
+		objects   []ID
+		ids, data [][]byte
+		numbers   []int64
+	)
+	for _, p := range parts {
+		objects, ids = append(objects, p.ID), append(ids, p.ID[:])
+		numbers, data = append(numbers, int64(p.Part)), append(data, frame(p.Ref, p.Data))
+	}
+	b.Queue(`INSERT INTO pgslrq_objects SELECT unnest($1::bytea[]), $2::bigint, $3::bigint, 0
+		ON CONFLICT (id) `+onObject, idArray(objects), state, now.UnixMicro())
+	b.Queue(`INSERT INTO pgslrq_parts SELECT * FROM unnest($1::bytea[], $2::bigint[], $3::bytea[])
+		ON CONFLICT (id, part) `+onPart, ids, numbers, data)
+}
+
+func (s *pgStore) Stage(ctx context.Context, parts []Part, now time.Time) error {
+	if err := checkParts(parts); err != nil {
+		return err
+	}
+	return s.update(ctx, func(tx pgx.Tx) error {
+		var b pgx.Batch
+		queueParts(&b, parts, staged, now,
+			`DO UPDATE SET since = excluded.since WHERE pgslrq_objects.state = excluded.state`, `DO NOTHING`)
+		return tx.SendBatch(ctx, &b).Close()
+	})
+}
+
+func (s *pgStore) Commit(ctx context.Context, c Commit, now time.Time) error {
+	return s.commitAs(ctx, c, c.Base+1, now)
+}
+
+func (s *pgStore) commitAs(ctx context.Context, c Commit, seq uint64, now time.Time) error {
+	if err := checkParts(c.Put); err != nil {
+		return err
+	}
+	const move = `UPDATE pgslrq_objects SET state = $1, since = $2, last_seq = $3 WHERE state = $4 AND id = ANY ($5)`
+	return s.update(ctx, func(tx pgx.Tx) error {
+		// The root's row lock puts commits in order.
+		tag, err := tx.Exec(ctx, `UPDATE pgslrq_root SET seq = $1, data = $2 WHERE id = 1 AND seq = $3`,
+			int64(seq), frame(rootRef, c.Root), int64(c.Base))
+		if err != nil {
+			return err
+		}
+		if tag.RowsAffected() == 0 {
+			return ErrMoved
+		}
+		if adopt := idArray(c.Adopt); len(adopt) > 0 {
+			if tag, err = tx.Exec(ctx, move, live, now.UnixMicro(), 0, staged, adopt); err != nil {
+				return err
+			}
+			if tag.RowsAffected() != int64(len(adopt)) {
+				return errNotStaged
+			}
+		}
+		var b pgx.Batch
+		queueParts(&b, c.Put, live, now, `DO UPDATE SET state = excluded.state`, `DO UPDATE SET data = excluded.data`)
+		b.Queue(move, retired, now.UnixMicro(), int64(c.Base), live, idArray(c.Retire))
+		return tx.SendBatch(ctx, &b).Close()
+	})
+}
+
+func (s *pgStore) Hold(ctx context.Context, holder ID, seq uint64, until time.Time) error {
+	return retry(ctx, func() error {
+		_, err := s.pool.Exec(ctx, `INSERT INTO pgslrq_holds VALUES ($1, $2, $3)
+			ON CONFLICT (holder) DO UPDATE SET seq = excluded.seq, until = excluded.until`,
+			holder[:], int64(min(seq, 1<<63-1)), until.UnixMicro())
+		return err
+	})
+}
+
+// deleteGarbage has its test twice: the outer one is made again on a row that a
+// commit adopts while the statement waits for it.
+var deleteGarbage = fmt.Sprintf(`DELETE FROM pgslrq_objects WHERE (%[1]s)
+	AND id IN (SELECT id FROM pgslrq_objects WHERE %[1]s LIMIT %[2]d) RETURNING id`,
+	fmt.Sprintf(`state = %d AND since < $1 OR state = %d AND since < $2
+		AND last_seq < (SELECT coalesce(min(seq), 9223372036854775807) FROM pgslrq_holds)`, staged, retired),
+	sweepBatch)
+
+func (s *pgStore) Sweep(ctx context.Context, now, retiredBefore, stagedBefore time.Time) (int, error) {
+	for total := 0; ; {
+		var ids [][]byte
+		err := s.update(ctx, func(tx pgx.Tx) error {
+			_, err := tx.Exec(ctx, `DELETE FROM pgslrq_holds WHERE until < $1`, now.UnixMicro())
+			if err != nil {
+				return err
+			}
+			rows, _ := tx.Query(ctx, deleteGarbage, stagedBefore.UnixMicro(), retiredBefore.UnixMicro())
+			if ids, err = pgx.CollectRows(rows, pgx.RowTo[[]byte]); err != nil || len(ids) == 0 {
+				return err
+			}
+			_, err = tx.Exec(ctx, `DELETE FROM pgslrq_parts WHERE id = ANY ($1)`, ids)
+			return err
+		})
+		if err != nil || len(ids) == 0 {
+			return total, err
+		}
+		total += len(ids)
+	}
+}
+
+func (s *pgStore) walk(ctx context.Context, visit func(Part) error) (root Root, err error) {
+	snapshot := pgx.TxOptions{IsoLevel: pgx.RepeatableRead, AccessMode: pgx.ReadOnly}
+	err = pgx.BeginTxFunc(ctx, s.pool, snapshot, func(tx pgx.Tx) error {
+		// The server may be done long before visit is.
+		if _, err := tx.Exec(ctx, `SET LOCAL idle_in_transaction_session_timeout = 0`); err != nil {
+			return err
+		}
+		if root, err = scanRoot(tx.QueryRow(ctx, selectRoot)); err != nil {
+			return err
+		}
+		rows, _ := tx.Query(ctx, `SELECT id, part, data FROM pgslrq_parts JOIN pgslrq_objects USING (id)
+			WHERE state = $1 ORDER BY id, part`, live)
+		var (
+			ref        Ref
+			id, stored []byte
+		)
+		_, err := pgx.ForEachRow(rows, []any{&id, &ref.Part, &stored}, func() error {
+			copy(ref.ID[:], id)
+			data, err := unframe(ref, stored)
+			if err != nil {
+				return err
+			}
+			return visit(Part{ref, data})
+		})
+		return err
+	})
+	return root, err
+}
+
+func (s *pgStore) Close() error {
+	s.pool.Close()
+	return nil
+}
