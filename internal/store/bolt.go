@@ -24,11 +24,21 @@ type boltStore struct{ db *bolt.DB }
 // lockWait lets a process that was just killed give up its lock.
 const lockWait = time.Second
 
-func openBolt(path string) (backend, error) {
-	var db *bolt.DB
+func openBolt(path string, readOnly bool) (backend, error) {
+	// Opening to write walks every page, in a goroutine that guard cannot cover.
+	// So a file is first opened to read, which finds one that was cut short.
+	if info, err := os.Stat(path); err == nil && info.Size() > 0 && !readOnly {
+		s, err := openBolt(path, true)
+		if err != nil {
+			return nil, err
+		}
+		s.Close()
+	}
+	s := new(boltStore)
 	err := guard(func() (err error) {
-		db, err = bolt.Open(path, 0o600, &bolt.Options{
-			Timeout: lockWait,
+		s.db, err = bolt.Open(path, 0o600, &bolt.Options{
+			ReadOnly: readOnly,
+			Timeout:  lockWait,
 			// After a rebuild the free list is larger than a small commit.
 			NoFreelistSync: true,
 			FreelistType:   bolt.FreelistMapType,
@@ -40,13 +50,13 @@ func openBolt(path string) (backend, error) {
 	if errors.Is(err, bolterrors.ErrTimeout) {
 		return nil, fmt.Errorf("the store %s is in use by another process: stop that one, or choose another file", path)
 	}
-	if err != nil {
-		return nil, fmt.Errorf("open the store %s: %w", path, err)
+	if err == nil {
+		s.db.AllocSize = 4 << 20
+		if err = s.prepare(); err != nil {
+			s.Close()
+		}
 	}
-	db.AllocSize = 4 << 20
-	s := &boltStore{db}
-	if err := s.prepare(); err != nil {
-		db.Close()
+	if err != nil {
 		return nil, fmt.Errorf("open the store %s: %w", path, err)
 	}
 	return s, nil
@@ -54,18 +64,27 @@ func openBolt(path string) (backend, error) {
 
 // prepare lays out a new file, or checks the format of an old one.
 func (s *boltStore) prepare() error {
+	info, err := os.Stat(s.db.Path())
+	if err != nil {
+		return err
+	}
 	var fresh bool
-	err := s.view(context.Background(), func(t boltTx) error {
-		if first, _ := t.tx.Cursor().First(); first == nil {
-			fresh = true
-			return nil
-		}
-		if t.meta == nil {
+	err = guard(func() error {
+		return s.db.View(func(tx *bolt.Tx) error {
+			if info.Size() < tx.Size() {
+				return fmt.Errorf("%w: the file is cut short", ErrDamaged)
+			}
+			if first, _ := tx.Cursor().First(); first == nil {
+				fresh = true
+				return nil
+			}
+			if meta := newBoltTx(tx).meta; meta != nil {
+				return checkFormat(word(meta.Get(formatKey)))
+			}
 			return errors.New("the file is not a pgslrq store")
-		}
-		return checkFormat(word(t.meta.Get(formatKey)))
+		})
 	})
-	if err != nil || !fresh {
+	if err != nil || !fresh || s.db.IsReadOnly() {
 		return err
 	}
 	if err := guard(func() error { return s.db.Update(createBuckets) }); err != nil {
@@ -250,7 +269,7 @@ func (s *boltStore) Sweep(ctx context.Context, now, retiredBefore, stagedBefore 
 
 func (s *boltStore) walk(ctx context.Context, visit func(Part) error) (root Root, err error) {
 	err = s.view(ctx, func(t boltTx) error {
-		if root, err = t.root(); err != nil {
+		if root, err = t.root(); err != nil || root.Seq == 0 {
 			return err
 		}
 		return t.objects.ForEach(func(id, record []byte) error {

@@ -16,7 +16,6 @@ import (
 // Parts lie under their object's serial number and not its random id, so a
 // write appends to the tree, and rewrites no unrelated neighbours.
 type boltTx struct {
-	tx      *bolt.Tx
 	meta    *bolt.Bucket // format, seq and root
 	objects *bolt.Bucket // id → object
 	parts   *bolt.Bucket // object number, part (32 bits) → framed bytes
@@ -42,7 +41,7 @@ func createBuckets(tx *bolt.Tx) error {
 }
 
 func newBoltTx(tx *bolt.Tx) boltTx {
-	t := boltTx{tx: tx}
+	var t boltTx
 	for i, b := range [...]**bolt.Bucket{&t.meta, &t.objects, &t.parts, &t.pending, &t.holds} {
 		*b = tx.Bucket([]byte(bucketNames[i]))
 	}
@@ -84,6 +83,9 @@ func (o object) partKey(part uint32) []byte {
 }
 
 func (t boltTx) root() (Root, error) {
+	if t.meta == nil { // a new file, opened to read
+		return Root{}, nil
+	}
 	return unframeRoot(word(t.meta.Get(seqKey)), bytes.Clone(t.meta.Get(rootKey)))
 }
 

@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"os"
 	"time"
 )
 
@@ -18,16 +17,6 @@ type Summary struct {
 	Objects int
 	Bytes   int64
 	Digest  [sha256.Size]byte // of the root and all that it reaches; the same in any backend
-}
-
-// OpenExisting is Open, but a file that is not there is an error.
-func OpenExisting(ctx context.Context, location string) (Store, error) {
-	if !IsURL(location) {
-		if _, err := os.Stat(location); err != nil {
-			return nil, fmt.Errorf("open the store: %w", err)
-		}
-	}
-	return Open(ctx, location)
 }
 
 // Check reads the current version of s whole, and tests every checksum.
@@ -76,7 +65,7 @@ func Copy(ctx context.Context, src Store, location string) (Summary, error) {
 	} else if root.Seq == 0 {
 		return Summary{}, errors.New("the source store is empty: there is nothing to copy")
 	}
-	dst, err := open(ctx, location)
+	dst, err := open(ctx, location, false)
 	if err != nil {
 		return Summary{}, err
 	}

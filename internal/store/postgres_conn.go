@@ -49,7 +49,7 @@ func hasCode(err error, codes ...string) bool {
 	return errors.As(err, &pgErr) && slices.Contains(codes, pgErr.Code)
 }
 
-func openPostgres(ctx context.Context, url string) (backend, error) {
+func openPostgres(ctx context.Context, url string, readOnly bool) (backend, error) {
 	cfg, err := pgxpool.ParseConfig(url)
 	if err != nil {
 		return nil, fmt.Errorf("the store's URL: %w", err)
@@ -63,7 +63,7 @@ func openPostgres(ctx context.Context, url string) (backend, error) {
 		return nil, fmt.Errorf("open the store: %w", err)
 	}
 	s := &pgStore{pool}
-	if err := s.prepare(ctx); err != nil {
+	if err := s.prepare(ctx, readOnly); err != nil {
 		pool.Close()
 		return nil, fmt.Errorf("open the store: %w", err)
 	}
@@ -87,13 +87,16 @@ func configureSession(ctx context.Context, conn *pgx.Conn) error {
 }
 
 // prepare lays out a new database, or checks the format of an old one.
-func (s *pgStore) prepare(ctx context.Context) error {
+func (s *pgStore) prepare(ctx context.Context, readOnly bool) error {
 	var version uint64
 	// Replicas that start together trip over each other's CREATE TABLE.
 	err := retry(ctx, func() error {
 		read := func() error { return s.pool.QueryRow(ctx, `SELECT format FROM pgslrq_root`).Scan(&version) }
 		if err := read(); !hasCode(err, undefinedTable) && !errors.Is(err, pgx.ErrNoRows) {
 			return err
+		}
+		if readOnly {
+			return errors.New("the database holds no pgslrq store")
 		}
 		for _, statement := range schema {
 			if _, err := s.pool.Exec(ctx, statement); err != nil {

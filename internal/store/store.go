@@ -84,7 +84,12 @@ type Store interface {
 // Open opens the store at location, which is a postgres:// URL or the path of a
 // bbolt file. A store that is not there is created.
 func Open(ctx context.Context, location string) (Store, error) {
-	return open(ctx, location)
+	return open(ctx, location, false)
+}
+
+// OpenToRead opens a store for Check or Copy. It creates and changes nothing.
+func OpenToRead(ctx context.Context, location string) (Store, error) {
+	return open(ctx, location, true)
 }
 
 // IsURL reports whether location names a database and not a file.
@@ -100,14 +105,14 @@ type backend interface {
 	commitAs(ctx context.Context, c Commit, seq uint64, now time.Time) error
 }
 
-func open(ctx context.Context, location string) (backend, error) {
+func open(ctx context.Context, location string, readOnly bool) (backend, error) {
 	switch {
 	case location == "":
 		return nil, errors.New("store: no location given")
 	case strings.HasPrefix(location, "postgres://"), strings.HasPrefix(location, "postgresql://"):
-		return openPostgres(ctx, location)
+		return openPostgres(ctx, location, readOnly)
 	case IsURL(location):
 		return nil, errors.New("store: the location must be a file's path or a postgres:// URL")
 	}
-	return openBolt(location)
+	return openBolt(location, readOnly)
 }
