@@ -8,7 +8,9 @@ func Transpose(dst, src []Block) {
 	if len(dst) != len(src) || len(src)%128 != 0 {
 		panic("block: Transpose needs equal lengths that are a multiple of 128")
 	}
-	transposeGeneric(dst, src)
+	if !transposeNative(dst, src) {
+		transposeGeneric(dst, src)
+	}
 }
 
 func transposeGeneric(dst, src []Block) {

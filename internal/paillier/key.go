@@ -18,7 +18,10 @@ import (
 	"errors"
 	"fmt"
 	"math/big"
+	"slices"
 	"sync"
+
+	"github.com/pgslrq/pgslrq/internal/mont"
 )
 
 // A Plaintext is an integer below 2^PlaintextBits in little-endian limbs. It
@@ -60,8 +63,11 @@ type PublicKey struct {
 	rBits int
 	id    [16]byte
 
-	nn *big.Int
-	hn func() *big.Int
+	squared []byte // N², as long as a ciphertext
+
+	ring        func() *mont.Ring
+	randomisers func() *mont.FixedBase // powers of h^N
+	pool        chan mont.Nat          // randomisers made ahead; each leaves it once
 }
 
 // NewPublicKey returns the key with modulus n and subgroup generator h.
@@ -80,9 +86,35 @@ func NewPublicKey(n, h *big.Int) (*PublicKey, error) {
 	pk := &PublicKey{n: new(big.Int).Set(n), h: new(big.Int).Set(h), rBits: 2*subgroup + hidingBits}
 	sum := sha256.Sum256(append([]byte("pgslrq paillier key id v1"), pk.Marshal()...))
 	copy(pk.id[:], sum[:])
-	pk.nn = new(big.Int).Mul(n, n)
-	pk.hn = sync.OnceValue(func() *big.Int { return new(big.Int).Exp(pk.h, pk.n, pk.nn) })
-	return pk, nil
+	pk.squared = new(big.Int).Mul(n, n).FillBytes(make([]byte, pk.CiphertextSize()))
+	pk.ring = sync.OnceValue(func() *mont.Ring { return mont.NewRing(pk.n) })
+	pk.randomisers = sync.OnceValue(pk.newRandomisers)
+	pk.pool = make(chan mont.Nat, poolSize)
+	return intern(pk), nil
+}
+
+// recentKeys holds the last few keys, newest last, so that equal keys share
+// their tables: 8 MB and 40 ms of work at 2048 bits.
+var recentKeys struct {
+	sync.Mutex
+	keys []*PublicKey
+}
+
+const maxRecentKeys = 4
+
+func intern(pk *PublicKey) *PublicKey {
+	recentKeys.Lock()
+	defer recentKeys.Unlock()
+	for _, k := range recentKeys.keys {
+		if k.n.Cmp(pk.n) == 0 && k.h.Cmp(pk.h) == 0 {
+			return k
+		}
+	}
+	if len(recentKeys.keys) == maxRecentKeys {
+		recentKeys.keys = slices.Delete(recentKeys.keys, 0, 1)
+	}
+	recentKeys.keys = append(recentKeys.keys, pk)
+	return pk
 }
 
 // ParsePublicKey reads what Marshal wrote.

@@ -33,6 +33,7 @@ type Key struct {
 	public  *paillier.PublicKey
 	factors [2]factor
 	h       *big.Int
+	crt     *crt
 }
 
 // A factor is P with p, or Q with q.
@@ -47,7 +48,8 @@ func (f factor) order() *big.Int { return new(big.Int).Lsh(f.subgroup, 1) }
 // newKey checks what decryption relies on, and prepares for it.
 func newKey(bits int, factors [2]factor, h *big.Int) (*Key, error) {
 	for _, f := range factors {
-		if f.prime.BitLen() != bits/2 || !f.prime.ProbablyPrime(0) || !f.subgroup.ProbablyPrime(0) ||
+		if f.prime.BitLen() != bits/2 || new(big.Int).Mod(f.prime, f.order()).Cmp(one) != 0 ||
+			!f.prime.ProbablyPrime(0) || !f.subgroup.ProbablyPrime(0) ||
 			new(big.Int).Exp(h, f.order(), f.prime).Cmp(one) != 0 {
 			return nil, errDamaged
 		}
@@ -60,7 +62,7 @@ func newKey(bits int, factors [2]factor, h *big.Int) (*Key, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Key{public: public, factors: factors, h: h}, nil
+	return &Key{public: public, factors: factors, h: h, crt: newCRT(factors)}, nil
 }
 
 // Public returns the public half of the key.
