@@ -92,7 +92,7 @@ func (b *Bundle) DAPKeys() [][]byte {
 	return keys
 }
 
-// SetPassphrase makes Save wrap the bundle, or with "" not wrap it.
+// SetPassphrase makes Set.Save wrap the bundle, or with "" not wrap it.
 func (b *Bundle) SetPassphrase(passphrase string) { b.passphrase = passphrase }
 
 func parse(data []byte, want role.Role) (*Bundle, error) {

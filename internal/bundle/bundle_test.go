@@ -123,8 +123,9 @@ func TestPassphrase(t *testing.T) {
 	}
 	b, err := load("right")
 	check(t, err)
-	check(t, b.Save(path))
-	if !bytes.Equal(b.Keys, s.Proxy.Keys) || bytes.Contains(read(t, path), []byte("PRIVATE KEY")) {
+	s.Proxy = b
+	check(t, s.Save(dir))
+	if !bytes.Equal(b.Keys, []byte("the master key")) || bytes.Contains(read(t, path), []byte("PRIVATE KEY")) {
 		t.Error("want the same keys, saved wrapped again")
 	}
 	_, err = load("wrong")

@@ -11,6 +11,7 @@ import (
 
 	"filippo.io/age"
 
+	"github.com/pgslrq/pgslrq/internal/disk"
 	"github.com/pgslrq/pgslrq/internal/role"
 )
 
@@ -23,7 +24,7 @@ const (
 var workFactor = 18
 
 // Load reads the bundle of the given role. It calls passphrase, which may be
-// nil, only if the file is wrapped; Save then wraps it again.
+// nil, only if the file is wrapped; Set.Save then wraps it again.
 func Load(path string, r role.Role, passphrase func() (string, error)) (*Bundle, error) {
 	b, err := load(path, r, passphrase)
 	if errors.Is(err, os.ErrNotExist) {
@@ -127,59 +128,14 @@ func (b *Bundle) encode() ([]byte, error) {
 	return wrap(data, b.passphrase)
 }
 
-// Save writes the bundle with mode 0600. After a crash, path holds the old
-// bundle or the new one, whole.
-func (b *Bundle) Save(path string) error {
-	data, err := b.encode()
-	if err != nil {
-		return err
-	}
-	return writeFile(path, data, 0o600)
-}
-
-func writeFile(path string, data []byte, mode os.FileMode) error {
+// writeFile leaves path with the old content or the new, whole, and mode 0600.
+func writeFile(path string, data []byte) error {
 	// Replace the file that a link points to, so that no stale keys stay there.
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
 	}
-	dir := filepath.Dir(path)
-	if err := makeDir(dir); err != nil {
+	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return err
 	}
-	f, err := os.CreateTemp(dir, "."+filepath.Base(path)+"-*")
-	if err != nil {
-		return err
-	}
-	defer os.Remove(f.Name())
-	_, err = f.Write(data)
-	if err = errors.Join(err, f.Chmod(mode), f.Sync(), f.Close()); err != nil {
-		return err
-	}
-	if err := os.Rename(f.Name(), path); err != nil {
-		return err
-	}
-	return syncDir(dir)
-}
-
-// makeDir is os.MkdirAll, with each new folder's name on disk when it returns.
-func makeDir(dir string) error {
-	if _, err := os.Stat(dir); !errors.Is(err, os.ErrNotExist) {
-		return err
-	}
-	parent := filepath.Dir(dir)
-	if err := makeDir(parent); err != nil {
-		return err
-	}
-	if err := os.Mkdir(dir, 0o700); err != nil {
-		return err
-	}
-	return syncDir(parent)
-}
-
-func syncDir(dir string) error {
-	d, err := os.Open(dir)
-	if err != nil {
-		return err
-	}
-	return errors.Join(d.Sync(), d.Close())
+	return disk.WriteFile(path, data)
 }

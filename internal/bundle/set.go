@@ -115,9 +115,12 @@ func (s *Set) Save(dir string) error {
 		}
 	}
 	for _, b := range s.all() {
-		if err := writeFile(Path(dir, b.Role), files[b.Role], 0o600); err != nil {
+		if err := writeFile(Path(dir, b.Role), files[b.Role]); err != nil {
 			return err
 		}
 	}
-	return writeFile(ClientCAPath(dir), []byte(s.Proxy.SQL.Authority), 0o644)
+	if err := writeFile(ClientCAPath(dir), []byte(s.Proxy.SQL.Authority)); err != nil {
+		return err
+	}
+	return os.Chmod(ClientCAPath(dir), 0o644)
 }
