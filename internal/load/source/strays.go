@@ -1,0 +1,64 @@
+package source
+
+import (
+	"fmt"
+	"regexp"
+	"strings"
+)
+
+// strays watches for rows that are not data: the header again, as in files
+// that were joined, and totals or notes at the foot. Loading one would spoil
+// every sum, and dropping one unasked might lose a row, so each is an error.
+type strays struct {
+	header Row
+	rows   int
+	totals int      // rows labelled as a total
+	total  sighting // the last of them, if only notes follow
+	notes  sighting // the first of the closing one-cell rows after an empty line
+}
+
+var totalLabel = regexp.MustCompile(`(?i)^((grand )?totals?|sum|summe|gesamt(summe)?|totaal|totale|total général|итого|合计|合計) ?:?$`)
+
+func (s *strays) see(r Row) error {
+	if s.repeatsHeader(r) {
+		return stray(sighting{r.Line, firstText(r)}, "repeats the header", "")
+	}
+	s.rows++
+	label := firstText(r)
+	note := len(r.Cells) > 2 && s.rows > 1 && (r.afterGap || s.notes.line != 0) && r.filled() == 1 && isWord(label)
+	switch {
+	case !note:
+		s.notes, s.total = sighting{}, sighting{}
+	case s.notes.line == 0:
+		s.notes = sighting{r.Line, label}
+	}
+	if len(label) <= len("total général :") && label >= "A" && totalLabel.MatchString(label) && hasData(r) {
+		s.total = sighting{r.Line, label}
+		s.totals++
+	}
+	return nil
+}
+
+func (s *strays) repeatsHeader(r Row) bool {
+	for i := range s.header.Cells {
+		if !strings.EqualFold(r.text(i), s.header.text(i)) {
+			return false
+		}
+	}
+	return s.header.filled() > 1
+}
+
+func (s *strays) atEnd() error {
+	switch {
+	case s.total.line != 0 && s.totals == 1 && s.rows > 1: // one of many is a category
+		return stray(s.total, "looks like a row of totals", "-")
+	case s.notes.line != 0:
+		return stray(s.notes, "looks like a note below the table", "-")
+	}
+	return nil
+}
+
+func stray(at sighting, problem, onward string) error {
+	return fmt.Errorf("line %d (%s) %s: give --skip-lines %[1]d%[4]s to leave it out, or --keep-rows to load it",
+		at.line, Quote(at.text), problem, onward)
+}

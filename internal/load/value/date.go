@@ -1,0 +1,196 @@
+package value
+
+import (
+	"strconv"
+	"strings"
+	"time"
+)
+
+// An Order says which of a date's three numbers is the day, the month and the year.
+type Order string
+
+// The date orders.
+const (
+	DMY Order = "dmy"
+	MDY Order = "mdy"
+	YMD Order = "ymd"
+)
+
+const maxMomentLength = 80
+
+// A Moment is a date, a time of day or both, as written: its numbers become a
+// day only under an Order.
+type Moment struct {
+	Clock
+	HasDate  bool
+	HasClock bool
+	// ShortYear says that the year has two digits, so its century is unknown.
+	ShortYear bool
+
+	parts    [3]int
+	fixed    Order // the order that the spelling itself shows, if any
+	yearLast bool  // the first part cannot be the year
+}
+
+// ParseMoment reads the spelling of a date, a time of day or both. Whether the
+// date exists is for Time to say.
+func ParseMoment(s string) (Moment, bool) {
+	var m Moment
+	if len(s) < len("1:00") || len(s) > maxMomentLength {
+		return m, false
+	}
+	s = plainForms(s)
+	if colon := strings.IndexByte(s, ':'); colon >= 0 {
+		start := colon
+		for start > 0 && isDigit(s[start-1]) {
+			start--
+		}
+		if m.Clock, m.HasClock = parseClock(s[start:]); !m.HasClock {
+			return m, false
+		}
+		if start == 0 {
+			return m, !m.Zoned
+		}
+		if s = s[:start]; !strings.ContainsAny(s[start-1:], "Tt ") {
+			return m, false
+		}
+		s = strings.TrimSuffix(strings.TrimRight(s[:start-1], ", "), " at")
+	}
+	m.HasDate = m.parseNumbers(s) || m.parseNamed(s)
+	return m, m.HasDate
+}
+
+var hanDate = strings.NewReplacer("年", "-", "月", "-", "日", "")
+
+// parseNumbers reads 2026-03-04, 3/4/2026, 03.04.26 and 2026年3月4日.
+func (m *Moment) parseNumbers(s string) bool {
+	if strings.HasSuffix(s, "日") {
+		s = hanDate.Replace(s)
+	}
+	a, s := cutDigits(s)
+	if s == "" || !strings.Contains("-/.", s[:1]) {
+		return false
+	}
+	separator := s[:1]
+	b, s := cutDigits(strings.TrimPrefix(s[1:], " "))
+	s, found := strings.CutPrefix(s, separator)
+	c, s := cutDigits(strings.TrimPrefix(s, " "))
+	if !found || s != "" || !isShort(b) {
+		return false
+	}
+	switch {
+	case len(a) == 4 && isShort(c):
+		m.fixed = YMD
+	case isShort(a) && len(c) == 4:
+		m.yearLast = true
+	case isShort(a) && len(c) == 2 && (separator == "/" || len(a)+len(b) == 4): // 1.2.10 is a version
+		m.ShortYear, m.yearLast = true, len(a) == 1
+	default:
+		return false
+	}
+	m.parts = [3]int{atoi(a), atoi(b), atoi(c)}
+	return true
+}
+
+// parseNamed reads dates with an English month: 4 Mar 2026, 04-MAR-26,
+// 04MAR2026, Wednesday, March 4th, 2026.
+func (m *Moment) parseNamed(s string) bool {
+	var numbers [2]string
+	count, month, monthAt := 0, 0, 0
+	for s != "" {
+		digits, rest := cutDigits(s)
+		if digits != "" {
+			if count == len(numbers) {
+				return false
+			}
+			numbers[count], s = digits, rest
+			count++
+			continue
+		}
+		end := strings.IndexAny(s, "0123456789 ,-/.")
+		if end == 0 {
+			s = s[1:]
+			continue
+		} else if end < 0 {
+			end = len(s)
+		}
+		word := strings.ToLower(s[:end])
+		s = s[end:]
+		switch kind := dateWords[word]; {
+		case kind > 0 && month == 0:
+			month, monthAt = kind, count
+		case kind == weekday && count == 0, kind == ordinal && count == 1:
+		default:
+			return false
+		}
+	}
+	a, c := numbers[0], numbers[1]
+	switch {
+	case month == 0 || monthAt == 2:
+		return false
+	case len(a) == 4 && isShort(c) && monthAt == 1:
+		m.fixed = YMD
+	case isShort(a) && (len(c) == 4 || len(c) == 2):
+		m.fixed, m.ShortYear = DMY, len(c) == 2
+	default:
+		return false
+	}
+	m.parts = [3]int{atoi(a), month, atoi(c)}
+	m.yearLast = len(a) == 1 || monthAt == 0
+	return true
+}
+
+// The words of a date that are not months.
+const (
+	weekday = -1
+	ordinal = -2
+)
+
+// dateWords maps a month's name to its number, and other words to their kind.
+var dateWords = func() map[string]int {
+	words := map[string]int{"sept": 9, "st": ordinal, "nd": ordinal, "rd": ordinal, "th": ordinal}
+	add := func(name string, kind int) {
+		name = strings.ToLower(name)
+		words[name], words[name[:3]] = kind, kind
+	}
+	for m := time.January; m <= time.December; m++ {
+		add(m.String(), int(m))
+	}
+	for d := time.Sunday; d <= time.Saturday; d++ {
+		add(d.String(), weekday)
+	}
+	return words
+}()
+
+// Time returns the calendar day and wall clock, in UTC, that m names under
+// order, or false if there is no such day. A two-digit year falls in the
+// hundred years from firstYear.
+func (m Moment) Time(order Order, firstYear int) (time.Time, bool) {
+	// 24-Jan-31 names its month, and may still begin with its year.
+	if m.fixed != "" && (order != YMD || !m.ShortYear || m.yearLast) {
+		order = m.fixed
+	}
+	day, month, year := m.parts[0], m.parts[1], m.parts[2]
+	switch order {
+	case MDY:
+		day, month = month, day
+	case YMD:
+		day, year = year, day
+	}
+	if m.ShortYear {
+		year = firstYear + (year-firstYear%100+100)%100
+	}
+	t := time.Date(year, time.Month(month), day, 0, 0, 0, 0, time.UTC)
+	_, gotMonth, gotDay := t.Date()
+	exists := m.HasDate && year > 0 && int(gotMonth) == month && gotDay == day
+	return t.Add(m.SinceMidnight), exists && (order != YMD || !m.yearLast)
+}
+
+// isShort reports whether digits could be a day, a month or an hour.
+func isShort(digits string) bool { return len(digits) == 1 || len(digits) == 2 }
+
+// atoi converts a few digits, which cannot fail.
+func atoi(digits string) int {
+	n, _ := strconv.Atoi(digits)
+	return n
+}
