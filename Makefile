@@ -1,0 +1,75 @@
+GO ?= go
+VERSION ?= $(shell git describe --tags --match 'v[0-9]*' --dirty 2>/dev/null || echo v0.0.0+git.$$(git rev-parse --short HEAD 2>/dev/null || echo unknown))
+FUZZTIME ?= 10s
+
+# pg_query's C sources define a function that macOS has from 15.4 on.
+ifeq ($(shell uname -s),Darwin)
+ifeq ($(shell sw_vers -productVersion | awk -F. '{print ($$1 * 100 + $$2 >= 1504)}'),1)
+export CGO_CFLAGS ?= -O2 -g -DHAVE_STRCHRNUL
+endif
+endif
+
+ARITHMETIC = ./internal/mont ./internal/block ./internal/paillier/...
+# Tests with Concurrent in their name run again under the race detector.
+RACY = $(sort $(dir $(shell grep -rlE --include='*_test.go' '^func Test\w*Concurrent' .)))
+
+.PHONY: build demo test test-clients lint generate check-generated fuzz crash soak bench bench-full dist clean setup
+
+build: ## Build bin/pgslrq
+	@scripts/install compiler
+	$(GO) build -ldflags '-X main.version=$(VERSION)' -o bin/pgslrq ./cmd/pgslrq
+
+setup: ## Install a C compiler and PostgreSQL's binaries, if they are missing
+	@scripts/install compiler postgresql
+
+demo: setup build ## Encrypt a table, query it, and show what each cloud saw
+	bin/pgslrq demo
+
+test: setup ## Run the tests
+	$(GO) test -timeout 30m ./...
+	$(GO) test -tags purego $(ARITHMETIC)
+	$(GO) test -timeout 30m -race -run Concurrent $(RACY)
+
+test-clients: setup ## Compare real drivers and tools with plain PostgreSQL
+	@scripts/install clients
+	cd test/clients/testdata/node && npm ci --no-audit --no-fund
+	$(GO) test -timeout 30m -count 1 -tags clients ./test/clients
+
+lint: ## Run gofmt, go vet and golangci-lint on all code
+	@scripts/install compiler
+	scripts/lint
+
+generate: ## Regenerate the assembly and the gRPC code
+	@scripts/install protoc
+	scripts/generate
+
+check-generated: ## Fail if a generated file is stale
+	@scripts/install protoc
+	scripts/generate -check
+
+fuzz: setup ## Fuzz each target for FUZZTIME
+	scripts/fuzz $(FUZZTIME)
+
+crash: setup ## Kill the parties 200 times in mid-write
+	$(GO) test -count 1 -timeout 60m -v ./test/deploy -run Crash -kills 200
+
+soak: setup ## Run 32 mixed clients for ten minutes
+	$(GO) test -count 1 -timeout 20m -v ./test/deploy -run Soak -soak 10m
+
+bench: setup ## Measure the product beside its baselines, in a few minutes
+	@scripts/install pgbouncer
+	$(GO) run ./bench $(BENCHFLAGS)
+
+bench-full: setup ## Run all of the experiments
+	@scripts/install pgbouncer
+	$(GO) run ./bench -full $(BENCHFLAGS)
+
+dist: build ## Build an archive and, on Debian, a .deb, in dist/
+	scripts/dist $(VERSION)
+
+clean: ## Remove what was built
+	rm -rf bin dist test/clients/testdata/node/node_modules
+
+.PHONY: help
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-16s %s\n", $$1, $$2}' Makefile
