@@ -82,7 +82,9 @@ func checkElement(element *pg.Node) error {
 
 func (s *Statement) classifyCreateAs(c *pg.CreateTableAsStmt) error {
 	s.Target = nameOf(c.Into.Rel)
-	if c.Objtype != pg.ObjectType_OBJECT_TABLE {
+	if c.Objtype != pg.ObjectType_OBJECT_TABLE && c.Into.AccessMethod == accessMethod {
+		return s.Refusal()
+	} else if c.Objtype != pg.ObjectType_OBJECT_TABLE {
 		return nil
 	}
 	s.Kind = TableAs

@@ -73,7 +73,8 @@ func (ts tokens) split(separator string) []tokens {
 
 // group returns what is inside the first pair of parentheses, and what follows it.
 func (ts tokens) group() (inside, after tokens) {
-	return ts.from(ts.find("(") + 1).cut(")")
+	inside, after = ts.from(ts.find("(")).cut(")")
+	return inside.from(1), after
 }
 
 // unwrap strips the parentheses around the whole of ts.

@@ -128,7 +128,7 @@ func (w *writer) bindChange() error {
 		w.writeTarget(b, storedItem)
 		b.clause(", ", w.from)
 		for i, name := range carried {
-			b.write(", LATERAL (SELECT ", name, ".*) AS ", carrier(i))
+			b.write(", LATERAL (SELECT ", carrier(i), " FROM (SELECT ", name, ".*) AS ", carrier(i), ") AS ", carrier(i))
 		}
 		b.clause(" WHERE ", w.where)
 	})
