@@ -1,0 +1,87 @@
+// Package index is the SLS-index in plaintext: rank space, the predictors and
+// the layout of a leaf. It does no I/O and no cryptography.
+//
+// Every predictor is an integer MLP that is monotone in each coordinate, and
+// points are placed by that integer model's own output. So lo ≤ p ≤ hi puts p's
+// leaf between lo's and hi's, and p's bucket within the error bound of the leaf
+// predictor's outputs for them: recall is 1.
+package index
+
+// A Code is a value's place in rank space.
+type Code uint32
+
+const (
+	// CodeBits is the width of a Code.
+	CodeBits = 24
+	// Dummy is the code of dummy points. No box holds it.
+	Dummy Code = 0
+	// Null is the code of NULL.
+	Null Code = 1
+	// MaxCode is the greatest code.
+	MaxCode Code = 1<<CodeBits - 1
+
+	// MaxDims is the most range columns of a table.
+	MaxDims = 6
+)
+
+// A Point has a code for each of a table's d range columns, and at index d a
+// random tie-breaker, by which equal points spread over leaves of ordinary size.
+type Point [MaxDims + 1]Code
+
+// A Box holds the points between its corners, both included.
+type Box struct{ Lo, Hi Point }
+
+// Everything returns the box of all real points in d dimensions.
+func Everything(d int) Box {
+	var b Box
+	for a := range d {
+		b.Lo[a], b.Hi[a] = Null, MaxCode
+	}
+	b.Hi[d] = MaxCode
+	return b
+}
+
+// Contains reports whether p lies in b.
+func (b Box) Contains(p Point) bool {
+	for a, c := range p {
+		if c < b.Lo[a] || c > b.Hi[a] {
+			return false
+		}
+	}
+	return true
+}
+
+// Union returns the least box that holds b and other.
+func (b Box) Union(other Box) Box {
+	for a := range b.Lo {
+		b.Lo[a] = min(b.Lo[a], other.Lo[a])
+		b.Hi[a] = max(b.Hi[a], other.Hi[a])
+	}
+	return b
+}
+
+// An Entry is a point and the caller's name for what lies there.
+type Entry struct {
+	Point
+	Ref uint32
+}
+
+// MBR returns a bucket's minimum bounding rectangle. An empty bucket's is the
+// dummy point, which meets no box.
+func MBR(bucket []Entry) Box {
+	if len(bucket) == 0 {
+		return Box{}
+	}
+	b := Box{bucket[0].Point, bucket[0].Point}
+	for _, e := range bucket[1:] {
+		b = b.Union(Box{e.Point, e.Point})
+	}
+	return b
+}
+
+// Params are the sizes that shape an index.
+type Params struct {
+	Dims       int // d
+	BucketSize int // b: points in a bucket
+	LeafSize   int // m: points in a leaf when it is built
+}
