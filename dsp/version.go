@@ -1,0 +1,77 @@
+package dsp
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/pgslrq/pgslrq/internal/layout"
+	"github.com/pgslrq/pgslrq/internal/paillier"
+	"github.com/pgslrq/pgslrq/internal/protocol"
+	"github.com/pgslrq/pgslrq/internal/store"
+)
+
+// maxVersions bounds the parsed manifests that are kept.
+const maxVersions = 32
+
+type version = protocol.Index
+
+// An activeKey is the public key last read. Idle time goes to its randomisers.
+type activeKey struct {
+	*paillier.PublicKey
+	stop context.CancelFunc
+}
+
+func (s *service) get(ctx context.Context, refs []layout.Ref) ([][]byte, error) {
+	stored := make([]store.Ref, len(refs))
+	for i, r := range refs {
+		stored[i] = store.Ref{ID: store.ID(r.ID), Part: r.Part}
+	}
+	parts, err := s.store.Get(ctx, stored)
+	if err != nil {
+		return nil, err
+	}
+	return layout.UnwrapAll(parts)
+}
+
+// version returns the version with the given manifest. One that was reclaimed is
+// refused, here or at the first of its parts that is gone.
+func (s *service) version(ctx context.Context, name []byte) (*version, error) {
+	var ids idReader
+	id := layout.ID(ids.id(name))
+	s.mu.Lock()
+	v := s.versions[id]
+	s.mu.Unlock()
+	if v != nil || ids.err != nil {
+		return v, ids.err
+	}
+
+	payloads, err := s.get(ctx, []layout.Ref{{ID: id}})
+	if err != nil {
+		return nil, err
+	}
+	m, _, err := layout.ParseManifest(payloads[0])
+	if err != nil {
+		return nil, err
+	}
+	key, err := paillier.ParsePublicKey(m.PublicKey)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", layout.ErrCorrupt, err)
+	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.key == nil || s.key.ID() != key.ID() {
+		if s.key != nil {
+			s.key.stop()
+		}
+		life, stop := context.WithCancel(s.life)
+		s.key = &activeKey{key, stop}
+		s.workers.Go(func() { key.Precompute(life) })
+	}
+	if len(s.versions) >= maxVersions {
+		clear(s.versions)
+	}
+	v = &version{Shape: protocol.Shape{Sizes: m.Sizes, Key: s.key.PublicKey}, Root: m.Root, Dummy: m.Dummy, Get: s.get}
+	s.versions[id] = v
+	return v, nil
+}
