@@ -1,6 +1,11 @@
 package slrq
 
-import "errors"
+import (
+	"errors"
+
+	"github.com/pgslrq/pgslrq/internal/layout"
+	"github.com/pgslrq/pgslrq/internal/table"
+)
 
 // Errors are wrapped with their cause; test them with [errors.Is]. None quotes
 // a key, a row or a bound.
@@ -32,7 +37,7 @@ var (
 	// ErrStoreFull says that the DSP is out of space. Nothing was written.
 	ErrStoreFull = errors.New("the DSP's store is full")
 	// ErrWrongKey says that the client or the DAP lacks the key of the data.
-	ErrWrongKey = errors.New("wrong or missing key")
+	ErrWrongKey = table.ErrWrongKey
 	// ErrCorrupt says that stored data was damaged or tampered with.
-	ErrCorrupt = errors.New("stored data is damaged or was tampered with")
+	ErrCorrupt = layout.ErrCorrupt
 )

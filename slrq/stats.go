@@ -1,6 +1,10 @@
 package slrq
 
-import "time"
+import (
+	"fmt"
+	"strings"
+	"time"
+)
 
 // Stats says what a query cost, and with that what each cloud saw of it.
 type Stats struct {
@@ -25,4 +29,30 @@ type Stats struct {
 
 	// DSPSaw and DAPSaw put in words all that each cloud learned.
 	DSPSaw, DAPSaw string
+}
+
+// Stats returns the figures so far. They are final once the Rows are closed.
+func (r *Rows) Stats() Stats {
+	s := r.stats
+	s.DSPSaw, s.DAPSaw = "nothing", "nothing"
+	switch {
+	case s.Scan && s.Buckets > 0:
+		s.DSPSaw = "the table"
+	case s.Boxes > 0:
+		v := r.stored
+		var ranges []string
+		for _, beta := range r.ranges {
+			ranges = append(ranges, fmt.Sprintf("%d-%d", beta.From, beta.To-1))
+		}
+		s.DSPSaw = fmt.Sprintf("the table; boxes: %d; their corners' paths; buckets %s of %d; padded count of picked buckets: %d",
+			s.Boxes, strings.Join(ranges, ", "), v.Root.Buckets, s.Picked)
+		s.DAPSaw = fmt.Sprintf("boxes: %d; range columns: %d; tree depth: %d; %d cells of %d bytes in a bucket; buckets in range: %d, of them hit: %d; padded count of cells fetched: %d",
+			s.Boxes, v.Dims, v.Root.Height, v.BucketSize, v.CellSize, s.Buckets, s.Hit, s.Cells)
+	}
+	if s.Stopped {
+		if s.DSPSaw += "; an early stop"; !s.Scan {
+			s.DAPSaw += "; an early stop"
+		}
+	}
+	return s
 }

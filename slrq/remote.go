@@ -1,0 +1,161 @@
+package slrq
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/pgslrq/pgslrq/internal/layout"
+	"github.com/pgslrq/pgslrq/internal/pb"
+	"github.com/pgslrq/pgslrq/internal/rpc"
+	"github.com/pgslrq/pgslrq/internal/table"
+)
+
+// errMoved says that another commit came first.
+var errMoved = errors.New("the root has moved")
+
+// fromCloud turns a call's error into one of this package's, naming the cloud.
+func fromCloud(ctx context.Context, r *rpc.Replica, err error) error {
+	if err == nil {
+		return nil
+	}
+	if ctx.Err() != nil {
+		return stopped(ctx)
+	}
+	st := status.Convert(err)
+	switch st.Code() {
+	case codes.NotFound:
+		return ErrStale
+	case codes.DataLoss:
+		return fmt.Errorf("%w: %v says: %s", ErrCorrupt, r, strings.TrimPrefix(st.Message(), ErrCorrupt.Error()+": "))
+	case codes.FailedPrecondition:
+		return fmt.Errorf("%w: %s", ErrWrongKey, st.Message())
+	case codes.ResourceExhausted:
+		return fmt.Errorf("%w: %v says: %s", ErrStoreFull, r, st.Message())
+	case codes.Aborted: // one cloud reports the other
+		return fmt.Errorf("%w: %s", ErrUnavailable, st.Message())
+	case codes.DeadlineExceeded:
+		return fmt.Errorf("%w: %v did not answer in time", ErrUnavailable, r)
+	}
+	return fmt.Errorf("%w: %v: %s", ErrUnavailable, r, st.Message())
+}
+
+// stopped returns why ctx ended: this package's own reason, or else the context's.
+func stopped(ctx context.Context) error {
+	if cause := context.Cause(ctx); errors.Is(cause, ErrUnavailable) {
+		return cause
+	}
+	return ctx.Err()
+}
+
+// A dspStore is the DSP's storage calls. Each is safe to repeat, and so moves on to
+// another replica when one is lost.
+type dspStore struct {
+	cloud   *rpc.Cloud
+	timeout time.Duration
+}
+
+func (s *dspStore) try(ctx context.Context, call func(context.Context, pb.DSPClient) error) (*rpc.Replica, error) {
+	return s.cloud.Try(ctx, func(r *rpc.Replica) error {
+		ctx, cancel := context.WithTimeout(ctx, s.timeout)
+		defer cancel()
+		return call(ctx, pb.NewDSPClient(r))
+	})
+}
+
+func (s *dspStore) call(ctx context.Context, call func(context.Context, pb.DSPClient) error) error {
+	r, err := s.try(ctx, call)
+	return fromCloud(ctx, r, err)
+}
+
+func (s *dspStore) root(ctx context.Context) (reply *pb.RootReply, err error) {
+	err = s.call(ctx, func(ctx context.Context, dsp pb.DSPClient) (err error) {
+		reply, err = dsp.Root(ctx, &pb.RootRequest{})
+		return err
+	})
+	return reply, err
+}
+
+// Get implements table.Store.
+func (s *dspStore) Get(ctx context.Context, refs []layout.Ref) ([][]byte, error) {
+	req := &pb.GetRequest{}
+	for _, ref := range refs {
+		req.Refs = append(req.Refs, toRef(ref))
+	}
+	var reply *pb.GetReply
+	err := s.call(ctx, func(ctx context.Context, dsp pb.DSPClient) (err error) {
+		reply, err = dsp.Get(ctx, req)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	if len(reply.GetData()) != len(refs) {
+		return nil, fmt.Errorf("%w: the DSP left out a part", ErrCorrupt)
+	}
+	return layout.UnwrapAll(reply.GetData())
+}
+
+// Stage implements table.Store.
+func (s *dspStore) Stage(ctx context.Context, parts []layout.Part) error {
+	return s.call(ctx, func(ctx context.Context, dsp pb.DSPClient) error {
+		_, err := dsp.Stage(ctx, &pb.StageRequest{Parts: toParts(parts)})
+		return err
+	})
+}
+
+// commit swaps the root. If an answer is lost, the store may or may not have it;
+// sending it again settles that, because only one commit can follow a given root.
+func (s *dspStore) commit(ctx context.Context, next *table.Catalog, delta *table.Delta) error {
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	// A cancel must not turn a known outcome into an unknown one.
+	ctx = context.WithoutCancel(ctx)
+	req := &pb.CommitRequest{Base: next.Seq - 1, Root: next.Marshal(), Put: toParts(delta.Put), Adopt: toIDs(delta.Adopt), Retire: toIDs(delta.Retire)}
+	unsure := false
+	r, err := s.try(ctx, func(ctx context.Context, dsp pb.DSPClient) error {
+		_, err := dsp.Commit(ctx, req)
+		unsure = unsure || rpc.Lost(err) || status.Code(err) == codes.Internal
+		return err
+	})
+	switch {
+	case err == nil:
+		return nil
+	case !unsure && status.Code(err) == codes.Aborted:
+		return errMoved
+	case !unsure:
+		return fromCloud(ctx, r, err)
+	case status.Code(err) == codes.Aborted:
+		if root, rootErr := s.root(ctx); rootErr == nil && root.GetSeq() == next.Seq {
+			if string(root.GetData()) == string(req.GetRoot()) {
+				return nil
+			}
+			return errMoved
+		}
+	}
+	return fmt.Errorf("%w: %v: %s", ErrOutcomeUnknown, r, status.Convert(err).Message())
+}
+
+func toRef(ref layout.Ref) *pb.Ref { return &pb.Ref{Id: ref.ID[:], Part: ref.Part} }
+
+func toParts(parts []layout.Part) []*pb.Part {
+	out := make([]*pb.Part, len(parts))
+	for i, p := range parts {
+		out[i] = &pb.Part{Ref: toRef(p.Ref), Data: p.Data}
+	}
+	return out
+}
+
+func toIDs(ids []layout.ID) [][]byte {
+	out := make([][]byte, len(ids))
+	for i := range ids {
+		out[i] = ids[i][:]
+	}
+	return out
+}

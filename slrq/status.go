@@ -1,0 +1,59 @@
+package slrq
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/pgslrq/pgslrq/internal/pb"
+	"github.com/pgslrq/pgslrq/internal/role"
+	"github.com/pgslrq/pgslrq/internal/rpc"
+	"github.com/pgslrq/pgslrq/internal/table"
+)
+
+// A CloudStatus is the state of one replica.
+type CloudStatus struct {
+	Role string // "DSP" or "DAP"
+	Addr string
+	// Err is nil if the replica answers and its keys, or its store's, match the client's.
+	Err error
+}
+
+// Status asks every replica of both clouds, the DSP's first.
+func (c *Client) Status(ctx context.Context) []CloudStatus {
+	replicas := slices.Concat(c.dsp.cloud.Replicas, c.dap.Replicas)
+	statuses := make([]CloudStatus, len(replicas))
+	var wg sync.WaitGroup
+	for i, r := range replicas {
+		wg.Go(func() { statuses[i] = CloudStatus{r.Role.String(), r.Addr, c.check(ctx, r)} })
+	}
+	wg.Wait()
+	return statuses
+}
+
+func (c *Client) check(ctx context.Context, r *rpc.Replica) error {
+	call, cancel := context.WithTimeout(ctx, c.dsp.timeout)
+	defer cancel()
+	r.Wake(call)
+	if r.Role == role.DSP {
+		root, err := pb.NewDSPClient(r).Root(call, &pb.RootRequest{})
+		if err != nil {
+			return fromCloud(ctx, r, err)
+		}
+		_, err = table.OpenCatalog(c.ring, root.GetSeq(), root.GetData())
+		return err
+	}
+	reply, err := pb.NewDAPClient(r).Keys(call, &pb.Empty{})
+	if err != nil {
+		return fromCloud(ctx, r, err)
+	}
+	for _, key := range c.ring {
+		id := key.Public.ID()
+		if !slices.ContainsFunc(reply.GetIds(), func(held []byte) bool { return bytes.Equal(held, id[:]) }) {
+			return fmt.Errorf("%w: %v does not hold key %x", ErrWrongKey, r, id)
+		}
+	}
+	return nil
+}
