@@ -42,6 +42,7 @@ func (l *loadFlags) add(cmd *cobra.Command) {
 
 	f.StringVar(&o.Source.Encoding, "encoding", "", "the text's `encoding`, such as windows-1250 or shift_jis")
 	f.StringVar(&l.delimiter, "delimiter", "", "the `character` between fields, or tab")
+	f.BoolVar(&o.Source.NoQuotes, "no-quotes", false, "quotes are ordinary characters, as in some TSV")
 	f.StringVar(&o.Source.Sheet, "sheet", "", "`name` of the worksheet to load")
 	f.IntVar(&o.Source.HeaderLine, "header-line", 0, "`number` of the line that names the columns")
 	f.BoolVar(&o.Source.NoHeader, "no-header", false, "the first line is data")

@@ -1,6 +1,7 @@
 package load
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -59,5 +60,5 @@ func (p *Plan) createStatement() string {
 
 // using needs no escapes: the names of a new table are letters, digits and underscores.
 func (p *Plan) using() string {
-	return fmt.Sprintf("USING slrq WITH (range_columns = '%s')", joinNames(p.ranges))
+	return fmt.Sprintf("USING slrq WITH (range_columns = '%s')", cmp.Or(joinNames(p.ranges), "…"))
 }

@@ -206,6 +206,9 @@ func (p *Plan) review(c *column) error {
 		}
 	}
 	noteIf(family >= boolFamily, f.missing, "NULL for a missing value")
+	noteIf(family == textFamily && c.origin != fromFile, f.missing, "kept as text (--null makes it NULL)")
+	noteIf(family.isNumber() && c.reading == asComma && p.file.CommaSeparated && p.opts.Decimal == 0,
+		f.misfits[asPoint], "a decimal comma")
 	noteIf(family == textFamily && !p.opts.Verbatim, f.changed, "stray spaces trimmed or accents joined (--verbatim keeps them)")
 	noteIf(family >= timeFamily, f.nanoseconds, "rounded to the microsecond")
 	noteIf(family.isNumber(), f.priced, "currency symbol dropped")
@@ -216,6 +219,9 @@ func (p *Plan) review(c *column) error {
 		if c.origin == inferred && !n.notSerial && namesDate.MatchString(c.name) {
 			p.note("%s is a number; if it holds a spreadsheet's dates, give --type %[1]s=date or --type %[1]s=timestamp", c.name)
 		}
+	}
+	if c.origin == inferred && family == textFamily && slices.Contains(p.ranges, c) && f.values > 0 {
+		p.note("the range column %s is text, which is ordered by its characters: 10 comes before 9", c.name)
 	}
 	if c.origin == inferred && f.values == 0 && p.rows > 0 {
 		p.note("%s is text, since it has no value to go by; --type gives it another type", c.name)

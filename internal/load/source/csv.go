@@ -21,6 +21,7 @@ import (
 type csvReader struct {
 	r         *bufio.Reader
 	delimiter byte
+	noQuotes  bool
 	charset   charset
 	line      int // of the next byte
 
@@ -86,7 +87,7 @@ func (c *csvReader) next() (Row, error) {
 // field reads one field, and reports whether the record has more.
 func (c *csvReader) field() (kind Kind, more bool, err error) {
 	start, line := len(c.text), c.line
-	opening := true // nothing but spaces so far
+	opening := !c.noQuotes // nothing but spaces so far
 	for {
 		b, err := c.r.ReadByte()
 		switch {
@@ -109,7 +110,7 @@ func (c *csvReader) field() (kind Kind, more bool, err error) {
 			}
 		case kind != Typed:
 			if b != ' ' && b != '\t' {
-				return kind, false, c.fault(line, `text follows the quote that closes this field, on line %d; inside quotes, a quote is written twice ("")`, c.line)
+				return kind, false, c.fault(line, `text follows the quote that closes this field, on line %d; inside quotes, a quote is written twice (""), and --no-quotes makes quotes ordinary`, c.line)
 			}
 		case len(c.text) >= maxRowBytes:
 			return kind, false, c.fault(line, "a row may hold %d MB at most", maxRowBytes>>20)
@@ -126,7 +127,7 @@ func (c *csvReader) quoted() error {
 		b, err := c.r.ReadByte()
 		switch {
 		case errors.Is(err, io.EOF):
-			return c.fault(line, "a quote opens here and is never closed")
+			return c.fault(line, "a quote opens here and is never closed; --no-quotes makes quotes ordinary")
 		case err != nil:
 			return err
 		case b == '"' && !c.skip('"'):

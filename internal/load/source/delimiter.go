@@ -19,7 +19,7 @@ func (t *Table) openText(in input, head string) error {
 	if err != nil {
 		return err
 	}
-	split := func(delimiter byte) scanner { return scanText(in, charset, delimiter) }
+	split := func(delimiter byte) scanner { return t.scanText(in, charset, delimiter) }
 	delimiter, err := t.findDelimiter(split)
 	if err != nil {
 		return err
@@ -34,13 +34,15 @@ func (t *Table) openText(in input, head string) error {
 	return t.findHeader()
 }
 
-func scanText(in input, charset charset, delimiter byte) scanner {
+func (t *Table) scanText(in input, charset charset, delimiter byte) scanner {
 	return func(yield func(Row, float64) error) error {
 		r, done, err := in.stream()
 		if err != nil {
 			return err
 		}
-		for records := newCSVReader(r, charset, delimiter); ; {
+		records := newCSVReader(r, charset, delimiter)
+		records.noQuotes = t.opts.NoQuotes
+		for {
 			row, err := records.next()
 			if errors.Is(err, io.EOF) {
 				return nil

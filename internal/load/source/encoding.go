@@ -107,8 +107,8 @@ func (t *Table) findCharset(in input, head string) (charset, error) {
 			e.legacy.line, Quote(e.legacy.text))
 		return windows1252, nil
 	case e.foreign.line == 0:
-		return charset{}, fmt.Errorf("line %d is not UTF-8 (near %s), though line %d is: mend the file, or give --encoding",
-			e.legacy.line, Quote(e.legacy.text), e.utf8Line)
+		return charset{}, fmt.Errorf("the file mixes encodings: it has UTF-8 on line %d, and a byte that is not on line %d, in %s; mend the file, or give --encoding",
+			e.utf8Line, e.legacy.line, Quote(e.legacy.text))
 	}
 	return charset{}, fmt.Errorf("line %d is not UTF-8, and as Windows-1252 would read %s: name the encoding with --encoding, such as windows-1251, gbk or shift_jis",
 		e.foreign.line, Quote(e.foreign.text))
@@ -185,8 +185,9 @@ func western(word []rune) bool {
 	run, plain, accented := 0, 0, 0
 	for i, r := range word {
 		if r < utf8.RuneSelf {
-			run = 0
-			plain++
+			if run = 0; unicode.IsLetter(r) {
+				plain++
+			}
 			continue
 		}
 		if strings.ContainsRune("\u00a0\u00ad‘’“”«»–—…·´°ºª®™©×€µ", r) {

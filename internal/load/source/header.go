@@ -69,26 +69,21 @@ func (t *Table) guessHeader(rows []Row) (int, error) {
 	if first := rows[0]; h == 1 && first.text(0) == "" && first.filled() == fullest-1 && !headsData(rows[1:]) {
 		h = 0
 	}
-	// Above the header there may be group names, or comments that hold delimiters.
-	for next := h + 1; next < len(rows); next++ {
-		above := rows[next-1]
-		if above.filled() >= rows[next].filled() && !strings.HasPrefix(above.text(0), "#") && !rows[next].afterGap {
-			break
+	if next := headerBelow(rows, h, fullest); next > h {
+		// Rows as full as it, or a table of their own, may be data.
+		if rows[next].afterGap && headsData(rows[h:next]) || slices.ContainsFunc(rows[h:next], func(r Row) bool {
+			return r.filled() >= rows[next].filled() && !isComment(r)
+		}) {
+			return 0, errNoHeader(rows[h], rows[next])
 		}
-		if !hasData(rows[next]) && headsData(rows[next:]) && rows[next].filled() >= fullest {
-			h = next
-			break
-		}
-		if !strings.HasPrefix(rows[next].text(0), "#") {
-			break
-		}
+		h = next
 	}
 
 	header := rows[h]
 	if headsData(rows[h:]) || namesYears(header) {
 		return h, nil
 	}
-	if hasData(header) {
+	if hasData(header) || slices.ContainsFunc(header.Cells, func(c Cell) bool { return value.IsMissing(c.Text) }) {
 		if h > 0 {
 			return 0, errNoHeader(rows[0], header)
 		}
@@ -102,8 +97,24 @@ func (t *Table) guessHeader(rows []Row) (int, error) {
 	return 0, errNoHeader(rows[0], header)
 }
 
-func errNoHeader(first, fullest Row) error {
-	return fmt.Errorf("cannot tell whether the column names are on line %d or line %d: give --header-line N, or --no-header", first.Line, fullest.Line)
+// headerBelow returns a better header than rows[h], or h. It may stand under a
+// row of group names, under comments, or after a block of details and a gap.
+func headerBelow(rows []Row, h, fullest int) int {
+	const longestBlock = 30
+	for next := h + 1; next < min(len(rows), h+longestBlock); next++ {
+		r, above := rows[next], rows[next-1]
+		setOff := r.afterGap || isComment(rows[h]) && isComment(above) || next == h+1 && above.filled() < r.filled()
+		if setOff && r.filled() >= fullest && !isComment(r) && !hasData(r) && headsData(rows[next:]) {
+			return next
+		}
+	}
+	return h
+}
+
+func isComment(r Row) bool { return strings.HasPrefix(r.text(0), "# ") }
+
+func errNoHeader(first, other Row) error {
+	return fmt.Errorf("cannot tell whether the column names are on line %d or line %d: give --header-line N, or --no-header", first.Line, other.Line)
 }
 
 // headsData reports whether the first row has words over columns of data, and
@@ -155,13 +166,17 @@ func isSubheader(rows []Row) bool {
 	if len(rows) < 2 || hasData(rows[0]) {
 		return false
 	}
-	over := 0
+	words, dashes := 0, 0
 	for i := range rows[0].Cells {
-		if isWord(rows[0].text(i)) && rows[0].text(i) != "-" && holdsData(rows[1:], i) {
-			over++
+		switch s := rows[0].text(i); {
+		case !isWord(s) || !holdsData(rows[1:], i):
+		case s == "-": // no unit, or no value
+			dashes++
+		default:
+			words++
 		}
 	}
-	return over >= 2 || over == 1 && rows[0].filled() == 1 && len(rows[1].Cells) > 1
+	return words >= 2 || words+dashes == rows[0].filled() && len(rows[1].Cells) > 1
 }
 
 func isWord(s string) bool { return s != "" && !value.IsMissing(s) && !value.IsData(s) }

@@ -20,6 +20,7 @@ const (
 type Options struct {
 	Encoding   string // a WHATWG label, such as windows-1251
 	Delimiter  byte
+	NoQuotes   bool // quotes are ordinary characters
 	Sheet      string
 	HeaderLine int // counted from 1
 	NoHeader   bool

@@ -3,6 +3,7 @@ package source
 import (
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -19,13 +20,19 @@ type strays struct {
 
 var totalLabel = regexp.MustCompile(`(?i)^((grand )?totals?|sum|summe|gesamt(summe)?|totaal|totale|total général|итого|合计|合計) ?:?$`)
 
+var noteLabel = regexp.MustCompile(`(?i)^(sources?:|notes?:|(generated|exported|printed) |[*©] ?\pL)`)
+
 func (s *strays) see(r Row) error {
+	if i := slices.IndexFunc(r.Cells, func(c Cell) bool { return holdsRows(c, len(r.Cells)) }); i >= 0 {
+		return fmt.Errorf("line %d, column %d: the quote that opens here takes in what look like further rows: give --no-quotes if quotes are ordinary characters in this file, or --keep-rows if the value is right", r.Line, i+1)
+	}
 	if s.repeatsHeader(r) {
 		return stray(sighting{r.Line, firstText(r)}, "repeats the header", "")
 	}
 	s.rows++
 	label := firstText(r)
-	note := len(r.Cells) > 2 && s.rows > 1 && (r.afterGap || s.notes.line != 0) && r.filled() == 1 && isWord(label)
+	note := len(r.Cells) > 2 && s.rows > 1 && r.filled() == 1 && isWord(label) &&
+		(r.afterGap || s.notes.line != 0 || noteLabel.MatchString(label))
 	switch {
 	case !note:
 		s.notes, s.total = sighting{}, sighting{}
@@ -37,6 +44,17 @@ func (s *strays) see(r Row) error {
 		s.totals++
 	}
 	return nil
+}
+
+// holdsRows reports whether a quoted cell has just the tabs and line ends of
+// whole rows. Many programs write TSV with no quoting at all, and two ditto
+// marks in such a file would make one value of the rows between them.
+func holdsRows(c Cell, width int) bool {
+	if c.Kind != Quoted || width < 2 {
+		return false
+	}
+	lines := max(strings.Count(c.Text, "\n"), strings.Count(c.Text, "\r"))
+	return lines > 0 && strings.Count(c.Text, "\t") == lines*(width-1)
 }
 
 func (s *strays) repeatsHeader(r Row) bool {

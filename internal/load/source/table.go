@@ -58,8 +58,8 @@ func (t *Table) open(r io.Reader) error {
 		return errors.New("--sheet is for xlsx workbooks, and this file is not one")
 	case !workbook && !parquet:
 		return t.openText(in, head)
-	case o.Delimiter != 0 || o.Encoding != "":
-		return errors.New("--delimiter and --encoding are for text, and this file is xlsx or Parquet")
+	case o.Delimiter != 0 || o.Encoding != "" || o.NoQuotes:
+		return errors.New("--delimiter, --encoding and --no-quotes are for text, and this file is xlsx or Parquet")
 	}
 	if in.gzipped { // these formats are not read from start to end
 		if r, _, err = in.stream(); err != nil {
@@ -147,7 +147,7 @@ func (t *Table) fit(r Row) (Row, error) {
 		if n > len(t.Columns) {
 			problem = "is one too many (a value that holds the delimiter needs quotes)"
 		}
-		return r, fmt.Errorf("line %d, column %d %s: the row has %d fields and the table %d; mend the row, or leave it out with --skip-lines %d",
+		return r, fmt.Errorf("line %d, column %d %s: the row has %d fields and the table %d; mend it, leave it out with --skip-lines %d, or check --delimiter and --header-line",
 			r.Line, min(n, len(t.Columns))+1, problem, n, len(t.Columns), r.Line)
 	}
 	for !t.delimited && len(t.Columns) < n {

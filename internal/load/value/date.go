@@ -92,7 +92,7 @@ func (m *Moment) parseNumbers(s string) bool {
 	return true
 }
 
-// parseNamed reads dates with an English month: 4 Mar 2026, 04-MAR-26,
+// parseNamed reads dates that name their month: 4 Mar 2026, 04-MAR-26,
 // 04MAR2026, Wednesday, March 4th, 2026.
 func (m *Moment) parseNamed(s string) bool {
 	var numbers [2]string
@@ -143,12 +143,30 @@ func (m *Moment) parseNamed(s string) bool {
 // The words of a date that are not months.
 const (
 	weekday = -1
-	ordinal = -2
+	ordinal = -2 // or another word that follows the day
 )
 
 // dateWords maps a month's name to its number, and other words to their kind.
 var dateWords = func() map[string]int {
-	words := map[string]int{"sept": 9, "st": ordinal, "nd": ordinal, "rd": ordinal, "th": ordinal}
+	words := map[string]int{"sept": 9, "st": ordinal, "nd": ordinal, "rd": ordinal, "th": ordinal, "er": ordinal, "de": ordinal}
+	for i, names := range [...]string{ // German, French, Spanish, Italian, Portuguese and Dutch
+		"januar jänner janvier janv enero ene gennaio gen janeiro januari",
+		"februar février févr febrero febbraio fevereiro fev februari",
+		"märz mär mrz mars marzo março maart mrt",
+		"avril avr abril abr aprile",
+		"mai mayo maggio mag maio mei",
+		"juni juin junio giugno giu junho",
+		"juli juillet juil julio luglio lug julho",
+		"août agosto ago augustus",
+		"septembre septiembre settembre set setembro",
+		"oktober okt octobre octubre ottobre ott outubro out",
+		"novembre noviembre novembro",
+		"dezember dez décembre déc diciembre dicembre dic dezembro",
+	} {
+		for name := range strings.FieldsSeq(names) {
+			words[name] = i + 1
+		}
+	}
 	add := func(name string, kind int) {
 		name = strings.ToLower(name)
 		words[name], words[name[:3]] = kind, kind

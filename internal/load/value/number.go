@@ -70,7 +70,7 @@ func ParseNumber(s string, mark Mark) (Number, bool) {
 	n.Code = n.Code || len(whole) > 1 && whole[0] == '0' || sign == '+' && !marked && len(whole) >= 7
 	if rest != "" {
 		exponent, err := strconv.Atoi(rest[1:])
-		if rest[0]|0x20 != 'e' || err != nil || exponent > maxExponent || exponent < -maxExponent {
+		if rest[0]|0x20 != 'e' || n.Grouped || err != nil || exponent > maxExponent || exponent < -maxExponent {
 			return n, false
 		}
 		n.Code = n.Code || !marked && rest[0] == 'E' && isDigit(rest[1])
