@@ -25,6 +25,15 @@ func TestBytes(t *testing.T) {
 	}
 }
 
+func TestXor(t *testing.T) {
+	x := []Block{{1, 2}, {4, 8}, {9, 9}}
+	Xor(x[:2], x, []Block{{3, 3}, {5, 5}, {7, 7}})
+	XorEach(x[:2], x, Block{16, 32})
+	if want := []Block{{18, 33}, {17, 45}, {9, 9}}; !slices.Equal(x, want) {
+		t.Errorf("got %v, want %v", x, want)
+	}
+}
+
 // The lengths take every mix of the assembly's three loops, and the counters
 // wrap in the middle of a batch.
 func TestCipher(t *testing.T) {
