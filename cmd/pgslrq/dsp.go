@@ -1,0 +1,106 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pgslrq/pgslrq/dsp"
+	"github.com/pgslrq/pgslrq/internal/bundle"
+	"github.com/pgslrq/pgslrq/internal/monitor"
+	"github.com/pgslrq/pgslrq/internal/role"
+)
+
+func init() { register(newDSPCommand) }
+
+type dspOptions struct {
+	serverFlags
+	config    dsp.Config
+	backupDir string
+}
+
+func newDSPCommand() *cobra.Command {
+	var o dspOptions
+	cmd := &cobra.Command{
+		Use:   "dsp --dir DIR",
+		Short: "Run the cloud that stores the encrypted tables",
+		Long: `The DSP stores the encrypted index and the sealed rows, and searches them with the
+DAP's help. It holds no key to them. Replicas share a postgres:// store.
+
+On SIGUSR1 it writes a copy of its store to --backup-dir, and goes on serving.`,
+		Example: `  pgslrq dsp --dir /var/lib/pgslrq --backup-dir /var/backups/pgslrq
+  PGSLRQ_STORE=postgres://dsp@db.example.com/slrq pgslrq dsp --bundle dsp.bundle`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return o.serve(cmd.Context(), o.start) },
+	}
+	f := cmd.Flags()
+	o.add(f, role.DSP)
+	f.StringVar(&o.config.Store, "store", "", "`location` of the data: a file, or a postgres:// URL (default DIR/dsp/store.db)")
+	f.StringSliceVar(&o.config.DAP, "dap", nil, "`host:port` of each DAP replica (default: the bundle's)")
+	f.DurationVar(&o.config.Retention, "retention", 15*time.Second, "how long a replaced version stays when no reader holds it")
+	f.StringVar(&o.backupDir, "backup-dir", "", "`folder` for the backups that SIGUSR1 asks for")
+	return cmd
+}
+
+func (o *dspOptions) start(ctx context.Context, b *bundle.Bundle, _ net.Addr, m *monitor.Monitor) (_ party, err error) {
+	cfg := o.config
+	cfg.DAP, cfg.Logger, cfg.Metrics = orAddresses(cfg.DAP, b.DAP), slog.Default(), m.Registerer()
+	if err := bundle.CheckAddresses(cfg.DAP); err != nil {
+		return party{}, err
+	}
+	if cfg.TLS, err = b.TLS(); err != nil {
+		return party{}, err
+	}
+	if cfg.Store == "" {
+		if o.bundle.dir == "" {
+			return party{}, errors.New("say where the data lies, with --store or --dir")
+		}
+		cfg.Store = bundle.StorePath(bundle.Path(o.bundle.dir, role.DSP))
+		if err := os.MkdirAll(filepath.Dir(cfg.Store), 0o700); err != nil {
+			return party{}, err
+		}
+	}
+	s, err := dsp.New(ctx, cfg)
+	if err != nil {
+		return party{}, err
+	}
+	asked := make(chan os.Signal, 1)
+	signal.Notify(asked, syscall.SIGUSR1)
+	go func() {
+		for range asked {
+			if path, err := o.backUp(ctx, s); err != nil {
+				slog.Error("backup failed", "error", err)
+			} else {
+				slog.Info("backup written", "file", path)
+			}
+		}
+	}()
+	return party{s, s.Check}, nil
+}
+
+// backUp gives a backup its name only once it has been read back and compared.
+func (o *dspOptions) backUp(ctx context.Context, s *dsp.Server) (string, error) {
+	if o.backupDir == "" {
+		return "", errors.New("the DSP was started without --backup-dir")
+	}
+	if err := os.MkdirAll(o.backupDir, 0o700); err != nil {
+		return "", err
+	}
+	path := filepath.Join(o.backupDir, time.Now().UTC().Format("store-20060102T150405.000Z.db"))
+	partial := path + ".partial"
+	defer os.Remove(partial)
+	if err := any(s).(interface {
+		Backup(context.Context, string) error
+	}).Backup(ctx, partial); err != nil {
+		return "", err
+	}
+	return path, os.Rename(partial, path)
+}

@@ -1,0 +1,58 @@
+package main
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pgslrq/pgslrq/internal/store"
+)
+
+func init() { register(newStoreCommand) }
+
+func newStoreCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "store",
+		Short: "Copy, back up, restore or check the DSP's store",
+		Long: `A store is a file or a postgres:// URL. These commands need no key. A database may
+be in use; a file's DSP must be stopped (a running one backs up on SIGUSR1).`,
+		Example: `  pgslrq store copy dsp/store.db backup.db
+  pgslrq store check backup.db`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+	cmd.AddCommand(&cobra.Command{
+		Use:   "copy FROM TO",
+		Short: "Copy one version of a store into an empty one, and compare them",
+		Example: `  pgslrq store copy postgres://dsp@db.example.com/slrq backup.db
+  pgslrq store copy backup.db postgres://dsp@db.example.com/restored`,
+		Args: cobra.ExactArgs(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return readStore(cmd, args[0], "Copied and compared", func(ctx context.Context, s store.Store) (store.Summary, error) {
+				return store.Copy(ctx, s, args[1])
+			})
+		},
+	}, &cobra.Command{
+		Use:     "check STORE",
+		Short:   "Test a store's checksums, and print a digest that its copies share",
+		Example: `  pgslrq store check backup.db`,
+		Args:    cobra.ExactArgs(1),
+		RunE:    func(cmd *cobra.Command, args []string) error { return readStore(cmd, args[0], "Checked", store.Check) },
+	})
+	return cmd
+}
+
+func readStore(cmd *cobra.Command, location, done string, read func(context.Context, store.Store) (store.Summary, error)) error {
+	s, err := store.OpenToRead(cmd.Context(), location)
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	sum, err := read(cmd.Context(), s)
+	if err != nil {
+		return err
+	}
+	fmt.Fprintf(cmd.OutOrStdout(), "%s version %d: %d objects, %d bytes, SHA-256 %x\n", done, sum.Seq, sum.Objects, sum.Bytes, sum.Digest)
+	return nil
+}
