@@ -1,9 +1,7 @@
 package index
 
 import (
-	"cmp"
 	"math"
-	"math/bits"
 	"slices"
 )
 
@@ -17,11 +15,9 @@ type Leaf struct {
 // NewLeaf lays entries out in Z order, leaving some room in each bucket, and
 // trains a predictor on them.
 func NewLeaf(entries []Entry, p Params) *Leaf {
-	entries = zOrder(entries, p.Dims)
-	n := len(entries)
-	l := &Leaf{Buckets: make([][]Entry, min(n, ceilDiv(n*20, p.BucketSize*19)))}
-	for i := range l.Buckets {
-		l.Buckets[i] = slices.Clip(entries[n*i/len(l.Buckets) : n*(i+1)/len(l.Buckets)])
+	l := &Leaf{}
+	if n := len(entries); n > 0 {
+		l.Buckets = zOrder(nil, slices.Clone(entries), min(n, ceilDiv(n*20, p.BucketSize*19)), p.Dims)
 	}
 	l.Model = train(l.Buckets, p.Dims)
 	return l
@@ -99,36 +95,14 @@ func (l *Leaf) Delete(gone func(Entry) bool, p Params) {
 	}
 }
 
-// zOrder returns entries sorted along the Z curve of their ranks among themselves.
-func zOrder(entries []Entry, d int) []Entry {
-	type keyed struct {
-		z uint64
-		i int
+// zOrder appends entries to buckets, as n buckets of nearly one size in Z order.
+// It halves along the widest axis, and always between two buckets: a curve on a
+// fixed grid would jump in the middle of some, and stretch their MBRs.
+func zOrder(buckets [][]Entry, entries []Entry, n, d int) [][]Entry {
+	if n == 1 {
+		return append(buckets, slices.Clip(entries))
 	}
-	n := len(entries)
-	width := min(bits.Len(uint(n))+1, 64/d)
-	order := make([]keyed, n)
-	codes := make([]Code, n)
-	for a := range d {
-		for i, e := range entries {
-			codes[i] = e.Point[a]
-		}
-		slices.Sort(codes)
-		for i, e := range entries {
-			// Equal codes share the middle of their ranks.
-			below, _ := slices.BinarySearch(codes, e.Point[a])
-			upTo, _ := slices.BinarySearch(codes, e.Point[a]+1)
-			rank := uint64(below+upTo) << width / uint64(2*n)
-			order[i].i = i
-			for bit := range width {
-				order[i].z |= rank >> bit & 1 << (bit*d + d - 1 - a)
-			}
-		}
-	}
-	slices.SortFunc(order, func(a, b keyed) int { return cmp.Compare(a.z, b.z) })
-	sorted := make([]Entry, n)
-	for i, k := range order {
-		sorted[i] = entries[k.i]
-	}
-	return sorted
+	sortOn(entries, MBR(entries).byWidth(d)[0])
+	half := len(entries) * (n / 2) / n
+	return zOrder(zOrder(buckets, entries[:half], n/2, d), entries[half:], n-n/2, d)
 }

@@ -7,6 +7,11 @@
 // predictor's outputs for them: recall is 1.
 package index
 
+import (
+	"cmp"
+	"slices"
+)
+
 // A Code is a value's place in rank space.
 type Code uint32
 
@@ -60,10 +65,31 @@ func (b Box) Union(other Box) Box {
 	return b
 }
 
+// byWidth returns b's d axes, the widest first.
+func (b Box) byWidth(d int) []int {
+	axes := []int{0, 1, 2, 3, 4, 5}[:d]
+	slices.SortStableFunc(axes, func(x, y int) int { return cmp.Compare(b.Hi[y]-b.Lo[y], b.Hi[x]-b.Lo[x]) })
+	return axes
+}
+
 // An Entry is a point and the caller's name for what lies there.
 type Entry struct {
 	Point
 	Ref uint32
+}
+
+// sortOn sorts entries by their codes on an axis. Sorting plain integers and then
+// moving each entry once is several times quicker than sorting the entries.
+func sortOn(entries []Entry, axis int) {
+	order := make([]uint64, len(entries))
+	for i := range entries {
+		order[i] = uint64(entries[i].Point[axis])<<32 | uint64(i)
+	}
+	slices.Sort(order)
+	unsorted := slices.Clone(entries)
+	for i, o := range order {
+		entries[i] = unsorted[uint32(o)]
+	}
 }
 
 // MBR returns a bucket's minimum bounding rectangle. An empty bucket's is the

@@ -1,10 +1,6 @@
 package index
 
-import (
-	"cmp"
-	"slices"
-	"sort"
-)
+import "sort"
 
 // Fanout is the most children of a head or intermediate predictor.
 const Fanout = 4
@@ -107,7 +103,7 @@ func (p Params) route(entries []Entry, leaves, children, first int) (Router, [][
 // cut sorts entries on an axis, and divides them at the changes of code nearest
 // to the quantiles that give each child a whole number of leaves.
 func cut(entries []Entry, leaves, children, axis int) (Router, [][]Entry) {
-	slices.SortFunc(entries, func(a, b Entry) int { return cmp.Compare(a.Point[axis], b.Point[axis]) })
+	sortOn(entries, axis)
 	router := Router{Axis: axis, Cuts: [...]Code{NoCut, NoCut, NoCut}}
 	var groups [][]Entry
 	n, start := len(entries), 0

@@ -38,7 +38,7 @@ func train(buckets [][]Entry, d int) Model {
 	extent := MBR(all)
 	var span [MaxDims]float64
 	var axes []int
-	for a := range d {
+	for _, a := range extent.byWidth(d) {
 		if span[a] = float64(extent.Hi[a] - extent.Lo[a]); span[a] > 0 {
 			axes = append(axes, a)
 		}
