@@ -98,11 +98,15 @@ func (s Shape) Assist(p *mpc.Party, key Decrypter, height, boxes int, emit func(
 		}
 	}
 	for box, length := range lengths {
+		least := minPicks
 		for _, n := range s.batches(length) {
-			result := q.extract(n, corners[box*2*s.Dims:][:2*s.Dims])
+			result := q.extract(n, least, corners[box*2*s.Dims:][:2*s.Dims])
 			if err := p.Err(); err != nil {
 				return err
 			}
+			// The DSP knows which buckets are in which batch. A count that never
+			// falls tells it far less than one that follows each batch's hits.
+			least = padded(result.Hits, least, maxBatchBuckets)
 			if err := emit(result); err != nil {
 				return err
 			}

@@ -126,7 +126,7 @@ func (q *dspQuery) extract(b *batch, box []mpc.Share) error {
 	return q.Err()
 }
 
-func (q *dapQuery) extract(n int, box []mpc.Share) *DAPResult {
+func (q *dapQuery) extract(n, leastPicks int, box []mpc.Share) *DAPResult {
 	mbrs := q.acceptRun(q.runOf(2*q.Dims), n)
 	var hits []int
 	for i, hit := range q.OpenToDAP(q.meets(q.Party, mbrs, 2*q.Dims, box)) {
@@ -134,7 +134,7 @@ func (q *dapQuery) extract(n int, box []mpc.Share) *DAPResult {
 			hits = append(hits, i)
 		}
 	}
-	r := &DAPResult{Hits: len(hits), Picks: padAtRandom(hits, minPicks, n)}
+	r := &DAPResult{Hits: len(hits), Picks: padAtRandom(hits, leastPicks, n)}
 	points := q.Recv(n * q.points().each() * q.Key.CiphertextSize())
 	r.Cells = q.Recv(n * q.CellsSize())
 	sendCount(q.Party, len(r.Picks))
