@@ -29,6 +29,7 @@ Every flag can also be set by a variable: --log-level by PGSLRQ_LOG_LEVEL, and s
 		Example: `  pgslrq demo
   pgslrq up --dir ./vault
   psql "$(cat ./vault/dsn)"`,
+		Version:       buildVersion(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
@@ -46,7 +47,18 @@ Every flag can also be set by a variable: --log-level by PGSLRQ_LOG_LEVEL, and s
 	for _, newCommand := range commands {
 		root.AddCommand(newCommand())
 	}
+	addCompletionCommand(root)
 	return root
+}
+
+// addCompletionCommand adds cobra's own command, with the examples that it lacks.
+func addCompletionCommand(root *cobra.Command) {
+	root.InitDefaultCompletionCmd()
+	completion, _, _ := root.Find([]string{"completion"}) // it was just added
+	completion.Example = "  source <(pgslrq completion bash)"
+	for _, shell := range completion.Commands() {
+		shell.Example = fmt.Sprintf("  %s > pgslrq.%s", shell.CommandPath(), shell.Name())
+	}
 }
 
 // flagsFromEnv gives each flag that the command line left out its variable's value.

@@ -31,7 +31,6 @@ maintenance_work_mem = 1GB
 temp_file_limit = 0
 max_parallel_maintenance_workers = 0
 
-max_connections = 220
 jit = off
 `
 

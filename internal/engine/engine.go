@@ -14,7 +14,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"net"
 	"net/url"
 	"strconv"
 	"sync"
@@ -126,9 +125,6 @@ func (e *Engine) URL() string {
 // AdminURL returns the administrator's connection URL through a proxy that
 // listens at addr, with the password that was generated on first use.
 func (e *Engine) AdminURL(addr string) string {
-	if host, port, err := net.SplitHostPort(addr); err == nil && (host == "" || net.ParseIP(host).IsUnspecified()) {
-		addr = net.JoinHostPort("127.0.0.1", port)
-	}
 	return connectionURL(AdminRole, e.passwords.Admin, addr, nil)
 }
 

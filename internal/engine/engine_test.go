@@ -141,7 +141,7 @@ func TestEngine(t *testing.T) {
 		}
 	})
 
-	admin := e.AdminURL("0.0.0.0:1")
+	admin := e.AdminURL("127.0.0.1:1")
 	e.Close()
 	e = must(Start(t.Context(), cfg))
 	if got := must(query(e.URL(), "TABLE kept")); got != "42" || e.AdminURL("127.0.0.1:1") != admin {

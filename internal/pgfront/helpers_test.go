@@ -42,9 +42,9 @@ func relay(_ context.Context, s *Session) {
 	if s.Ready() != nil {
 		return
 	}
-	done := make(chan error, 2)
-	go func() { _, err := io.Copy(s.Engine, s.Client); done <- err }()
-	go func() { _, err := io.Copy(s.Client, s.Engine); done <- err }()
+	done := make(chan bool, 2)
+	go func() { _, _ = io.Copy(s.Engine, s.Client); done <- true }()
+	go func() { _, _ = io.Copy(s.Client, s.Engine); done <- true }()
 	<-done
 }
 
@@ -93,16 +93,16 @@ func value(t testing.TB, conn *pgconn.PgConn, sql string) string {
 	return string(must(conn.Exec(t.Context(), sql).ReadAll())[0].Rows[0][0])
 }
 
-func wantCode(t testing.TB, err error, code string) *pgconn.PgError {
+func wantCode(t testing.TB, err error, code string) pgconn.PgError {
 	t.Helper()
 	e, ok := errors.AsType[*pgconn.PgError](err)
 	if !ok || e.Code != code {
 		t.Fatalf("got %v, want SQLSTATE %s", err, code)
 	}
-	return e
+	return *e
 }
 
-func wantRefusal(t testing.TB, url, code string) *pgconn.PgError {
+func wantRefusal(t testing.TB, url, code string) pgconn.PgError {
 	t.Helper()
 	_, err := pgconn.Connect(t.Context(), url)
 	return wantCode(t, err, code)
