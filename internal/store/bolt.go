@@ -192,7 +192,15 @@ func (s *boltStore) Stage(ctx context.Context, parts []Part, now time.Time) erro
 }
 
 func (s *boltStore) Commit(ctx context.Context, c Commit, now time.Time) error {
-	return s.commitAs(ctx, c, c.Base+1, now)
+	err := s.commitAs(ctx, c, c.Base+1, now)
+	if errors.Is(err, ErrFull) {
+		// On a copy-on-write file system the last sync can fail, with the root already moved.
+		root, rootErr := s.Root(context.WithoutCancel(ctx))
+		if rootErr != nil || root.Seq != c.Base && bytes.Equal(root.Data, c.Root) {
+			return errors.New("store: out of space, and the commit may not be on disk")
+		}
+	}
+	return err
 }
 
 func (s *boltStore) commitAs(ctx context.Context, c Commit, seq uint64, now time.Time) error {

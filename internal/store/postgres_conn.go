@@ -117,7 +117,8 @@ func retry(ctx context.Context, f func() error, codes ...string) error {
 	codes = append(codes, serializationFailure, deadlockDetected)
 	for attempt := 1; ; attempt++ {
 		err := f()
-		if hasCode(err, diskFull) {
+		// A server that panics for lack of space may yet have logged the commit.
+		if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == diskFull && pgErr.SeverityUnlocalized == "ERROR" {
 			return fmt.Errorf("%w: %w", ErrFull, err)
 		}
 		if attempt == maxAttempts || !hasCode(err, codes...) {
