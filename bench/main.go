@@ -1,0 +1,188 @@
+// Bench measures pgslrq against its speed targets, beside the paper's
+// algorithms and the alternatives, and repeats the paper's experiments. It
+// prints Markdown, and checks every query's rows against a brute-force filter.
+//
+// Run it from the repository, on an idle machine:
+//
+//	go run ./bench                          the quick form
+//	go run ./bench -full -data DIR -out DIR the full form, with real data and plots
+//	go run ./bench kernel targets           some sections
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"runtime"
+	"runtime/pprof"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/pgslrq/pgslrq/internal/mont"
+)
+
+// A scale is the sizes of a form of the benchmark.
+type scale struct {
+	rows      int           // the paper's default table
+	largeRows int           // the large table
+	queries   int           // for a figure in the targets
+	sweep     int           // queries for a point of a sweep
+	pgbench   time.Duration // for one run
+	full      bool          // every dataset, and the slowest baselines
+}
+
+var (
+	quick = scale{rows: 20_000, largeRows: 200_000, queries: 61, sweep: 11, pgbench: 2 * time.Second}
+	full  = scale{rows: 20_000, largeRows: 1_000_000, queries: 201, sweep: 21, pgbench: 5 * time.Second, full: true}
+)
+
+// A bench is one run.
+type bench struct {
+	scale
+	report
+	dataDir string
+	workDir string
+	program string        // the pgslrq command, once it is built
+	t       time.Duration // T, measured before the current section
+}
+
+type section struct {
+	name string
+	run  func(*bench, context.Context) error
+}
+
+var sections = []section{
+	{"kernel", (*bench).kernel},
+	{"targets", (*bench).targets},
+	{"writes", (*bench).writes},
+	{"relay", (*bench).relay},
+	{"baselines", (*bench).baselines},
+	{"alternatives", (*bench).alternatives},
+	{"network", (*bench).network},
+	{"sweeps", (*bench).sweeps},
+}
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := run(ctx, os.Args[1:], os.Stdout)
+	stop()
+	if err != nil && !errors.Is(err, flag.ErrHelp) {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(1)
+	}
+}
+
+func run(ctx context.Context, args []string, out io.Writer) error {
+	b := &bench{scale: quick, report: report{out: out}}
+	flags := flag.NewFlagSet("bench", flag.ContinueOnError)
+	isFull := flags.Bool("full", false, "run the full form")
+	rows := flags.Int("rows", 0, "rows of the small table, in place of 20,000")
+	largeRows := flags.Int("large-rows", 0, "rows of the large table, in place of the form's")
+	profile := flags.String("cpuprofile", "", "write a CPU profile of this process to `file`")
+	flags.StringVar(&b.dataDir, "data", "", "`folder` with zipcodes.csv and ticks.csv (default: synthetic data only)")
+	flags.StringVar(&b.plotDir, "out", "", "`folder` for the plots (default: none are drawn)")
+	if err := flags.Parse(args); err != nil {
+		return err
+	}
+	chosen, err := choose(flags.Args())
+	if err != nil {
+		return err
+	}
+	if *isFull {
+		b.scale = full
+	}
+	for size, given := range map[*int]int{&b.rows: *rows, &b.largeRows: *largeRows} {
+		if given >= 1000 {
+			*size = given
+		} else if given != 0 {
+			return errors.New("a table needs 1,000 rows or more")
+		}
+	}
+	if *profile != "" {
+		file, err := os.Create(*profile)
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		if err := pprof.StartCPUProfile(file); err != nil {
+			return err
+		}
+		defer pprof.StopCPUProfile()
+	}
+	return b.run(ctx, chosen)
+}
+
+func choose(names []string) ([]section, error) {
+	if len(names) == 0 {
+		return sections, nil
+	}
+	var chosen []section
+	var known []string
+	for _, s := range sections {
+		known = append(known, s.name)
+	}
+	for _, name := range names {
+		i := slices.Index(known, name)
+		if i < 0 {
+			return nil, fmt.Errorf("no section %q: there are %s", name, strings.Join(known, ", "))
+		}
+		chosen = append(chosen, sections[i])
+	}
+	return chosen, nil
+}
+
+func (b *bench) run(ctx context.Context, chosen []section) (err error) {
+	if b.workDir, err = os.MkdirTemp("", "pgslrq-bench"); err != nil {
+		return err
+	}
+	defer os.RemoveAll(b.workDir)
+	// Under root, PostgreSQL and PgBouncer run as another user.
+	if err := os.Chmod(b.workDir, 0o755); err != nil {
+		return err
+	}
+	b.text("%s, %d cores, %s/%s, %s, Paillier kernel: %s.", processor(), runtime.NumCPU(), runtime.GOOS, runtime.GOARCH, runtime.Version(), mont.Kernel())
+	for _, s := range chosen {
+		if b.t, err = measureT(); err != nil {
+			return err
+		}
+		start := time.Now()
+		b.text("## %s", s.name)
+		if err := s.run(b, ctx); err != nil {
+			return fmt.Errorf("%s: %w", s.name, err)
+		}
+		took := time.Since(start).Round(time.Second)
+		after, err := measureT()
+		if err != nil {
+			return err
+		}
+		b.text("T was %s before this section and %s after. It took %s.", duration(b.t), duration(after), took)
+	}
+	return nil
+}
+
+func processor() string {
+	if name, err := procField("/proc/cpuinfo", "model name"); err == nil {
+		return name
+	}
+	return "Unknown processor"
+}
+
+// procField returns a value from one of Linux's files of "name: value" lines.
+func procField(path, name string) (string, error) {
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return "", err
+	}
+	for line := range strings.Lines(string(text)) {
+		if key, value, _ := strings.Cut(line, ":"); strings.TrimSpace(key) == name {
+			return strings.TrimSpace(value), nil
+		}
+	}
+	return "", fmt.Errorf("%s has no %s", path, name)
+}

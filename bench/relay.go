@@ -1,0 +1,106 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/url"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"github.com/pgslrq/pgslrq/internal/engine"
+	"github.com/pgslrq/pgslrq/internal/pgtest"
+)
+
+// relay compares pgbench -S on ordinary tables through the proxy and through
+// PgBouncer, in front of one PostgreSQL.
+func (b *bench) relay(ctx context.Context) error {
+	server, err := pgtest.New(nil)
+	if err != nil {
+		return err
+	}
+	defer server.Close()
+	bin, err := engine.BinDir()
+	if err != nil {
+		return err
+	}
+	pgbench := filepath.Join(bin, "pgbench")
+	if _, err := output(ctx, pgbench, "-i", "-q", server.URL); err != nil {
+		return err
+	}
+	bouncer, bouncerURL, err := b.startPgBouncer(ctx, server.URL)
+	if err != nil {
+		return err
+	}
+	defer bouncer.stop()
+
+	return b.apart(ctx, func(c *cluster) error {
+		// With an encrypted table there, the proxy must look at each statement.
+		if _, err := c.load(ctx, uniform(100).points, ""); err != nil {
+			return err
+		}
+		b.header("pgbench mode", "PostgreSQL", "PgBouncer", "Proxy", "Proxy over PgBouncer", "At least half")
+		for _, mode := range []string{"simple", "extended", "prepared"} {
+			var rates [3]float64
+			for i, address := range []string{server.URL, bouncerURL, c.dsn + "?sslmode=disable"} {
+				out, err := output(ctx, pgbench, "-n", "-S", "-c4", "-M", mode, "-T", strconv.Itoa(int(b.pgbench.Seconds())), address)
+				if err != nil {
+					return err
+				}
+				_, tps, _ := strings.Cut(out, "tps = ")
+				if _, err := fmt.Sscan(tps, &rates[i]); err != nil {
+					return fmt.Errorf("pgbench gave no rate: %w\n%s", err, out)
+				}
+			}
+			ratio := rates[2] / rates[1]
+			b.row(mode, number(rates[0]), number(rates[1]), number(rates[2]), number(ratio), verdict(ratio >= 0.5))
+		}
+		return nil
+	}, "--engine", server.URL)
+}
+
+// startPgBouncer puts it, in session mode, in front of the server at serverURL.
+func (b *bench) startPgBouncer(ctx context.Context, serverURL string) (*process, string, error) {
+	program, err := exec.LookPath("pgbouncer")
+	if err != nil {
+		if program, err = exec.LookPath("/usr/sbin/pgbouncer"); err != nil {
+			return nil, "", fmt.Errorf("install PgBouncer, or leave this section out: %w", err)
+		}
+	}
+	u, err := url.Parse(serverURL)
+	if err != nil {
+		return nil, "", err
+	}
+	address, err := freeAddress()
+	if err != nil {
+		return nil, "", err
+	}
+	host, port, _ := net.SplitHostPort(address)
+	password, _ := u.User.Password()
+	users, config := filepath.Join(b.workDir, "pgbouncer.users"), filepath.Join(b.workDir, "pgbouncer.ini")
+	for path, text := range map[string]string{
+		users: fmt.Sprintf("%q %q\n", u.User.Username(), password),
+		config: fmt.Sprintf("[databases]\n* = host=%s port=%s\n[pgbouncer]\nlisten_addr = %s\nlisten_port = %s\n"+
+			"unix_socket_dir =\nauth_type = scram-sha-256\nauth_file = %s\n", u.Hostname(), u.Port(), host, port, users),
+	} {
+		if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+			return nil, "", err
+		}
+	}
+	args := []string{config}
+	if os.Geteuid() == 0 { // it reads its files, and then refuses to stay root
+		args = append(args, "-u", "nobody")
+	}
+	u.Host = address
+	p, err := startProcess(ctx, func() error {
+		s, err := connect(ctx, u.String())
+		if err != nil {
+			return err
+		}
+		return s.Close(ctx)
+	}, program, args...)
+	return p, u.String(), err
+}

@@ -1,0 +1,164 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/pgslrq/pgslrq/slrq"
+)
+
+// A trial is a point of a sweep: the defaults, with one of them changed.
+type trial struct {
+	label    string
+	bits     int
+	rows     int
+	options  string // of CREATE TABLE
+	shape    shape
+	inserted float64 // rows added after the build, as a fraction of it
+}
+
+type sweep struct {
+	name, parameter string
+	trials          []trial
+}
+
+// An outcome is a trial's figures on one dataset.
+type outcome struct {
+	write time.Duration // the build, or the inserts if there are any
+	query time.Duration
+	table slrq.TableInfo
+	stats []slrq.Stats
+}
+
+// paperSweeps are those of the paper's table of parameters.
+func (b *bench) paperSweeps() []sweep {
+	over := func(name, parameter string, values []float64, set func(*trial, float64)) sweep {
+		s := sweep{name: name, parameter: parameter}
+		for i, v := range values {
+			if t := b.defaults(); b.full || i%2 == 0 {
+				t.label = number(v)
+				set(&t, v)
+				s.trials = append(s.trials, t)
+			}
+		}
+		return s
+	}
+	return []sweep{
+		over("rows", "Rows", []float64{1, 2, 3, 4, 5}, func(t *trial, v float64) { t.rows *= int(v); t.label = number(t.rows) }),
+		over("key", "Key bits", []float64{1024, 2048, 3072, 4096}, func(t *trial, v float64) { t.bits = int(v) }),
+		over("bucket", "Bucket size b", []float64{4, 8, 16, 32, 64}, func(t *trial, v float64) { t.options = fmt.Sprint(", bucket_size = ", v) }),
+		over("leaf", "Leaf size m", []float64{300, 500, 700, 900, 1100}, func(t *trial, v float64) { t.options = fmt.Sprint(", leaf_size = ", v) }),
+		over("window", "Window, % of the space", []float64{0.0025, 0.005, 0.01, 0.02, 0.04}, func(t *trial, v float64) { t.shape.area = v / 100 }),
+		over("aspect", "Aspect ratio", []float64{0.25, 0.5, 1, 2, 4}, func(t *trial, v float64) { t.shape.aspect = v }),
+		over("inserts", "Inserted, %", []float64{2, 4, 6, 8, 10}, func(t *trial, v float64) { t.inserted = v / 100 }),
+	}
+}
+
+// sweeps repeats the paper's experiments. Each table has the query time on
+// every dataset, and the other costs on UNI.
+func (b *bench) sweeps(ctx context.Context) error {
+	datasets, err := b.datasets(5 * b.rows)
+	if err != nil {
+		return err
+	}
+	return b.inProcess(ctx, setup{bits: defaultBits}, func(d deployment) error {
+		if err := b.atDefaults(ctx, d, datasets); err != nil {
+			return err
+		}
+		for _, s := range b.paperSweeps() {
+			if err := b.runSweep(ctx, d, s, datasets); err != nil {
+				return err
+			}
+		}
+		b.text("Every query returned exactly the rows in its window: recall is 1.")
+		return nil
+	})
+}
+
+func (b *bench) defaults() trial { return trial{bits: defaultBits, rows: b.rows, shape: defaultShape} }
+
+func (b *bench) atDefaults(ctx context.Context, d deployment, datasets []dataset) error {
+	b.header("Dataset", "Build", "Stored", "Of that, index", "Query", "Result rows", "Between the clouds", "To the proxy")
+	for _, data := range datasets {
+		t := b.defaults()
+		t.rows = min(t.rows, len(data.points))
+		o, err := b.runTrial(ctx, d, t, data.points[:t.rows], true)
+		if err != nil {
+			return fmt.Errorf("%s: %w", data.name, err)
+		}
+		b.row(data.name, duration(o.write), size(o.table.Bytes), size(o.table.IndexBytes), duration(o.query),
+			number(medianOf(o.stats, func(s slrq.Stats) int { return s.Rows })),
+			size(medianOf(o.stats, bytesBetween)), size(medianOf(o.stats, bytesToProxy)))
+	}
+	return nil
+}
+
+func (b *bench) runSweep(ctx context.Context, atDefault deployment, s sweep, datasets []dataset) error {
+	c := chart{title: "Median query time through the proxy", xLabel: s.parameter, yLabel: "ms"}
+	header := []string{s.parameter}
+	for _, data := range datasets {
+		header, c.series = append(header, data.name), append(c.series, series{name: data.name})
+	}
+	write := "Build"
+	if s.trials[0].inserted > 0 {
+		write = "Inserts"
+	}
+	b.header(append(header, write, "Stored", "Between the clouds")...)
+	for _, t := range s.trials {
+		cells := []string{t.label}
+		var first outcome
+		onEach := func(d deployment) error {
+			for i, data := range datasets {
+				cell, value := "", math.NaN()
+				if t.total() <= len(data.points) {
+					o, err := b.runTrial(ctx, d, t, data.points[:t.total()], i == 0)
+					if err != nil {
+						return fmt.Errorf("%s %s on %s: %w", s.parameter, t.label, data.name, err)
+					}
+					if cell, value = duration(o.query), o.query.Seconds()*1000; i == 0 {
+						first = o
+					}
+				}
+				cells, c.series[i].values = append(cells, cell), append(c.series[i].values, value)
+			}
+			return nil
+		}
+		var err error
+		if t.bits == defaultBits {
+			err = onEach(atDefault)
+		} else {
+			err = b.inProcess(ctx, setup{bits: t.bits}, onEach)
+		}
+		if err != nil {
+			return err
+		}
+		c.categories = append(c.categories, t.label)
+		b.row(append(cells, duration(first.write), size(first.table.Bytes), size(medianOf(first.stats, bytesBetween)))...)
+	}
+	return b.plot(s.name, c)
+}
+
+func (t trial) total() int { return t.rows + int(t.inserted*float64(t.rows)) }
+
+// runTrial measures sizes only if asked, since that repeats the queries.
+func (b *bench) runTrial(ctx context.Context, d deployment, t trial, points []point, sizes bool) (o outcome, err error) {
+	if o.write, err = d.load(ctx, points[:t.rows], t.options); err != nil {
+		return o, err
+	}
+	if t.inserted > 0 {
+		if o.write, err = d.grow(ctx, points, t.rows); err != nil {
+			return o, err
+		}
+	}
+	windows := t.shape.windows(points, b.sweep)
+	if o.query, err = d.median(ctx, selectWindow, windows); err != nil || !sizes {
+		return o, err
+	}
+	if o.table, err = d.info(ctx); err != nil {
+		return o, err
+	}
+	o.stats, err = d.stats(ctx, windows)
+	return o, err
+}
