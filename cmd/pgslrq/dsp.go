@@ -97,9 +97,7 @@ func (o *dspOptions) backUp(ctx context.Context, s *dsp.Server) (string, error) 
 	path := filepath.Join(o.backupDir, time.Now().UTC().Format("store-20060102T150405.000Z.db"))
 	partial := path + ".partial"
 	defer os.Remove(partial)
-	if err := any(s).(interface {
-		Backup(context.Context, string) error
-	}).Backup(ctx, partial); err != nil {
+	if err := s.Backup(ctx, partial); err != nil {
 		return "", err
 	}
 	return path, os.Rename(partial, path)
