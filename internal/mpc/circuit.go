@@ -9,8 +9,6 @@ package mpc
 // the label of 0 and for the DAP the one it holds, is that side's share of it.
 
 import (
-	"slices"
-
 	"github.com/pgslrq/pgslrq/internal/block"
 )
 
@@ -71,31 +69,27 @@ func (c *circuit) add(from, bits int) []wires {
 		theirs := c.inputs[bit*n:][:n]
 		// The DSP's own bit needs no label: it swaps the meaning of the two.
 		// The DAP's Δ is zero, so for it the swap does nothing.
+		d0, d1 := c.delta[0], c.delta[1]
 		for i, s := range c.x {
-			left[i] = xor(carry[i], when(uint64(s)>>bit, c.delta))
-			right[i] = xor(carry[i], theirs[i])
+			m := -(uint64(s) >> bit & 1)
+			left[i][0], left[i][1] = carry[i][0]^d0&m, carry[i][1]^d1&m
 		}
+		block.Xor(right, carry, theirs)
 		if bit >= from {
-			sum := slices.Clone(left)
-			for i := range sum {
-				sum[i] = xor(sum[i], theirs[i])
-			}
+			sum := make(wires, n)
+			block.Xor(sum, left, theirs)
 			out = append(out, sum)
 		}
 		if bit < bits-1 {
 			c.and(left, right)
-			for i := range carry {
-				carry[i] = xor(carry[i], left[i])
-			}
+			block.Xor(carry, carry, left)
 		}
 	}
 	return out
 }
 
 func (c *circuit) not(w wires) {
-	for i := range w {
-		w[i] = xor(w[i], c.delta)
-	}
+	block.XorEach(w, w, c.delta)
 }
 
 // and sets a to a ∧ b.
@@ -107,19 +101,26 @@ func (c *circuit) and(a, b wires) {
 		c.hash.Hash(a0, a[:n], c.tweak)
 		c.hash.Hash(b0, b[:n], c.tweak+uint64(n))
 		if c.dsp {
-			for i := range n {
-				a1[i], b1[i] = xor(a[i], c.delta), xor(b[i], c.delta)
-			}
+			block.XorEach(a1, a[:n], c.delta)
+			block.XorEach(b1, b[:n], c.delta)
 			c.hash.Hash(a1, a1, c.tweak)
 			c.hash.Hash(b1, b1, c.tweak+uint64(n))
-			for i := range n {
-				garbler[i] = xor(xor(a0[i], a1[i]), when(b[i][0], c.delta))
-				evaluator[i] = xor(xor(b0[i], b1[i]), a[i])
+			block.Xor(garbler, a0, a1)
+			d0, d1 := c.delta[0], c.delta[1]
+			for i := range garbler {
+				m := -(b[i][0] & 1)
+				garbler[i][0] ^= d0 & m
+				garbler[i][1] ^= d1 & m
 			}
+			block.Xor(evaluator, b0, b1)
+			block.Xor(evaluator, evaluator, a[:n])
 		}
 		// The DSP finds the label of 0 by evaluating the gate on 0 and 0.
+		block.Xor(a0, a0, b0)
 		for i := range n {
-			a[i] = xor(xor(a0[i], when(a[i][0], garbler[i])), xor(b0[i], when(b[i][0], xor(evaluator[i], a[i]))))
+			x, h, g, e := &a[i], &a0[i], &garbler[i], &evaluator[i]
+			ma, mb := -(x[0] & 1), -(b[i][0] & 1)
+			x[0], x[1] = h[0]^g[0]&ma^(e[0]^x[0])&mb, h[1]^g[1]&ma^(e[1]^x[1])&mb
 		}
 		c.tweak += uint64(2 * n)
 		a, b, c.gates = a[n:], b[n:], c.gates[2*n:]

@@ -138,9 +138,3 @@ func (s *scratch) get(n int) []block.Block {
 }
 
 func xor(a, b block.Block) block.Block { return block.Block{a[0] ^ b[0], a[1] ^ b[1]} }
-
-// when returns b if the low bit of bit is set and zero otherwise, without a branch.
-func when(bit uint64, b block.Block) block.Block {
-	mask := -(bit & 1)
-	return block.Block{b[0] & mask, b[1] & mask}
-}
