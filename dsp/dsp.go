@@ -114,6 +114,14 @@ func (s *Server) Check(ctx context.Context) error {
 	return nil
 }
 
+// Backup copies the store's present version to a new store at location, which is
+// a file's path or a postgres:// URL, and compares the two. Reads and writes go on
+// meanwhile.
+func (s *Server) Backup(ctx context.Context, location string) error {
+	_, err := store.Copy(ctx, s.service.store, location)
+	return err
+}
+
 // Shutdown lets running calls finish until ctx ends, cuts off the rest, and
 // closes the store.
 func (s *Server) Shutdown(ctx context.Context) error {

@@ -228,13 +228,34 @@ func TestCancelAndSilence(t *testing.T) {
 	}, nil)}
 	tx := begin(t, connect(t, cfg))
 	_, _, err := drain(tx.Query(ctx, "t", everything))
-	wantError(t, err, slrq.ErrUnavailable, "no answer", "DSP")
+	wantError(t, err, slrq.ErrUnavailable, "unavailable: the DSP", "silent")
 
 	cancelled, cancel := context.WithCancel(ctx)
 	rows, err := tx.Query(cancelled, "t", everything)
 	cancel()
 	_, _, err = drain(rows, err)
 	wantError(t, err, context.Canceled)
+}
+
+func TestAQueryMovesOnFromAReplicaThatFailsBeforeItsFirstRow(t *testing.T) {
+	cfg := clouds(t, dsp.Config{})
+	create(t, connect(t, cfg), slrq.TableSpec{Name: "t", RangeColumns: 1}, series(3))
+	var fail atomic.Bool
+	flaky := func() string {
+		return relay(t, cfg.DSP[0], func(method string, _ proto.Message) error {
+			if (method == "Query" || method == "Scan") && fail.Swap(false) {
+				return status.Error(codes.Unavailable, "cut off")
+			}
+			return nil
+		}, nil)
+	}
+	cfg.DSP = []string{flaky(), flaky()}
+	tx := begin(t, connect(t, cfg))
+	fail.Store(true)
+	got, _ := query(t, tx, "t", everything)
+	sameRows(t, got, series(3))
+	fail.Store(true)
+	sameRows(t, scan(t, tx, "t"), series(3))
 }
 
 // relay stands before a DSP. It may change or refuse each request, and may replace

@@ -7,11 +7,9 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"time"
 
 	"github.com/pgslrq/pgslrq/internal/index"
 	"github.com/pgslrq/pgslrq/internal/protocol"
-	"github.com/pgslrq/pgslrq/internal/rpc"
 	"github.com/pgslrq/pgslrq/internal/table"
 )
 
@@ -38,7 +36,7 @@ func (tx *Tx) Query(ctx context.Context, name string, boxes ...Box) (*Rows, erro
 	}
 	r := tx.newRows(ctx, v, kept)
 	if !v.replaces() && len(kept) > 0 {
-		r.source, err = r.search(v.stored.Plan(toCodes(v.stored, kept)))
+		err = r.search(v.stored.Plan(toCodes(v.stored, kept)))
 	}
 	return r.started(err)
 }
@@ -52,7 +50,7 @@ func (tx *Tx) Scan(ctx context.Context, name string) (*Rows, error) {
 	}
 	r := tx.newRows(ctx, v, []Box{make(Box, v.now.RangeColumns)})
 	if r.stats.Scan = true; !v.replaces() {
-		r.source, err = r.scan()
+		err = r.start(r.scan)
 	}
 	return r.started(err)
 }
@@ -77,7 +75,7 @@ func toCodes(v *table.Version, boxes []Box) []index.Box {
 type Rows struct {
 	client  *Client
 	ctx     context.Context
-	cancel  context.CancelCauseFunc
+	cancel  context.CancelFunc
 	cleanup []func()
 
 	stored  *table.Version
@@ -100,7 +98,7 @@ type source func() ([]table.Row, error)
 
 func (tx *Tx) newRows(ctx context.Context, v view, boxes []Box) *Rows {
 	r := &Rows{client: tx.client, stored: v.stored, dims: v.now.RangeColumns, boxes: boxes, deleted: table.IDs(v.deletes), own: v.inserts}
-	r.ctx, r.cancel = context.WithCancelCause(ctx)
+	r.ctx, r.cancel = context.WithCancel(ctx)
 	snap := tx.snap
 	r.client.use(snap, 1)
 	r.cleanup = append(r.cleanup, func() { r.client.use(snap, -1) })
@@ -172,24 +170,9 @@ func (r *Rows) Close() {
 		return
 	}
 	r.closed, r.stats.Stopped = true, r.source != nil
-	r.cancel(nil)
+	r.cancel()
 	for _, f := range r.cleanup {
 		f()
 	}
 	r.source, r.batch, r.own = nil, nil, nil
-}
-
-// await runs a step that waits on a cloud, and gives the query up if the cloud is
-// silent for too long. It passes io.EOF on.
-func (r *Rows) await(cloud *rpc.Replica, suspects string, step func() error) error {
-	timeout := r.client.dsp.timeout
-	timer := time.AfterFunc(timeout, func() {
-		r.cancel(fmt.Errorf("%w: no answer for %v from %s", ErrUnavailable, timeout, suspects))
-	})
-	defer timer.Stop()
-	err := step()
-	if errors.Is(err, io.EOF) {
-		return io.EOF
-	}
-	return fromCloud(r.ctx, cloud, err)
 }

@@ -14,21 +14,21 @@ import (
 
 // scan is the scan strategy. Each cell is sealed to its place, and the manifest
 // says how many there are, so the DSP can leave none out unnoticed.
-func (r *Rows) scan() (source, error) {
+func (r *Rows) scan(a *attempt) (source, error) {
 	v := r.stored
 	var stream pb.DSP_ScanClient
-	dsp, err := r.client.dsp.cloud.Try(r.ctx, func(dsp *rpc.Replica) (err error) {
-		stream, err = pb.NewDSPClient(dsp).Scan(r.ctx, &pb.ScanRequest{Version: v.ID[:]})
+	dsp, err := r.client.dsp.cloud.Try(a.ctx, func(dsp *rpc.Replica) (err error) {
+		stream, err = pb.NewDSPClient(dsp).Scan(a.ctx, &pb.ScanRequest{Version: v.ID[:]})
 		return err
 	})
 	if err != nil {
-		return nil, fromCloud(r.ctx, dsp, err)
+		return nil, fromCloud(a.ctx, dsp, err)
 	}
 	reader := v.NewReader()
 	return func() (rows []table.Row, err error) {
 		defer func(start time.Time) { r.stats.Return += time.Since(start) }(time.Now())
 		var cells *pb.Cells
-		err = r.await(dsp, dsp.String(), func() (err error) {
+		err = a.await(dsp, nil, func() (err error) {
 			cells, err = stream.Recv()
 			return err
 		})

@@ -1,7 +1,6 @@
 package slrq
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -21,6 +20,7 @@ import (
 // A search is the client's part of SLRQ: Trapdoor, and then Return for each batch.
 type search struct {
 	*Rows
+	attempt  *attempt
 	codes    []index.Box
 	dsp, dap *rpc.Replica
 	batches  pb.DSP_QueryClient
@@ -29,49 +29,50 @@ type search struct {
 	left     int // buckets of the last range that are still to come
 }
 
-func (r *Rows) search(codes []index.Box) (source, error) {
+// search waits for a place among the running searches, and starts.
+func (r *Rows) search(codes []index.Box) error {
 	select {
 	case r.client.searches <- struct{}{}:
 		r.cleanup = append(r.cleanup, func() { <-r.client.searches })
 	case <-r.ctx.Done():
-		return nil, r.ctx.Err()
-	}
-	s := &search{Rows: r, codes: codes, reader: r.stored.NewReader()}
-	ticket, err := s.ticket()
-	if err != nil {
-		return nil, err
+		return r.ctx.Err()
 	}
 	start := time.Now()
-	req := &pb.QueryRequest{Version: r.stored.ID[:], Boxes: uint32(len(codes)), Trapdoor: r.stored.Trapdoor(codes), Ticket: ticket, Dap: s.dap.Addr}
+	trapdoor := r.stored.Trapdoor(codes)
 	r.stats.Boxes, r.stats.Trapdoor = len(codes), time.Since(start)
-	s.dsp, err = r.client.dsp.cloud.Try(r.ctx, func(dsp *rpc.Replica) (err error) {
-		s.batches, err = pb.NewDSPClient(dsp).Query(r.ctx, req)
-		return err
+	return r.start(func(a *attempt) (source, error) {
+		s := &search{Rows: r, attempt: a, codes: codes, reader: r.stored.NewReader()}
+		ticket, err := s.ticket()
+		if err != nil {
+			return nil, err
+		}
+		req := &pb.QueryRequest{Version: r.stored.ID[:], Boxes: uint32(len(codes)), Trapdoor: trapdoor, Ticket: ticket, Dap: s.dap.Addr}
+		s.dsp, err = r.client.dsp.cloud.Try(a.ctx, func(dsp *rpc.Replica) (err error) {
+			s.batches, err = pb.NewDSPClient(dsp).Query(a.ctx, req)
+			return err
+		})
+		return s.next, fromCloud(a.ctx, s.dsp, err)
 	})
-	return s.next, fromCloud(r.ctx, s.dsp, err)
 }
 
 // ticket opens the stream on which one of the DAP's replicas will deliver.
-func (s *search) ticket() (ticket []byte, err error) {
-	s.dap, err = s.client.dap.Try(s.ctx, func(dap *rpc.Replica) (err error) {
-		ctx, cancel := context.WithCancel(s.ctx)
-		s.cleanup = append(s.cleanup, cancel)
-		timer := time.AfterFunc(s.client.dsp.timeout, cancel)
-		var first *pb.Collected
-		if s.collect, err = pb.NewDAPClient(dap).Collect(ctx); err == nil {
-			first, err = s.collect.Recv()
-		}
-		if ticket = first.GetTicket(); !timer.Stop() {
-			return rpc.ErrSilent
-		}
+func (s *search) ticket() ([]byte, error) {
+	s.dap = s.client.dap.InTurn()[0]
+	s.dap.Wake(s.attempt.ctx)
+	err := s.attempt.await(s.dap, nil, func() (err error) {
+		s.collect, err = pb.NewDAPClient(s.dap).Collect(s.attempt.ctx)
 		return err
 	})
-	return ticket, fromCloud(s.ctx, s.dap, err)
+	if err != nil {
+		return nil, err
+	}
+	first, err := s.fromDAP(nil)
+	return first.GetTicket(), err
 }
 
 func (s *search) next() ([]table.Row, error) {
 	var batch *pb.DSPBatch
-	err := s.await(s.dsp, fmt.Sprintf("%v or %v", s.dsp, s.dap), func() (err error) {
+	err := s.attempt.await(s.dsp, s.dap, func() (err error) {
 		batch, err = s.batches.Recv()
 		return err
 	})
@@ -153,7 +154,7 @@ func (s *search) admit(b *pb.DSPBatch) (*protocol.DSPResult, error) {
 
 // fromDAP sends a request, unless it is nil, and returns the DAP's next message.
 func (s *search) fromDAP(req *pb.Fetch) (msg *pb.Collected, err error) {
-	err = s.await(s.dap, s.dap.String(), func() (err error) {
+	err = s.attempt.await(s.dap, s.dsp, func() (err error) {
 		if req != nil {
 			if err := s.collect.Send(req); err != nil && !errors.Is(err, io.EOF) { // for io.EOF, Recv gives the cause
 				return err

@@ -16,6 +16,7 @@ import (
 	"google.golang.org/grpc/connectivity"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/status"
 
@@ -33,6 +34,8 @@ type Replica struct {
 	*grpc.ClientConn
 	Role role.Role
 	Addr string
+
+	shunnedUntil atomic.Int64
 }
 
 func (r *Replica) String() string { return fmt.Sprintf("the %v at %s", r.Role, r.Addr) }
@@ -75,7 +78,7 @@ func Dial(to role.Role, addrs []string, own *tls.Config, dialer Dialer) (*Cloud,
 	for _, addr := range addrs {
 		conn, err := grpc.NewClient("passthrough:///"+addr, options...)
 		if err == nil {
-			c.Replicas = append(c.Replicas, &Replica{conn, to, addr})
+			c.Replicas = append(c.Replicas, &Replica{ClientConn: conn, Role: to, Addr: addr})
 			if own == nil && !isLoopback(addr) {
 				err = errors.New("it is not loopback, and so needs TLS")
 			}
@@ -101,7 +104,7 @@ func (c *Cloud) InTurn() []*Replica {
 	first := int(c.turn.Add(1) % uint32(len(c.Replicas)))
 	var up, down []*Replica
 	for _, r := range slices.Concat(c.Replicas[first:], c.Replicas[:first]) {
-		if r.GetState() == connectivity.Ready {
+		if r.GetState() == connectivity.Ready && time.Now().UnixNano() > r.shunnedUntil.Load() {
 			up = append(up, r)
 		} else {
 			r.Connect()
@@ -119,6 +122,7 @@ func (c *Cloud) Try(ctx context.Context, f func(*Replica) error) (r *Replica, er
 		if err = f(r); !Lost(err) || ctx.Err() != nil {
 			break
 		}
+		r.Shun()
 	}
 	return r, err
 }
@@ -134,8 +138,17 @@ func (r *Replica) Wake(ctx context.Context) {
 	}
 }
 
-// ErrSilent is the error of a stream that its caller gave up waiting on.
-var ErrSilent = status.Error(codes.DeadlineExceeded, "no answer")
+// Shun puts a replica that has failed a call last in turn, until its connection
+// would have been given up if it is frozen or cut off.
+func (r *Replica) Shun() { r.shunnedUntil.Store(time.Now().Add(pingAfter + pingTimeout).UnixNano()) }
+
+// Answers reports whether the replica answers a health check within a second.
+func (r *Replica) Answers(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	_, err := healthpb.NewHealthClient(r).Check(ctx, &healthpb.HealthCheckRequest{})
+	return !Lost(err)
+}
 
 // Lost reports whether a call failed because its peer is down, slow or cut off.
 func Lost(err error) bool {
