@@ -24,14 +24,14 @@ type reply struct {
 	forward  *client         // if set, gets the rows, their description and COPY's messages
 	onRow    rowFunc         // without this or forward, rows are kept
 	onNotice func(m message) // without this, notices are dropped
+	theirs   bool            // the statement's output is in the client's encoding
 	onCopy   func(m message) // takes COPY's messages in place of forward
 
-	rows      [][][]byte
-	fields    *pgproto3.RowDescription // nil if the statement returns no rows
-	types     []uint32                 // of the parameters
-	tag       string
-	suspended bool
-	copying   bool // the engine waits for COPY's data; guarded by the link's lock
+	rows    [][][]byte
+	fields  *pgproto3.RowDescription // nil if the statement returns no rows
+	types   []uint32                 // of the parameters
+	tag     string
+	copying bool // the engine waits for COPY's data; guarded by the link's lock
 
 	err    error
 	failed atomic.Bool // err is set
@@ -47,15 +47,13 @@ func (r *reply) fail(err error) {
 func (r *reply) receive(m message) {
 	switch m.kind {
 	case msgError:
-		r.fail(decodeError(explainStubError(m)))
+		r.fail(decodeError(m))
 	case msgNotice:
 		if r.onNotice != nil {
 			r.onNotice(m)
 		}
 	case msgComplete:
 		r.tag = string(bytes.TrimSuffix(m.body, []byte{0}))
-	case msgSuspended:
-		r.suspended = true
 	case msgParameters:
 		var description pgproto3.ParameterDescription
 		r.fail(description.Decode(m.body))
@@ -122,24 +120,28 @@ func (l *link) discard(object byte, name string) {
 	l.ask(new(reply), &pgproto3.Close{ObjectType: object, Name: name})
 }
 
-// parse makes the helper statement. One that an error left behind goes first.
-func (l *link) parse(r *reply, sql string, types []uint32) {
-	l.discard(objectStatement, helperName)
-	l.ask(r, &pgproto3.Parse{Name: helperName, Query: sql, ParameterOIDs: types})
+// parse makes a statement. One that an error left behind goes first.
+func (l *link) parse(r *reply, name, sql string, types []uint32) {
+	l.discard(objectStatement, name)
+	l.ask(r, &pgproto3.Parse{Name: name, Query: sql, ParameterOIDs: types})
 }
 
 // abort has the engine fail, by a syntax error that nobody sees.
-func (l *link) abort() { l.parse(new(reply), "a statement failed in the proxy", nil) }
+func (l *link) abort() { l.parse(new(reply), helperName, "a statement failed in the proxy", nil) }
 
 // bind makes a portal that is ready to run c.
 func (l *link) bind(r *reply, portal string, c call) {
+	statement := helperName
+	if portal == switchName { // that may come between a helper's Parse and its Describe
+		statement = switchName
+	}
 	l.discard(objectPortal, portal)
-	l.parse(r, c.sql, c.types)
+	l.parse(r, statement, c.sql, c.types)
 	l.ask(r, &pgproto3.Bind{
-		DestinationPortal: portal, PreparedStatement: helperName,
+		DestinationPortal: portal, PreparedStatement: statement,
 		ParameterFormatCodes: c.formats, Parameters: c.params, ResultFormatCodes: c.results,
 	})
-	l.discard(objectStatement, helperName)
+	l.discard(objectStatement, statement)
 }
 
 // await waits for r to be complete. If the engine asks for COPY's data, it passes
@@ -162,6 +164,9 @@ func (s *session) await(r *reply) error {
 // nothing, and an error leaves the engine as the client's own would.
 func (s *session) run(r *reply, c call) error {
 	s.link.bind(r, helperName, c)
+	if r.theirs {
+		s.speakTheirs(r)
+	}
 	s.link.ask(r, &pgproto3.Execute{Portal: helperName})
 	err := s.await(r)
 	s.link.discard(objectPortal, helperName)

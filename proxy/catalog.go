@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"bytes"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -15,15 +16,18 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/pgslrq/pgslrq/internal/sqlrewrite"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
 const (
 	syncInterval = time.Second
-	// loginSyncTimeout is the most that a login waits to learn of tables made
+	// catchUpTimeout is the most that a client waits to learn of tables made
 	// through another proxy.
-	loginSyncTimeout = time.Second
+	catchUpTimeout = 2 * time.Second
 )
+
+var errSlowCatalog = errors.New("the DSP is slow to answer")
 
 // A watchList holds the bare names of the stubs and of the views over them. A
 // statement with none of these words cannot reach an encrypted table, so it is
@@ -39,7 +43,7 @@ type catalog struct {
 
 	watchMu sync.Mutex // orders the refreshes of watched
 	watched atomic.Pointer[watchList]
-	healthy atomic.Bool // the last sync reached the DSP
+	failure atomic.Pointer[error] // why the last sync did not get the DSP's tables
 
 	turn     chan struct{} // held during a sync; guards the rest
 	syncedAt time.Time     // when the last good sync began
@@ -120,11 +124,30 @@ func (c *catalog) follow(ctx context.Context) {
 // catchUp syncs, unless that would keep a client waiting for a DSP that is down.
 // What goes wrong is left to follow, and to the statements that need the DSP.
 func (c *catalog) catchUp(ctx context.Context, exact bool) {
-	ctx, cancel := context.WithTimeout(ctx, loginSyncTimeout)
+	ctx, cancel := context.WithTimeout(ctx, catchUpTimeout)
 	defer cancel()
-	if c.healthy.Load() && c.sync(ctx, exact) != nil {
-		c.healthy.Store(false)
+	if c.failure.Load() == nil {
+		if err := c.sync(ctx, exact); ctx.Err() != nil && err != nil {
+			c.failure.CompareAndSwap(nil, &errSlowCatalog)
+		}
 	}
+}
+
+// explain adds to an error of the engine's what only the proxy knows.
+func (c *catalog) explain(m message) message {
+	if bytes.Contains(m.body, []byte(stubFile)) {
+		e := newError(sqlrewrite.CodeUnsupported, "an encrypted table cannot be read from here").
+			hint("Name it, or a view over it, in the statement itself. Functions, DO blocks, rules, policies and materialized views cannot read one.")
+		e.Where = decodeError(m).Where
+		return encode(&e.ErrorResponse)
+	}
+	if failure := c.failure.Load(); failure != nil {
+		if e := decodeError(m); e.Code == codeNoTable && e.Detail == "" {
+			e.Detail = fmt.Sprintf("It may be an encrypted table, but their list cannot be read: %v.", *failure)
+			return encode(&e.ErrorResponse)
+		}
+	}
+	return m
 }
 
 // sync brings the stubs, the sizes and the watch list up to date. The planner's
@@ -142,8 +165,10 @@ func (c *catalog) sync(ctx context.Context, exact bool) error {
 	}
 	began := time.Now()
 	tables, err := c.tables(ctx)
-	c.healthy.Store(err == nil)
-	if err == nil {
+	if failure := err; failure != nil {
+		c.failure.Store(&failure)
+	} else {
+		c.failure.Store(nil)
 		err = errors.Join(c.syncStubs(ctx, tables), c.syncSizes(ctx, tables, exact))
 	}
 	if err = errors.Join(err, c.refreshWatched(ctx)); err == nil {

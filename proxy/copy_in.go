@@ -46,7 +46,7 @@ func (s *session) copyFrom(ctx context.Context, cmd *command) (string, error) {
 	}
 
 	w := newWriter(tx, table.meta)
-	r := &reply{forward: s.client}
+	r := &reply{forward: s.client, theirs: true}
 	r.onNotice = func(m message) {
 		if notice := decodeError(m); notice.Code != codeFunnelRow {
 			s.client.write(m)
@@ -115,16 +115,21 @@ func (s *session) makeFunnel(table *relation) error {
 		}
 	}
 	report := "RAISE INFO USING ERRCODE = '" + codeFunnelRow + "', MESSAGE = pg_catalog.encode(pg_catalog.record_send(NEW), 'hex')"
-	if len(spelled.Checks) > 0 {
+	options := "LANGUAGE plpgsql"
+	if len(table.meta.Checks) > 0 {
+		options += " SET search_path = pg_catalog, pg_temp" // the checks are parsed at the first row, which may be long after
 		report += ", DETAIL = (SELECT CASE"
-		for i, c := range spelled.Checks {
+		for i, c := range table.meta.Checks {
 			report += fmt.Sprintf(" WHEN NOT (%s) THEN '%d'", c.Expression, i)
 		}
 		report += ` ELSE '' END FROM (SELECT NEW.*) AS ` + sqlrewrite.QuoteIdent(table.Name) + ")"
 	}
 	body := "#variable_conflict use_column\nBEGIN " + report + "; RETURN NEW; END"
+	if s.foreign() {
+		options += " SET client_encoding = 'UTF8'"
+	}
 	return s.exec(append(statements,
-		"CREATE FUNCTION "+funnel+"() RETURNS pg_catalog.trigger LANGUAGE plpgsql AS "+quoteLiteral(body),
+		"CREATE FUNCTION "+funnel+"() RETURNS pg_catalog.trigger "+options+" AS "+quoteLiteral(body),
 		"CREATE TRIGGER funnel INSTEAD OF INSERT ON "+funnel+" FOR EACH ROW EXECUTE FUNCTION "+funnel+"()")...)
 }
 

@@ -37,8 +37,10 @@ func (s *session) copyTo(ctx context.Context, cmd *command) (string, error) {
 		return "", errServerFile
 	case p.fields == nil:
 		return "", newError(sqlrewrite.CodeUnsupported, "COPY query must have a RETURNING clause")
-	case encoding != "" && encoding != "UTF8":
-		return "", sqlrewrite.Unsupported("COPY TO with an ENCODING other than UTF8", "")
+	case encoding != "" && (encoding != "UTF8" || s.foreign()):
+		return "", sqlrewrite.Unsupported("the ENCODING option of COPY TO", "Set client_encoding.")
+	case s.foreign() && !(s.lexesAsUsual() && isASCII(format.Options)):
+		return "", errEscapes
 	}
 
 	var names []string
@@ -83,6 +85,7 @@ func (s *session) startCopyOut(format *sqlrewrite.Copy, names []string) (header 
 			s.client.write(m)
 		}
 	}}
+	s.speakTheirs(r) // as the names are
 	err = s.run(r, call{sql: "COPY (SELECT " + strings.Join(columns, ", ") + " WHERE false) TO STDOUT " + format.Options})
 	return bytes.TrimSuffix(header, binaryTrailer), unplaced(err)
 }

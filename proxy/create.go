@@ -122,7 +122,7 @@ func (s *session) fill(ctx context.Context, w *writer, query *command) error {
 		}
 		return w.insert(ctx, values)
 	}
-	query.alone = false
+	query.alone, query.internal = false, true
 	fields, err := s.describe(query)
 	if err != nil {
 		return err
@@ -135,7 +135,7 @@ func (s *session) fill(ctx context.Context, w *writer, query *command) error {
 		return err
 	}
 	if p == nil {
-		return reposition(s.run(&reply{onRow: insert, onNotice: s.client.write}, query.call), query.place)
+		return reposition(s.run(&reply{err: s.speakUTF8(), onRow: insert, onNotice: s.client.write}, query.call), query.place)
 	}
 	defer s.release(p)
 	_, err = p.run(ctx, 0, insert)

@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"strings"
@@ -27,11 +26,11 @@ const (
 	codeAborted            = "25P02"
 	codeNoStatement        = "26000"
 	codeDependents         = "2BP01"
+	codeNoCursor           = "34000"
 	codeNoSchema           = "3F000"
 	codeSerialization      = "40001"
 	codeHalfCommitted      = "40003"
 	codeNoPrivilege        = "42501"
-	codeDuplicateColumn    = "42701"
 	codeNoColumn           = "42703"
 	codeNoTable            = "42P01"
 	codeDuplicatePortal    = "42P03"
@@ -97,17 +96,6 @@ func isFatal(m message) bool {
 // stubFile is the file, named in schema.sql, that every stub fails to open.
 const stubFile = "/dev/null/an encrypted table is read only through pgslrq"
 
-// explainStubError puts in plain words the error of a read that reached a stub.
-func explainStubError(m message) message {
-	if !bytes.Contains(m.body, []byte(stubFile)) {
-		return m
-	}
-	e := newError(sqlrewrite.CodeUnsupported, "an encrypted table cannot be read from here").
-		hint("Name it, or a view over it, in the statement itself. Functions, DO blocks, rules, policies and materialized views cannot read one.")
-	e.Where = decodeError(m).Where
-	return encode(&e.ErrorResponse)
-}
-
 var libraryErrors = []struct {
 	err        error
 	code, hint string
@@ -157,7 +145,9 @@ func reposition(err error, to func(position int) int) error {
 }
 
 // unplaced drops a position that refers to SQL of the proxy's own.
-func unplaced(err error) error { return reposition(err, func(int) int { return 0 }) }
+func unplaced(err error) error { return reposition(err, nowhere) }
+
+func nowhere(int) int { return 0 }
 
 // rename puts the client's name for something in place of the proxy's stand-in.
 func rename(err error, standIn, name string) error {

@@ -63,7 +63,7 @@ func (s *session) openExplain(ctx context.Context, cmd *command) (*portal, error
 }
 
 func (s *session) explain(ctx context.Context, how *sqlrewrite.Explanation, p *plan) ([]string, error) {
-	r, c := new(reply), p.cmd.call
+	r, c := &reply{err: s.speakUTF8()}, p.cmd.call
 	c.sql = how.PlanOnly + cmp.Or(p.query.Probe.SQL, "SELECT")
 	if err := s.run(r, c); err != nil {
 		return nil, unplaced(err)
@@ -73,7 +73,7 @@ func (s *session) explain(ctx context.Context, how *sqlrewrite.Explanation, p *p
 		totals = append(totals, fact{"Encrypted Write", p.verb() + " on " + p.target.tableName()})
 	}
 	if how.Analyze {
-		p.cmd.alone = false
+		p.cmd.alone, p.cmd.internal = false, true
 		portal, began, returned := s.openPlan(p), time.Now(), 0
 		_, err := portal.run(ctx, 0, func([]byte) error { returned++; return nil })
 		if s.release(portal); err != nil {

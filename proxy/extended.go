@@ -112,15 +112,18 @@ func (s *session) bind(source string, m message) (p *portal, err error) {
 			len(bind.Parameters), source, len(r.types))
 	}
 
-	c := call{stmt.SQL, r.types, bind.ParameterFormatCodes, bind.Parameters, bind.ResultFormatCodes}
+	c := call{text.sql, r.types, bind.ParameterFormatCodes, bind.Parameters, bind.ResultFormatCodes}
 	cmd := newCommand(stmt, func() (string, error) {
 		r := &reply{forward: s.client, onNotice: s.client.write}
+		s.speakTheirs(r)
 		err := s.run(r, c)
 		return r.tag, err
 	})
-	cmd.call = c
+	cmd.call, cmd.sql = c, stmt.SQL
 	err = s.step(func(ctx context.Context) (err error) {
-		p, err = s.open(ctx, cmd)
+		if err = s.recodeParams(cmd); err == nil {
+			p, err = s.open(ctx, cmd)
+		}
 		return err
 	})
 	if err != nil {

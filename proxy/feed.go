@@ -10,8 +10,12 @@ import (
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
-// spoolDelay is how long a suspended portal may keep a search waiting.
-const spoolDelay = time.Second
+// How long a search may be kept waiting by a portal that is suspended, and by a
+// client that does not take its rows.
+const (
+	suspendedPatience = time.Second
+	stalledPatience   = 15 * time.Second
+)
 
 // A feed is a search under way. It may outlive the step that began it.
 type feed struct {
@@ -84,18 +88,18 @@ func holds(box slrq.Box, row slrq.Row) bool {
 	return true
 }
 
-// pause says that the client has suspended the portal. Only so many searches of
-// the index run at once, so one that is left waiting is soon read into memory, up
-// to the cap, and gives up its place.
-func (f *feed) pause() {
-	if !f.index {
+// pause says that it is up to the client when more rows are wanted. Only so many
+// searches of the index run at once, so one that is left waiting is read into
+// memory, up to the cap, and gives up its place.
+func (f *feed) pause(patience time.Duration) {
+	if f == nil || !f.index {
 		return
 	}
 	f.paused.Store(true)
 	if f.timer == nil {
-		f.timer = time.AfterFunc(spoolDelay, f.spool)
+		f.timer = time.AfterFunc(patience, f.spool)
 	} else {
-		f.timer.Reset(spoolDelay)
+		f.timer.Reset(patience)
 	}
 }
 
@@ -119,8 +123,8 @@ func (f *feed) close() {
 		return
 	}
 	f.closed = true
-	if f.paused.Swap(false); f.timer != nil {
-		f.timer.Stop()
+	f.paused.Store(false)
+	if f.timer != nil && !f.timer.Stop() {
 		f.cancel() // spool may be waiting for a row
 	}
 	f.mu.Lock()

@@ -54,10 +54,11 @@ func (r request) endsInReady() bool {
 // answers to them, in order. After wait, nothing is in flight, so what the
 // session then tells the client overtakes nothing.
 type link struct {
-	in     *bufio.Reader
-	out    *bufio.Writer
-	client *client
-	onIdle func() // called when a transaction has ended and nothing is in flight
+	in      *bufio.Reader
+	out     *bufio.Writer
+	client  *client
+	explain func(message) message // improves an error
+	onIdle  func()                // called when a transaction has ended and nothing is in flight
 
 	mu       sync.Mutex
 	changed  sync.Cond
@@ -184,6 +185,9 @@ func (l *link) pump() {
 		}
 		l.mu.Unlock()
 
+		if m.kind == msgError {
+			m = l.explain(m)
+		}
 		switch {
 		case m.kind == msgError && isFatal(m):
 			l.client.end(m)
@@ -195,8 +199,6 @@ func (l *link) pump() {
 			if head.reply.receive(m); head.reply.copying && head.reply.err != nil {
 				l.client.wake() // the session is waiting for COPY's data
 			}
-		case m.kind == msgError:
-			l.client.write(explainStubError(m))
 		default:
 			l.client.write(m)
 		}

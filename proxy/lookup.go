@@ -81,6 +81,9 @@ func (s *session) lookup(cmd *command, names ...sqlrewrite.Name) (*environment, 
 	for i, name := range names {
 		quoted[i] = name.String()
 	}
+	if err := s.speakUTF8(); err != nil {
+		return nil, err
+	}
 	env := new(environment)
 	if err := s.queryJSON(env, textCall("SELECT slrq.lookup($1)", textArray(quoted))); err != nil {
 		return nil, err
@@ -106,7 +109,7 @@ func (s *session) lookup(cmd *command, names ...sqlrewrite.Name) (*environment, 
 func (env *environment) usable() error {
 	switch {
 	case env.Encoding != "UTF8" && env.Encoding != "SQL_ASCII":
-		return sqlrewrite.Unsupported("client_encoding "+env.Encoding, "Set client_encoding to UTF8.")
+		return sqlrewrite.Unsupported("a change of client_encoding in the same pipeline", "Send Sync after it.")
 	case !env.StandardStrings:
 		return errEscapes
 	case len(env.Unsafe) > 0:
@@ -148,6 +151,7 @@ type scope struct {
 	env     *environment
 	catalog sqlrewrite.Catalog
 	tables  map[*sqlrewrite.Relation]*relation // the encrypted ones
+	views   []*relation                        // those over them
 }
 
 func (s *session) resolve(cmd *command) (*scope, error) {
@@ -188,6 +192,7 @@ func (sc *scope) enter(r *relation) (*sqlrewrite.Relation, error) {
 	}
 	var err error
 	if r.View != "" {
+		sc.views = append(sc.views, r)
 		entry.View, err = sqlrewrite.Parse(strings.TrimSuffix(r.View, ";"))
 	}
 	return entry, unplaced(err)

@@ -21,6 +21,10 @@ type plan struct {
 	searches []search           // one for each of query.Tables
 	stream   *sqlrewrite.Stream // nil if it needs all its rows at once
 	target   *relation          // of a write
+
+	// The text that the rewritten statement takes from the catalog.
+	views   []*relation
+	spelled *tableMeta // the target's defaults and checks
 }
 
 // A search finds the rows that a query needs from one table.
@@ -78,8 +82,9 @@ func (s *session) plan(ctx context.Context, cmd *command) (_ *plan, err error) {
 	if err != nil || len(sc.tables) == 0 {
 		return nil, err
 	}
-	if p.env = sc.env; p.env.usable() != nil {
-		return nil, p.env.usable()
+	p.env, p.views = sc.env, sc.views
+	if err := p.env.usable(); err != nil {
+		return nil, err
 	}
 	if err := s.bindPlan(p, sc); err != nil || len(p.query.Tables) == 0 && p.target == nil {
 		return nil, err
@@ -95,14 +100,13 @@ func (s *session) bindPlan(p *plan, sc *scope) (err error) {
 	stmt := p.cmd.stmt
 	entry := sc.catalog[stmt.Target]
 	if target := sc.tables[entry]; target != nil && stmt.Kind != sqlrewrite.Delete {
-		spelled, err := s.expressions(target)
-		if err != nil {
+		if p.spelled, err = s.expressions(target); err != nil {
 			return err
 		}
-		for i, c := range spelled.Columns {
+		for i, c := range p.spelled.Columns {
 			entry.Columns[i].Default = c.Default
 		}
-		for _, c := range spelled.Checks {
+		for _, c := range p.spelled.Checks {
 			entry.Checks = append(entry.Checks, c.Expression)
 		}
 	}
@@ -117,6 +121,32 @@ func (s *session) bindPlan(p *plan, sc *scope) (err error) {
 		return s.require(p.target, p.verb(), write.Assigned)
 	}
 	return nil
+}
+
+// recheck comes before rows go to the engine. Since the plan was made, the client
+// may have turned on logging, or shadowed a function that a view or a check
+// calls, which the engine would now spell differently.
+func (s *session) recheck(p *plan) error {
+	names := make([]sqlrewrite.Name, len(p.views))
+	for i, view := range p.views {
+		names[i] = sqlrewrite.Name{Schema: view.Schema, Relation: view.Name}
+	}
+	env, err := s.lookup(p.cmd, names...)
+	if err != nil {
+		return err
+	}
+	same := slices.EqualFunc(env.Relations, p.views, func(now, then *relation) bool { return now != nil && now.View == then.View })
+	if same && p.spelled != nil {
+		now, err := s.expressions(p.target)
+		if err != nil {
+			return err
+		}
+		same = slices.Equal(now.Columns, p.spelled.Columns) && slices.Equal(now.Checks, p.spelled.Checks)
+	}
+	if !same {
+		return newError(codeWrongState, "a name that the statement depends on has changed its meaning").hint("Run the statement again.")
+	}
+	return env.usable()
 }
 
 const probePrefix = "EXPLAIN (VERBOSE, FORMAT JSON) "
@@ -166,7 +196,7 @@ func asksForNoRows(stmt *sqlrewrite.Statement) bool {
 
 // evaluate returns the one row of a SELECT, in binary.
 func (s *session) evaluate(c call) ([]sqltype.Value, error) {
-	r := new(reply)
+	r := &reply{err: s.speakUTF8()}
 	c.results = allBinary
 	s.link.bind(r, helperName, c)
 	s.link.ask(r, &pgproto3.Describe{ObjectType: objectPortal, Name: helperName})

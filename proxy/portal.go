@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"bytes"
 	"context"
 	"slices"
 	"strconv"
@@ -10,6 +9,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/jackc/pgx/v5/pgproto3"
+	pg "github.com/pganalyze/pg_query_go/v5"
 
 	"github.com/pgslrq/pgslrq/internal/sqlrewrite"
 )
@@ -17,9 +17,10 @@ import (
 // A command is a parsed statement with its parameters.
 type command struct {
 	call
-	stmt   *sqlrewrite.Statement
-	source *string       // the prepared statement, if this is what an EXECUTE runs
-	place  func(int) int // maps a position in this statement to the client's
+	stmt     *sqlrewrite.Statement
+	source   *string       // the prepared statement, if this is what an EXECUTE runs
+	place    func(int) int // maps a position in this statement to the client's
+	internal bool          // its rows are for the proxy, so in UTF-8
 	*origin
 }
 
@@ -124,6 +125,14 @@ func isQuery(stmt *sqlrewrite.Statement) bool {
 func (s *session) open(ctx context.Context, cmd *command) (*portal, error) {
 	var action func(context.Context, *command) (string, error)
 	switch stmt := cmd.stmt; {
+	case stmt.Kind == sqlrewrite.Declare:
+		return s.openDeclare(ctx, cmd)
+	case stmt.Kind == sqlrewrite.Fetch:
+		return s.openFetch(cmd), nil
+	case stmt.Kind == sqlrewrite.Close:
+		action = s.closeCursor
+	case stmt.Node.GetCommentStmt().GetObjtype() == pg.ObjectType_OBJECT_TABLE:
+		action = s.comment
 	case isQuery(stmt), stmt.Kind == sqlrewrite.Execute:
 		return s.openQuery(ctx, cmd)
 	case stmt.Kind == sqlrewrite.Explain:
@@ -152,69 +161,6 @@ func (s *session) open(ctx context.Context, cmd *command) (*portal, error) {
 	return p, nil
 }
 
-// A once does all its work at the first run, and holds the rows for that and
-// later ones.
-type once struct {
-	work    func(ctx context.Context, out rowFunc) (string, error)
-	hasRows bool
-	room    int // the bytes that it may hold
-
-	started, running bool
-	rows             [][]byte
-	tag              string
-}
-
-func (s *session) once(p *portal, work func(context.Context, rowFunc) (string, error)) *once {
-	return &once{work: work, hasRows: p.fields != nil, room: s.server.cfg.MaxHeldBytes}
-}
-
-func (o *once) run(ctx context.Context, limit int, out rowFunc) (_ string, err error) {
-	if o.started && !o.hasRows {
-		return "", newError(codeWrongState, "portal cannot be run")
-	}
-	if !o.started {
-		o.started, o.running = true, true
-		o.tag, err = o.work(ctx, o.hold())
-		if o.running = false; err != nil {
-			return "", err
-		}
-	}
-	n := len(o.rows)
-	if limit > 0 {
-		n = min(n, limit)
-	}
-	for _, row := range o.rows[:n] {
-		if err := out(row); err != nil {
-			return "", err
-		}
-	}
-	if o.rows = o.rows[n:]; limit > 0 && n == limit {
-		return "", nil
-	}
-	if at := strings.LastIndexByte(o.tag, ' '); o.hasRows && at > 0 { // the count is of this run's rows
-		return o.tag[:at+1] + strconv.Itoa(n), nil
-	}
-	return o.tag, nil
-}
-
-// hold returns the function that takes the rows. A nil row drops those so far.
-func (o *once) hold() rowFunc {
-	held := 0
-	return func(row []byte) error {
-		if row == nil {
-			o.rows, held = nil, 0
-			return nil
-		}
-		if held += len(row); held > o.room {
-			return errTooManyRows(o.room)
-		}
-		o.rows = append(o.rows, bytes.Clone(row))
-		return nil
-	}
-}
-
-func (o *once) stop() {}
-
 // formatOf reads a list of format codes, where none means text and one stands for all.
 func formatOf(formats []int16, i int) int16 {
 	if len(formats) == 0 {
@@ -235,11 +181,12 @@ func spell(formats []int16, n int) []int16 {
 // describe has the engine analyse the statement on the stubs. That raises its
 // errors, and locks its relations so that their names keep their meaning.
 func (s *session) describe(cmd *command) (*pgproto3.RowDescription, error) {
-	r, name := new(reply), helperName
+	r, name := &reply{err: s.speakUTF8()}, helperName
 	if cmd.source != nil {
 		name = *cmd.source
 	}
-	s.link.parse(r, cmd.sql, cmd.types)
+	s.link.parse(r, helperName, cmd.sql, cmd.types)
+	s.speakTheirs(r) // for the names of the columns
 	s.link.ask(r, &pgproto3.Describe{ObjectType: objectStatement, Name: name})
 	s.link.discard(objectStatement, helperName)
 	if err := s.await(r); err != nil || r.fields == nil {

@@ -14,7 +14,8 @@ import (
 
 // A prepared is the text of a statement that the engine has under some name.
 type prepared struct {
-	sql string
+	sql    string
+	inUTF8 bool // sql came from the parser, not in the client's encoding
 
 	judgedBy *watchList
 	special  bool
@@ -87,7 +88,7 @@ func (s *session) isSpecial(p *prepared) bool {
 	if watched := s.server.catalog.watched.Load(); p.judgedBy != watched {
 		p.judgedBy, p.special = watched, watched.mentions(p.sql) || controlsTransaction(p.sql)
 	}
-	return p.special || s.tx != nil && s.tx.reshaped
+	return p.special || s.tx != nil && s.tx.reshaped || s.concernsCursor(p.sql)
 }
 
 // parse returns nil for a statement that can be left to the engine unparsed.
@@ -98,7 +99,11 @@ func (s *session) parse(p *prepared) (*sqlrewrite.Statement, error) {
 	if p.parsed != nil {
 		return p.parsed, nil
 	}
-	stmt, err := sqlrewrite.Parse(p.sql)
+	sql, err := s.sqlInUTF8(p)
+	if err != nil {
+		return nil, err
+	}
+	stmt, err := sqlrewrite.Parse(sql)
 	if err == nil {
 		p.parsed = stmt
 		return stmt, nil
@@ -120,7 +125,7 @@ func (s *session) trackPrepared(_ context.Context, cmd *command) (string, error)
 	switch stmt := cmd.stmt; {
 	case err != nil:
 	case stmt.Kind == sqlrewrite.Prepare:
-		s.statements.put(stmt.Label, &prepared{sql: stmt.Inner.SQL})
+		s.statements.put(stmt.Label, &prepared{sql: stmt.Inner.SQL, inUTF8: true})
 	case stmt.Kind == sqlrewrite.Deallocate && stmt.Label != "":
 		s.statements.remove(stmt.Label, s.statements.get(stmt.Label))
 	case stmt.Kind == sqlrewrite.Deallocate || stmt.Label == "all":
@@ -148,10 +153,10 @@ func (s *session) expand(cmd *command) (*command, error) {
 	if err != nil || stmt == nil || !isQuery(stmt) || !s.mayTouch(stmt) {
 		return nil, unplaced(err)
 	}
-	inner := cmd.derive(stmt, func(int) int { return 0 })
+	inner := cmd.derive(stmt, nowhere)
 	inner.source = &name
 
-	r := new(reply)
+	r := &reply{err: s.speakUTF8()}
 	s.link.ask(r, &pgproto3.Describe{ObjectType: objectStatement, Name: name})
 	if err := s.await(r); err != nil {
 		return nil, err
@@ -166,8 +171,7 @@ func (s *session) expand(cmd *command) (*command, error) {
 	for i := range columns {
 		columns[i] = "$" + strconv.Itoa(i+1)
 	}
-	s.link.discard(objectStatement, argumentsName)
-	s.link.ask(r, &pgproto3.Parse{Name: argumentsName, Query: "SELECT " + strings.Join(columns, ", "), ParameterOIDs: r.types})
+	s.link.parse(r, argumentsName, "SELECT "+strings.Join(columns, ", "), r.types)
 	arguments := cmd.call
 	arguments.sql, arguments.results = "EXECUTE "+sqlrewrite.QuoteIdent(argumentsName)+" "+cmd.stmt.Args, allBinary
 	r.onNotice = s.client.write

@@ -3,11 +3,13 @@ package proxy
 import (
 	"context"
 	"encoding/binary"
+	"fmt"
 	"math"
 	"strconv"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
+	"github.com/pgslrq/pgslrq/internal/sqlrewrite"
 	"github.com/pgslrq/pgslrq/internal/sqltype"
 	"github.com/pgslrq/pgslrq/slrq"
 )
@@ -76,8 +78,14 @@ func (h *held) run(ctx context.Context, limit int, out rowFunc) (string, error) 
 		if err != nil {
 			return "", err
 		}
+		if err := s.recheck(p); err != nil {
+			return "", err
+		}
 		s.link.bind(r, h.portal, p.call(p.query.Rewritten, arrays...))
 		h.bound = true
+	}
+	if !p.cmd.internal {
+		s.speakTheirs(r)
 	}
 	s.link.ask(r, &pgproto3.Execute{Portal: h.portal, MaxRows: uint32(limit)})
 	if err := s.await(r); err != nil {
@@ -94,6 +102,9 @@ type streamed struct {
 	s      *session
 	plan   *plan
 	portal string
+	// A cursor's rows are taken by FETCH, since each may ask for other formats.
+	fetching bool
+	results  []int16
 
 	started    bool
 	skip, left int64 // what remains of OFFSET and of LIMIT
@@ -105,58 +116,76 @@ type streamed struct {
 
 func (st *streamed) run(ctx context.Context, limit int, out rowFunc) (string, error) {
 	if !st.started {
-		st.started = true
 		if err := st.start(ctx); err != nil {
 			return "", err
 		}
 	}
-	s, text := st.s, st.plan.stream.Batch
-	var sent int64
 	room := int64(math.MaxInt64)
 	if limit > 0 {
 		room = int64(limit)
 	}
-	take := func(row []byte) error {
-		if st.skip > 0 {
-			st.skip--
-			return nil
-		}
-		sent, st.left = sent+1, st.left-1
-		return out(row)
+	sent, err := st.advance(ctx, room, out)
+	if err != nil || sent == room {
+		return "", err
 	}
+	return "SELECT " + strconv.FormatInt(sent, 10), nil
+}
+
+// advance gives out the next rows: fewer than room only at the end.
+func (st *streamed) advance(ctx context.Context, room int64, out rowFunc) (sent int64, err error) {
+	s, text := st.s, st.plan.stream.Batch
 	for st.left > 0 && sent < room {
-		r := &reply{onRow: take, onNotice: s.client.write}
+		wanted := min(min(st.left, room-sent, math.MaxInt32)+min(st.skip, math.MaxInt32), math.MaxInt32)
+		got := int64(0)
+		r := &reply{onNotice: s.client.write, onRow: func(row []byte) error {
+			if got++; st.skip > 0 {
+				st.skip--
+				return nil
+			}
+			sent, st.left = sent+1, st.left-1
+			return out(row)
+		}}
 		if !st.unfinished {
 			if err := st.fill(ctx); err != nil {
-				return "", err
+				return 0, err
 			}
 			if st.batch.Len() == 0 {
 				st.left = 0
 				break
 			}
+			if err := s.recheck(st.plan); err != nil {
+				return 0, err
+			}
 			s.link.bind(r, st.portal, st.plan.call(text, st.batch.RowArray))
 		}
-		wanted := min(min(st.left, room-sent, math.MaxInt32)+min(st.skip, math.MaxInt32), math.MaxInt32)
-		s.link.ask(r, &pgproto3.Execute{Portal: st.portal, MaxRows: uint32(wanted)})
-		if err := s.await(r); err != nil {
-			return "", st.plan.locate(text, err)
+		if err := st.pull(r, wanted); err != nil {
+			return 0, st.plan.locate(text, err)
 		}
-		st.unfinished = r.suspended
+		st.unfinished = got == wanted
 	}
 	if st.left == 0 {
 		st.stop()
 	} else {
-		st.feed.pause()
+		st.feed.pause(suspendedPatience)
 	}
-	if sent == room {
-		return "", nil
+	return sent, nil
+}
+
+// pull takes rows from the batch's portal.
+func (st *streamed) pull(r *reply, rows int64) error {
+	if !st.plan.cmd.internal {
+		st.s.speakTheirs(r)
 	}
-	return "SELECT " + strconv.FormatInt(sent, 10), nil
+	if st.fetching {
+		return st.s.run(r, call{sql: fmt.Sprintf("FETCH %d FROM %s", rows, sqlrewrite.QuoteIdent(st.portal)), results: st.results})
+	}
+	st.s.link.ask(r, &pgproto3.Execute{Portal: st.portal, MaxRows: uint32(rows)})
+	return st.s.await(r)
 }
 
 func (st *streamed) start(ctx context.Context) (err error) {
 	p, x := st.plan, &st.plan.searches[0]
-	st.left = math.MaxInt64
+	st.started, st.left = true, math.MaxInt64
 	if limits := p.stream.Limits; limits.SQL != "" {
 		values, err := st.s.evaluate(p.call(limits))
 		if err != nil {
@@ -189,6 +218,7 @@ func (st *streamed) fill(ctx context.Context) error {
 		err := st.batch.add(row)
 		return int64(st.batch.Len()) == st.batchRows || st.batch.size() >= batchBytes, err
 	})
+	st.feed.pause(stalledPatience)
 	st.batchRows = min(2*st.batchRows, batchBytes)
 	if err != nil {
 		return err

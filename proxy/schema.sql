@@ -151,7 +151,15 @@ END;
 -- lookup tells the proxy a session's settings, and what the names mean there.
 -- It is survey behind PL/pgSQL, which keeps the plan.
 CREATE FUNCTION slrq.lookup(names text[]) RETURNS jsonb STABLE LANGUAGE plpgsql
+SET plan_cache_mode = force_generic_plan SET jit = off
 AS $$ BEGIN RETURN (SELECT survey FROM slrq.survey(names)); END $$;
+
+-- unreadable fails the decoy of a cursor whose rows the proxy streams.
+CREATE FUNCTION slrq.unreadable() RETURNS bigint LANGUAGE plpgsql AS $$
+BEGIN
+  RAISE feature_not_supported USING MESSAGE = 'this cursor over an encrypted table cannot be read from here',
+    HINT = 'A function can fetch only from one that was declared with SCROLL. A cursor that has failed is lost.';
+END $$;
 
 -- register lists a stub in the caller's transaction or, given an empty id,
 -- strikes it off. Only the proxy can make the token.
@@ -201,4 +209,4 @@ ALTER EVENT TRIGGER slrq_guard_drop ENABLE ALWAYS;
 ALTER EVENT TRIGGER slrq_guard_change ENABLE ALWAYS;
 
 GRANT EXECUTE ON FUNCTION slrq.describe, slrq.view_text, slrq.definition, slrq.unportable, slrq.unsafe_settings,
-  slrq.survey, slrq.lookup, slrq.register TO PUBLIC;
+  slrq.survey, slrq.lookup, slrq.unreadable, slrq.register TO PUBLIC;

@@ -36,7 +36,8 @@ type session struct {
 	tx         *transaction       // nil until the transaction touches an encrypted table
 	implicit   bool               // the open block is the proxy's, around a string of statements
 	executed   bool               // a statement has run since the last Sync
-	spoke      bool               // the session's goroutine has output to flush
+	encoding   encodingSwitch
+	spoke      bool // the session's goroutine has output to flush
 
 	interruptMu sync.Mutex
 	stop        context.CancelCauseFunc // of the step under way, if any
@@ -92,6 +93,7 @@ func newSession(ctx context.Context, srv *Server, front *pgfront.Session) *sessi
 		client:   s.client,
 		status:   noBlock,
 		settings: maps.Clone(front.Status),
+		explain:  srv.catalog.explain,
 		onIdle: func() {
 			if s.draining() {
 				s.client.wake()
@@ -236,7 +238,7 @@ func (s *session) step(f func(ctx context.Context) error) error {
 		s.stop, s.timer = nil, nil
 		stop(nil)
 	}()
-	err := f(ctx)
+	err := s.restoreEncoding(f(ctx))
 	if err == nil || ctx.Err() == nil || isFatalError(err) {
 		return err
 	}

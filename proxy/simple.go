@@ -98,11 +98,14 @@ func (s *session) lexesAsUsual() bool {
 // checkSyntax finds a syntax error before any statement of the string has run.
 // If the engine sees one too, it is the engine's that is returned.
 func (s *session) checkSyntax(whole string, piece *prepared) (err error) {
+	if !isASCII(piece.sql) && s.foreign() {
+		return nil
+	}
 	if piece.parsed, err = sqlrewrite.Parse(piece.sql); err == nil || toSQLError(err).Code != sqlrewrite.CodeSyntax {
 		return nil
 	}
 	r := new(reply)
-	s.link.parse(r, whole, nil)
+	s.link.parse(r, helperName, whole, nil)
 	if refusal := s.await(r); refusal != nil && (isFatalError(refusal) || toSQLError(refusal).Position > 0) {
 		return refusal
 	}
@@ -112,6 +115,7 @@ func (s *session) checkSyntax(whole string, piece *prepared) (err error) {
 func (s *session) runPiece(text *prepared, alone bool) (tag string, err error) {
 	relay := func() (string, error) {
 		r := &reply{forward: s.client, onNotice: s.client.write}
+		s.speakTheirs(r)
 		s.link.ask(r, &pgproto3.Query{String: text.sql})
 		err := s.await(r)
 		return r.tag, err

@@ -18,6 +18,7 @@ type transaction struct {
 	savepoints []savepoint
 
 	wrote    bool
+	declared bool // it has had a streaming cursor
 	resized  bool // it wrote enough for the planner's row counts to matter
 	reshaped bool // it made or renamed a stub or a view, which the watch list may lack
 }
@@ -55,7 +56,7 @@ func (s *session) endTransaction() {
 	if s.tx != nil {
 		s.tx.Rollback()
 	}
-	s.tx, s.implicit = nil, false
+	s.tx, s.implicit, s.encoding = nil, false, encodingSwitch{}
 }
 
 // abandon rolls back both halves, whatever state the engine is in.
@@ -191,7 +192,7 @@ func (s *session) leaveImplicit(stmt *sqlrewrite.Statement) error {
 func (s *session) beginBlock(cmd *command) (tag string, err error) {
 	if s.implicit {
 		r := new(reply) // drops the warning that a block is open already
-		err = s.run(r, cmd.call)
+		err = s.run(r, call{sql: cmd.sql})
 		tag = r.tag
 	} else {
 		tag, err = cmd.relay()

@@ -67,6 +67,28 @@ func (s *session) passDDL(cmd *command) (string, error) {
 	return r.tag, err
 }
 
+// comment runs COMMENT ON TABLE, which the engine refuses for a foreign table.
+func (s *session) comment(_ context.Context, cmd *command) (string, error) {
+	node := cmd.stmt.Node.GetCommentStmt()
+	parts := []string{"", ""}
+	for _, part := range node.GetObject().GetList().GetItems() {
+		parts = append(parts, part.GetString_().GetSval())
+	}
+	parts = parts[len(parts)-3:]
+	env, err := s.lookup(cmd, sqlrewrite.Name{Database: parts[0], Schema: parts[1], Relation: parts[2]})
+	if err != nil {
+		return "", err
+	}
+	t := env.Relations[0]
+	if !t.encrypted() {
+		return cmd.relay()
+	}
+	if err := env.usable(); err != nil {
+		return "", err
+	}
+	return "COMMENT", s.exec("COMMENT ON FOREIGN TABLE " + qualified(t.Schema, t.Name) + " IS " + quoteLiteral(node.Comment))
+}
+
 func (s *session) dropTables(ctx context.Context, stmt *sqlrewrite.Statement, env *environment, tables []*relation, others []string) error {
 	if err := env.writable("DROP TABLE"); err != nil {
 		return err

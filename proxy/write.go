@@ -75,6 +75,9 @@ func (s *session) write(ctx context.Context, p *plan, out rowFunc) (string, erro
 	if err != nil {
 		return "", err
 	}
+	if err := s.recheck(p); err != nil {
+		return "", err
+	}
 	w, changed, count := newWriter(tx, p.target.meta), make([]bool, len(old)), 0
 
 	c := p.call(p.query.Rewritten, arrays...)

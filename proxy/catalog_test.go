@@ -1,0 +1,147 @@
+package proxy_test
+
+import (
+	"errors"
+	"strings"
+	"testing"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/pgslrq/pgslrq/internal/pgtest"
+	"github.com/pgslrq/pgslrq/proxy"
+	"github.com/pgslrq/pgslrq/slrq"
+)
+
+const listTables = "SELECT table_schema, table_name, rows FROM slrq.tables ORDER BY 1, 2"
+
+func TestAnEmptyEngineGetsEveryTable(t *testing.T) {
+	clouds := startClouds(t)
+	first := pgtest.Connect(t, startProxy(t, clouds, proxy.Config{}).url)
+	answer(t, first, `SET DateStyle = 'SQL, DMY'; SET extra_float_digits = -5; SET TimeZone = 'Asia/Kolkata'; CREATE SCHEMA "a.b"`)
+	expect(t, first, `CREATE TABLE "a.b"."T" (k int NOT NULL CHECK (k > 0), d timestamptz DEFAULT '02/03/2026 10:00',
+		f float8 DEFAULT '0.12345678901234', s varchar(3)[] COLLATE "C") USING slrq WITH (range_columns = 'k')`, "CREATE TABLE")
+
+	// A table made with the library has no SQL schema, and must not get in the way.
+	tx := newClient(t, clouds).Begin()
+	if err := tx.CreateTable(t.Context(), slrq.TableSpec{Name: "bare", RangeColumns: 1}); err != nil {
+		t.Fatal(err)
+	}
+	if err := tx.Commit(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+
+	expect(t, pgtest.Connect(t, startProxy(t, clouds, proxy.Config{}).url),
+		`SET TimeZone = UTC; INSERT INTO "a.b"."T" (k) VALUES (1) RETURNING d, f`, "SET [2026-03-02 04:30:00+00 0.12345678901234] INSERT 0 1",
+		`INSERT INTO "a.b"."T" (k) VALUES (0)`, "23514",
+		`INSERT INTO "a.b"."T" (k) VALUES (NULL)`, "23502",
+		`INSERT INTO "a.b"."T" (k, s) VALUES (1, '{long}')`, "22001",
+		listTables, "[a.b T 1] SELECT 1")
+}
+
+func TestASecondProxyFollowsTheFirst(t *testing.T) {
+	clouds := startClouds(t)
+	_, first := withNumbers(t, clouds, proxy.Config{})
+	p := startProxy(t, clouds, proxy.Config{})
+	expect(t, first, "CREATE TABLE u (n int) USING slrq WITH (range_columns = 'n')", "CREATE TABLE")
+
+	second := pgtest.Connect(t, p.url)
+	expect(t, second,
+		"SELECT count(*) FROM u", "[0] SELECT 1",
+		"CREATE VIEW v AS SELECT * FROM t WHERE n = 7", "CREATE VIEW",
+		"SELECT reltuples FROM pg_class WHERE relname = 't'", "[2000] SELECT 1")
+
+	answer(t, first, "CREATE SCHEMA s; ALTER TABLE t RENAME TO x; ALTER TABLE u RENAME TO t; ALTER TABLE x RENAME TO u; ALTER TABLE t SET SCHEMA s")
+	expect(t, second,
+		listTables, "[public u 2000] [s t 0] SELECT 2",
+		"TABLE v", "[7 row 7] SELECT 1")
+
+	// The view must not read the new table that has taken the old one's name.
+	answer(t, first, "DROP TABLE u, s.t; CREATE TABLE u USING slrq WITH (range_columns = 'n') AS SELECT 7 AS n, 'new' AS label")
+	expect(t, second,
+		listTables, "[public u 1] SELECT 1",
+		"TABLE u", "[7 new] SELECT 1",
+		"TABLE v", "0A000")
+}
+
+func TestAProxyWithOtherKeysSaysWhyItHasNoTables(t *testing.T) {
+	clouds := startClouds(t)
+	withNumbers(t, clouds, proxy.Config{})
+	var err error
+	if clouds.Keys, _, err = slrq.GenerateInsecureKeys(); err != nil {
+		t.Fatal(err)
+	}
+	conn := pgtest.Connect(t, startProxy(t, clouds, proxy.Config{}).url)
+	expect(t, conn, listTables, "F0000", numbers, "F0000")
+	_, err = conn.Exec(t.Context(), "TABLE t")
+	if refusal, _ := errors.AsType[*pgconn.PgError](err); refusal == nil || !strings.Contains(refusal.Detail, slrq.ErrWrongKey.Error()) {
+		t.Errorf("got %#v", err)
+	}
+}
+
+func TestAStubCannotDrift(t *testing.T) {
+	p, conn := withNumbers(t, startClouds(t), proxy.Config{})
+	expect(t, conn, "CREATE TABLE c (n int CONSTRAINT positive CHECK (n > 0)) USING slrq WITH (range_columns = 'n')", "CREATE TABLE")
+	direct := pgtest.Connect(t, p.engine)
+	answer(t, direct, "CREATE FUNCTION nothing() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END'; CREATE TABLE parent (n int) PARTITION BY RANGE (n)")
+	for _, change := range []string{
+		"DROP FOREIGN TABLE t",
+		"DROP SCHEMA public CASCADE",
+		"ALTER SCHEMA public RENAME TO other",
+		"ALTER TABLE t RENAME TO other",
+		"ALTER INDEX t RENAME TO other",
+		"ALTER TABLE t RENAME n TO other",
+		"ALTER TYPE t RENAME ATTRIBUTE n TO other",
+		"ALTER TABLE t ADD other int",
+		"ALTER TABLE t DROP label",
+		"ALTER TABLE t ALTER n TYPE bigint",
+		"ALTER TABLE t ALTER n SET DEFAULT 1",
+		"ALTER TABLE t ADD CHECK (n > 0)",
+		"ALTER TABLE c DROP CONSTRAINT positive",
+		"ALTER TABLE c RENAME CONSTRAINT positive TO other",
+		"ALTER TABLE parent ATTACH PARTITION c DEFAULT",
+		"CREATE TABLE child () INHERITS (t)",
+		"CREATE TRIGGER other BEFORE INSERT ON t FOR EACH ROW EXECUTE FUNCTION nothing()",
+		"INSERT INTO t VALUES (1)",
+		"TABLE t",
+	} {
+		if _, err := direct.Exec(t.Context(), change); err == nil {
+			t.Errorf("%s was done, past the proxy", change)
+		}
+	}
+	expect(t, direct,
+		"SELECT slrq.register('', 't'::regclass, '', '')", "42501",
+		"CREATE FOREIGN TABLE other (line text) SERVER slrq OPTIONS (filename 'PG_VERSION')", "42601")
+	expect(t, conn,
+		"COMMENT ON TABLE t IS 'it''s here'; SELECT obj_description('t'::regclass)", "COMMENT [it's here] SELECT 1",
+		"SELECT count(*) FROM t", "[2000] SELECT 1")
+}
+
+func TestOnlyBuiltInObjectsMayDefineATable(t *testing.T) {
+	conn := pgtest.Connect(t, startProxy(t, startClouds(t), proxy.Config{}).url)
+	answer(t, conn, "CREATE TYPE mood AS ENUM ('ok'); CREATE DOMAIN d AS int; CREATE SEQUENCE s; CREATE FUNCTION f() RETURNS int RETURN 1")
+	for _, column := range []string{"mood", "mood[]", "d", "regclass", "aclitem", "int DEFAULT nextval('s')", "int CHECK (x > f())"} {
+		expect(t, conn, "CREATE TABLE t (k int, x "+column+") USING slrq WITH (range_columns = 'k')", "0A000")
+	}
+	expect(t, conn,
+		"CREATE TABLE t (k point) USING slrq WITH (range_columns = 'k')", "0A000",
+		"CREATE TABLE t (k int) USING slrq WITH (range_columns = 'x')", "42703",
+		"SET search_path = pg_temp; CREATE TABLE t (k int) USING slrq WITH (range_columns = 'k')", "SET 0A000",
+		listTables, "SELECT 0")
+}
+
+func TestAnUnfitEngineIsRefused(t *testing.T) {
+	client, quiet, taken := newClient(t, startClouds(t)), pgtest.Database(t), pgtest.Database(t)
+	pgtest.Exec(t, quiet, "CREATE ROLE modest LOGIN PASSWORD 'secret'")
+	defer pgtest.Exec(t, quiet, "DROP ROLE modest")
+	pgtest.Exec(t, taken, "CREATE SCHEMA slrq")
+	for engine, want := range map[string]string{
+		quiet + "&log_min_messages=warning":     "SET log_min_messages = log",
+		quiet + "&log_statement=all":            "SET log_statement = none",
+		pgtest.As(t, quiet, "modest", "secret"): "must be a superuser",
+		taken:                                   "did not make",
+	} {
+		if _, err := proxy.New(t.Context(), proxy.Config{Client: client, Engine: engine}); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+}

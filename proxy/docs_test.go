@@ -1,0 +1,35 @@
+package proxy_test
+
+import (
+	"os"
+	"os/exec"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/pgslrq/pgslrq/internal/pgtest"
+	"github.com/pgslrq/pgslrq/proxy"
+)
+
+// TestReference runs the examples of the SQL reference. The text block after one
+// must be part of what psql prints for it.
+func TestReference(t *testing.T) {
+	page, err := os.ReadFile("../docs/sql.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	examples := regexp.MustCompile("(?s)```sql\n(.*?)```\n(?:\n```text\n(.*?)```)?").FindAllStringSubmatch(string(page), -1)
+	if len(examples) == 0 {
+		t.Fatal("the reference has no examples")
+	}
+	p := startProxy(t, startClouds(t), proxy.Config{})
+	defer pgtest.Exec(t, p.engine, "DROP OWNED BY analyst", "DROP ROLE analyst")
+	for _, example := range examples {
+		psql := exec.Command(pgtest.Program(t, "psql"), "-X", "-v", "ON_ERROR_STOP=1", "-f", "-", p.url)
+		psql.Stdin = strings.NewReader(example[1])
+		out, err := psql.CombinedOutput()
+		if printed := regexp.MustCompile(" +\n").ReplaceAllString(string(out), "\n"); err != nil || !strings.Contains(printed, example[2]) {
+			t.Errorf("%s\nprinted (%v)\n%s\nwant\n%s", example[1], err, printed, example[2])
+		}
+	}
+}
