@@ -60,9 +60,7 @@ func isDefinite(e *pgconn.PgError) bool {
 func (p *Plan) send(ctx context.Context, conn *pgx.Conn) error {
 	if !p.opts.Append {
 		_, err := conn.Exec(ctx, p.createStatement())
-		if refusal, ok := errors.AsType[*pgconn.PgError](err); ok && strings.Contains(refusal.Message, `"slrq"`) && refusal.Code == "42704" {
-			return errors.New("--dsn leads to a plain PostgreSQL, not to a pgslrq proxy")
-		} else if ok {
+		if refusal, ok := errors.AsType[*pgconn.PgError](err); ok {
 			return fmt.Errorf("creating %s: %w", p.table(), explain(refusal))
 		} else if err != nil {
 			return err

@@ -53,7 +53,7 @@ func TestParquet(t *testing.T) {
 			want: "d numeric(20,3), spark timestamp, id uuid, raw bytea, u bigint\n" + `-1.234|1970-01-02 00:00:01|01000000-0000-0000-0000-000000000002|\\x0009|4294967295`},
 		{name: "bytes as text", file: parquetFile(t, word{[]byte("é")}), opts: typed("raw", "text"), want: "raw text\né"},
 		{name: "nested", file: parquetFile(t, nested{}), err: `"Tags" is a list`},
-		{name: "cut short", file: file[:len(file)-20], err: "damaged or cut short"},
+		{name: "cut short", file: file[:len(file)-20], err: "damaged…cut short"},
 		{name: "a header like its mark", file: "PAR1,b\n1,2\n", want: "par1 integer, b integer\n1|2"},
 	})
 }

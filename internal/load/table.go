@@ -21,14 +21,17 @@ type tableColumn struct {
 // then returns its columns.
 func lookUp(ctx context.Context, conn *pgx.Conn, opts Options) ([]tableColumn, error) {
 	name := sqlTable(opts.Table)
-	var exists, encrypted bool
+	var proxy, exists, encrypted bool
 	err := conn.QueryRow(ctx, `
-		SELECT pg_catalog.to_regclass($1) IS NOT NULL, EXISTS (
+		SELECT EXISTS (SELECT FROM pg_catalog.pg_foreign_server WHERE srvname = 'slrq'),
+		pg_catalog.to_regclass($1) IS NOT NULL, EXISTS (
 			SELECT FROM pg_catalog.pg_foreign_table t JOIN pg_catalog.pg_foreign_server s ON s.oid = t.ftserver
-			WHERE t.ftrelid = pg_catalog.to_regclass($1) AND s.srvname = 'slrq')`, name).Scan(&exists, &encrypted)
+			WHERE t.ftrelid = pg_catalog.to_regclass($1) AND s.srvname = 'slrq')`, name).Scan(&proxy, &exists, &encrypted)
 	switch {
 	case err != nil:
 		return nil, fmt.Errorf("looking up table %s: %w", name, err)
+	case !proxy:
+		return nil, errors.New("--dsn leads to a plain PostgreSQL, not to a pgslrq proxy")
 	case !exists && opts.Append:
 		return nil, fmt.Errorf("there is no table %s: leave out --append to create it", name)
 	case !exists:

@@ -100,6 +100,8 @@ const (
 	gzipMagic    = "\x1f\x8b"
 	zipMagic     = "PK\x03\x04"
 	parquetMagic = "PAR1"
+	// Parquet's own encryption is left to the library to refuse.
+	sealedParquetMagic = "PARE"
 )
 
 // refuseForeign names the formats that are often mistaken for ours.

@@ -109,7 +109,7 @@ func guardParquet(call func() error) (err error) {
 			err = fmt.Errorf("%v", p)
 		}
 		if err != nil {
-			err = fmt.Errorf("the Parquet file is damaged or cut short: %w", err)
+			err = fmt.Errorf("the Parquet file is damaged, encrypted or cut short: %w", err)
 		}
 	}()
 	return call()

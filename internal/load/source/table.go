@@ -51,8 +51,9 @@ func (t *Table) open(r io.Reader) error {
 		return err
 	}
 	workbook := strings.HasPrefix(head, zipMagic)
-	// A header may begin with PAR1, but goes on with text.
-	parquet := strings.HasPrefix(head, parquetMagic) && strings.ContainsAny(head, "\x00\x15")
+	// A header may begin as Parquet does, but goes on with text.
+	parquet := (strings.HasPrefix(head, parquetMagic) || strings.HasPrefix(head, sealedParquetMagic)) &&
+		strings.ContainsAny(head[:min(len(head), 32)], "\x00\x15")
 	switch o := t.opts; {
 	case o.Sheet != "" && !workbook:
 		return errors.New("--sheet is for xlsx workbooks, and this file is not one")
