@@ -71,8 +71,8 @@ func addProxyFlags(f *pflag.FlagSet, cfg *proxy.Config) {
 	f.BoolVar(&cfg.AllowPlaintext, "allow-plaintext", false, "let clients that are not on loopback connect without TLS")
 	f.IntVar(&cfg.MaxConnections, "max-connections", pgfront.DefaultMaxConnections, "most SQL sessions at once")
 	f.DurationVar(&cfg.LoginTimeout, "login-timeout", pgfront.DefaultLoginTimeout, "longest time from connecting to being logged in")
-	f.IntVar(&cfg.MaxMessageSize, "max-message-size", 0, "most `bytes` in one message from a client (0: the default)")
-	f.IntVar(&cfg.MaxHeldBytes, "max-held-bytes", 0, "most `bytes` of rows that a statement may hold (0: the default)")
+	f.IntVar(&cfg.MaxMessageSize, "max-message-size", 0, "most `bytes` in one message from a client (default 64 MiB)")
+	f.IntVar(&cfg.MaxHeldBytes, "max-held-bytes", 0, "most `bytes` of rows that a statement may hold (default 512 MiB)")
 }
 
 // run starts all parties, calls use, and drains them.

@@ -83,7 +83,7 @@ func (e *Engine) create(ctx context.Context) (err error) {
 	if e.bin, err = findBinaries(0); err != nil {
 		return err
 	}
-	e.cfg.Logger.Info("creating the engine", "binaries", e.bin)
+	e.cfg.Logger.Debug("creating the engine", "binaries", e.bin)
 	e.passwords = passwords{Version: passwordsVersion, Proxy: rand.Text(), Admin: rand.Text()}
 	text, err := json.Marshal(e.passwords)
 	if err != nil {

@@ -147,7 +147,7 @@ func (s *Stack) newBundles() (*bundle.Set, *slrq.Keys, error) {
 		return nil, nil, fmt.Errorf("the keys to %s are missing: restore %s and the other bundles from a backup",
 			s.storePath(), bundle.Path(s.cfg.Dir, role.Proxy))
 	}
-	s.cfg.Logger.Info("making keys")
+	s.cfg.Logger.Debug("making keys")
 	keys, secret, err := s.cfg.NewKeys()
 	if err != nil {
 		return nil, nil, err

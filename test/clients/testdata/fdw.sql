@@ -13,6 +13,7 @@ SELECT * FROM large_trades ORDER BY id LIMIT 5;
 SELECT low, (SELECT count(*) FROM trades WHERE volume BETWEEN low AND low + 99) FROM generate_series(0, 200, 100) low;
 ALTER SERVER remote OPTIONS (ADD use_remote_estimate 'true');
 SELECT id FROM trades WHERE ts < '2026-01-01 03:00+00' ORDER BY id;
+ALTER SERVER remote OPTIONS (DROP use_remote_estimate);
 ANALYZE trades;
 
 INSERT INTO trades (id, price, volume) SELECT 9000 + g, 500 + g, g FROM generate_series(1, 7) g;
