@@ -30,6 +30,7 @@ type Query struct {
 	edits    []edit
 	views    int  // inlined so far
 	limits   int  // queries with a LIMIT or an OFFSET, views included
+	blind    bool // the write needs every row of its target, which Probe leaves out
 	collates bool // a collation other than C is named, views included
 }
 
@@ -232,6 +233,10 @@ func (q *Query) source(s *Statement, b *binding, depth int) (string, error) {
 func (q *Query) inline(b *binding, depth int) (string, error) {
 	if depth > maxViewDepth {
 		return "", errorf(codeRecursion, "infinite recursion detected in rules for relation %q", b.Name)
+	}
+	// Written out, the view reads its ordinary tables as the session's role.
+	if !b.AsCaller && slices.ContainsFunc(b.View.Names, q.catalog.hasRowSecurity) {
+		return "", Unsupported("another role's view that also reads a table with row security", "Give the view security_invoker.")
 	}
 	sp, err := q.splice(b.View, depth)
 	if err != nil {

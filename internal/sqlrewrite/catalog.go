@@ -5,7 +5,7 @@ package sqlrewrite
 type Catalog map[Name]*Relation
 
 // A Relation is an encrypted table, a view, or anything else, of which only
-// Schema and Name matter.
+// Schema, Name and RowSecurity matter.
 type Relation struct {
 	Schema, Name string
 
@@ -18,6 +18,11 @@ type Relation struct {
 	// no encrypted table.
 	View    *Statement
 	Barrier bool // security_barrier
+	// AsCaller says that a view reads its tables as the session's role would:
+	// it is that role's own, or has security_invoker.
+	AsCaller bool
+	// RowSecurity says that an ordinary table has row security enabled.
+	RowSecurity bool
 }
 
 // A Column describes a column of an encrypted table.
@@ -61,3 +66,5 @@ func (c Catalog) reaches(r *Relation, seen map[*Relation]bool) bool {
 	}
 	return r.Encrypted
 }
+
+func (c Catalog) hasRowSecurity(name Name) bool { return c[name] != nil && c[name].RowSecurity }

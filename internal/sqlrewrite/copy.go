@@ -30,6 +30,13 @@ func (s *Statement) classifyCopy(stmt *pg.CopyStmt) error {
 		Columns: strs(stmt.Attlist), Stdio: stmt.Filename == "" && !stmt.IsProgram,
 		Options: s.tokens.from(direction + 2).in(s.SQL), HasWhere: stmt.WhereClause != nil,
 	}
+	if s.tokens.at(1).is("binary") { // the oldest syntax has this option before the table
+		if list, _ := s.tokens.from(direction).group(); len(list) > 0 {
+			c.Options = "(FORMAT binary, " + list.in(s.SQL) + ")"
+		} else {
+			c.Options += " BINARY"
+		}
+	}
 	c.readOptions(stmt.Options)
 	s.Kind, s.Target, s.Copy = CopyTo, nameOf(stmt.Relation), c
 	inside, _ := s.tokens[:direction].group()
@@ -41,7 +48,7 @@ func (s *Statement) classifyCopy(stmt *pg.CopyStmt) error {
 		return s.wrap(inside)
 	}
 	var err error
-	s.Before, s.After = "COPY (", ") "+s.tokens[direction:].in(s.SQL)
+	s.Before, s.After = "COPY (", ") TO STDOUT "+c.Options
 	s.Inner, err = Parse("SELECT " + cmp.Or(inside.in(s.SQL), "*") + " FROM ONLY " + s.Target.String())
 	return err
 }

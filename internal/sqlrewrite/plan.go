@@ -72,6 +72,9 @@ func (q *Query) Plan(explain []byte, eval Evaluator) (*Plan, error) {
 	for i, filter := range filters {
 		plan.Searches[i] = filter.region().search(q.Tables[i].Relation)
 	}
+	if q.blind {
+		plan.Searches[q.Write.Old] = Search{Scan: true}
+	}
 	return plan, nil
 }
 

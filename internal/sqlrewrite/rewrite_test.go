@@ -31,8 +31,8 @@ func TestCases(t *testing.T) {
 }
 
 func TestGenerated(t *testing.T) {
-	g := sqltest.NewGenerator(*seed)
-	h := newHarness(t, g.Setup(60, true))
+	g := sqltest.NewGenerator(*seed, "public")
+	h := newHarness(t, g.Setup(60))
 	indexed := 0
 	for i := 0; i < *statements && !t.Failed(); i++ {
 		if i%10 == 0 {

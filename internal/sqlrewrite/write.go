@@ -98,17 +98,7 @@ func (w *writer) bindChange() error {
 		return err
 	}
 
-	probe := w.start(nil)
-	probe.write(" SELECT ")
-	w.writeUpdated(probe, func(Column) string { return "NULL" }) // keeping a value takes no privilege
-	probe.clause(", ", w.returning)
-	probe.write(" FROM ", w.target.qualified().String())
-	if w.target.ref.node.Alias != nil {
-		probe.write(" AS ", w.alias)
-	}
-	probe.clause(", ", w.from)
-	probe.clause(" WHERE ", w.where)
-	w.Probe = probe.text()
+	w.probeChange()
 
 	var param string
 	w.Write.Old, param = w.parameter(w.stmt, w.target)
@@ -133,6 +123,30 @@ func (w *writer) bindChange() error {
 		b.clause(" WHERE ", w.where)
 	})
 	return nil
+}
+
+// probeChange makes a SELECT that reads what an UPDATE or a DELETE reads. One
+// that reads no column of its target needs no privilege to, so it is left out.
+func (w *writer) probeChange() {
+	w.blind = len(w.where) == 0 && !slices.ContainsFunc(w.stmt.uses.columns, func(use columnUse) bool {
+		owner, _ := w.owner(use)
+		return owner == w.target.ref || len(use.fields) == 1 && (use.star || w.target.column(use.last()) >= 0)
+	})
+	b := w.start(nil)
+	b.write(" SELECT ")
+	w.writeUpdated(b, func(Column) string { return "NULL" }) // keeping a value is not reading it
+	b.clause(", ", w.returning)
+	switch target := w.target.qualified().String(); {
+	case w.blind:
+		b.write(` FROM (SELECT) AS "slrq.unread"`)
+	case w.target.ref.node.Alias != nil:
+		b.write(" FROM ", target, " AS ", w.alias)
+	default:
+		b.write(" FROM ", target)
+	}
+	b.clause(", ", w.from)
+	b.clause(" WHERE ", w.where)
+	w.Probe = b.text()
 }
 
 // carrier names the record that takes a FROM item's row to RETURNING.

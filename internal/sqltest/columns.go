@@ -62,3 +62,19 @@ var tables = []table{
 			list("::integer|::float8::integer|::real::smallint|::numeric(5,1)|::numeric(5,0)|::numeric(3,-1)|::bigint::real"), list("1|2|-3|0|10|1.5::real")},
 	}},
 }
+
+// Edges returns, for each column of [Generator.Setup]'s tables, a query for each
+// of its values, by turns with each comparison, and one for NULL.
+func Edges() []Case {
+	var cases []Case
+	for _, t := range tables {
+		for _, c := range t.columns {
+			query := "SELECT id, " + c.name + " FROM " + t.name + " WHERE " + c.name
+			cases = append(cases, Case{c.sqlType, query + " IS NULL"})
+			for i, value := range c.values {
+				cases = append(cases, Case{c.sqlType, query + list(" = | >= | = | <= ")[i%4] + c.literal(value)})
+			}
+		}
+	}
+	return cases
+}

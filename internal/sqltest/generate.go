@@ -12,17 +12,21 @@ import (
 // no error.
 type Generator struct {
 	rand    *rand.Rand
+	schema  string
 	aliases int
 }
 
-// NewGenerator returns a generator that the seed determines.
-func NewGenerator(seed uint64) *Generator { return &Generator{rand: rand.New(rand.NewPCG(seed, 0))} }
+// NewGenerator returns a generator that the seed determines, for tables in a
+// schema that is first on the search path.
+func NewGenerator(seed uint64, schema string) *Generator {
+	return &Generator{rand: rand.New(rand.NewPCG(seed, 0)), schema: schema}
+}
 
 func pick[T any](g *Generator, from ...T) T { return from[g.rand.IntN(len(from))] }
 
-// Setup returns the statements that make and fill the tables, encrypted or
-// plain. Each has an ordinary twin with other rows, and a view.
-func (g *Generator) Setup(rows int, encrypted bool) []string {
+// Setup returns the statements that make and fill the encrypted tables.
+// Each has an ordinary twin with other rows, and a view.
+func (g *Generator) Setup(rows int) []string {
 	var statements []string
 	for _, t := range tables {
 		var definitions, names []string
@@ -32,9 +36,6 @@ func (g *Generator) Setup(rows int, encrypted bool) []string {
 		elements := "(id integer, " + strings.Join(definitions, ", ") + ")"
 		create := fmt.Sprintf("CREATE TABLE %s %s USING slrq WITH (range_columns = '%s', bucket_size = 4, leaf_size = 16)",
 			t.name, elements, strings.Join(names, ", "))
-		if !encrypted {
-			create = Plain(create)
-		}
 		statements = append(statements, create, g.fill(t, t.name, rows),
 			"CREATE TABLE plain_"+t.name+" "+elements, g.fill(t, "plain_"+t.name, 8),
 			fmt.Sprintf("CREATE VIEW view_%s AS SELECT * FROM %[1]s WHERE id %% 7 > 0", t.name))
@@ -102,7 +103,7 @@ func (g *Generator) Write() string {
 	case 2, 3:
 		return "UPDATE " + t.name + " SET id = id + 1, " + c.name + " = " + g.value(c) + where + " RETURNING *"
 	}
-	return g.fill(t, "public."+t.name, 1+g.rand.IntN(6))
+	return g.fill(t, g.schema+"."+t.name, 1+g.rand.IntN(6))
 }
 
 // Tables returns the names of the tables that may be encrypted.
@@ -144,7 +145,7 @@ func (g *Generator) joinCondition(t table, aliases []string) string {
 
 // relation returns something with t's columns.
 func (g *Generator) relation(t table, depth int) string {
-	name := "public." + t.name
+	name := g.schema + "." + t.name
 	if depth == 0 || g.rand.IntN(2) == 0 {
 		return pick(g, t.name, t.name, name, "ONLY "+name, "view_"+t.name, "plain_"+t.name)
 	}

@@ -1,0 +1,118 @@
+package sql
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"os"
+	"sync"
+	"testing"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/pgslrq/pgslrq/internal/bundle"
+	"github.com/pgslrq/pgslrq/internal/pgtest"
+	"github.com/pgslrq/pgslrq/internal/sqltest"
+	"github.com/pgslrq/pgslrq/internal/stack"
+	"github.com/pgslrq/pgslrq/internal/stack/stacktest"
+	"github.com/pgslrq/pgslrq/slrq"
+)
+
+var (
+	seed  = flag.Uint64("seed", 1, "seed of the generated statements")
+	steps = flag.Int("steps", 150, "number of generated statements in each test")
+)
+
+// The tests share one product and one plain server, and run one at a time. Each
+// leaves the shared tables as it found them.
+var (
+	product  *stack.Stack
+	plainURL string
+	registry = prometheus.NewRegistry()
+	loaded   sync.Map
+)
+
+func TestMain(m *testing.M) {
+	if err := run(m); err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+}
+
+func run(m *testing.M) error {
+	dir, err := os.MkdirTemp("", "pgslrq-sql")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(dir)
+	plain, err := pgtest.New(nil)
+	if err != nil {
+		return err
+	}
+	defer plain.Close()
+	plainURL = plain.URL
+
+	cfg := stacktest.Config(dir)
+	cfg.Proxy.Metrics = registry
+	// The key's size plays no part in SQL, and a small one allows many more queries.
+	cfg.NewKeys = func() (*slrq.Keys, bundle.Secret, error) {
+		keys, secret, err := slrq.GenerateInsecureKeys()
+		if err != nil {
+			return nil, bundle.Secret{}, err
+		}
+		return keys, bundle.Secret{ID: keys.ID(), Key: secret}, nil
+	}
+	if product, err = stack.Start(context.Background(), cfg); err != nil {
+		return err
+	}
+	m.Run()
+	now, cancel := context.WithCancel(context.Background())
+	cancel()
+	return product.Shutdown(now)
+}
+
+// load runs a file of sqltest's on both sides, once.
+func load(t *testing.T, file string) {
+	t.Helper()
+	if _, done := loaded.LoadOrStore(file, true); !done {
+		pgtest.Exec(t, product.DSN, sqltest.Setup(file, true)...)
+		pgtest.Exec(t, plainURL, sqltest.Setup(file, false)...)
+	}
+}
+
+// searches counts the reads that have gone to the clouds.
+type searches struct{ index, scan int }
+
+// searchesOf returns those that f makes.
+func searchesOf(t *testing.T, f func()) searches {
+	count := func() map[string]int {
+		families, err := registry.Gather()
+		if err != nil {
+			t.Fatal(err)
+		}
+		counts := map[string]int{}
+		for _, family := range families {
+			for _, m := range family.Metric {
+				if family.GetName() == "pgslrq_proxy_searches_total" {
+					counts[m.Label[0].GetValue()] = int(m.Counter.GetValue())
+				}
+			}
+		}
+		return counts
+	}
+	before := count()
+	f()
+	after := count()
+	return searches{after["index"] - before["index"], after["scan"] - before["scan"]}
+}
+
+// strategy is scan if any search was one.
+func (s searches) strategy() string {
+	switch {
+	case s.scan > 0:
+		return "scan"
+	case s.index > 0:
+		return "index"
+	}
+	return "none"
+}

@@ -1,0 +1,181 @@
+package sql
+
+import (
+	"os/exec"
+	"strings"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgslrq/pgslrq/internal/pgtest"
+	"github.com/pgslrq/pgslrq/internal/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/sqltest"
+)
+
+func TestBIShapes(t *testing.T) {
+	load(t, "trades")
+	for _, c := range sqltest.Cases("bi_shapes") {
+		t.Run(c.Name, func(t *testing.T) {
+			want := "index"
+			if strings.HasSuffix(c.Name, "_unbounded") {
+				want = "scan"
+			} else if strings.HasSuffix(c.Name, "_probe") {
+				want = "none"
+			}
+			p := connect(t)
+			if got := searchesOf(t, func() { p.run(c.SQL) }).strategy(); got != want || p.plain.last.Code != "" {
+				t.Errorf("uses %s, want %s %s", got, want, p.plain.last.Message)
+			}
+		})
+	}
+}
+
+// pgx prepares each statement, and asks for binary results.
+func TestBIShapesThroughPgx(t *testing.T) {
+	load(t, "trades")
+	answer := func(conn *pgx.Conn, sql string) []string {
+		rows, _ := conn.Query(t.Context(), sql) // CollectRows has the error
+		lines, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (string, error) { return sqltest.Row(row.RawValues()), nil })
+		return append(lines, rows.CommandTag().String(), sqltest.Code(err))
+	}
+	proxy, plain := pgtest.Connect(t, product.DSN), pgtest.Connect(t, plainURL)
+	for _, c := range sqltest.Cases("bi_shapes") {
+		for _, piece := range sqlrewrite.Split(c.SQL) {
+			if diff := sqltest.Diff(answer(proxy, piece.SQL), answer(plain, piece.SQL)); diff != "" {
+				t.Errorf("%s: %s", c.Name, diff)
+			}
+		}
+	}
+}
+
+func TestBIShapesThroughPsql(t *testing.T) {
+	load(t, "trades")
+	args := []string{"--no-psqlrc", "--echo-queries", "--set=ON_ERROR_STOP=1"}
+	for _, c := range sqltest.Cases("bi_shapes") {
+		args = append(args, "-c", c.SQL)
+	}
+	output := func(url string) []string {
+		out, err := exec.CommandContext(t.Context(), pgtest.Program(t, "psql"), append(args, url)...).CombinedOutput()
+		if err != nil {
+			t.Fatalf("%v: %s", err, out[max(0, len(out)-1000):])
+		}
+		return strings.Split(string(out), "\n")
+	}
+	if diff := sqltest.Diff(output(product.DSN), output(plainURL)); diff != "" {
+		t.Error(diff)
+	}
+}
+
+func TestReads(t *testing.T) {
+	load(t, "shop")
+	p, scanning := connect(t), connect(t)
+	scanning.must("SET slrq.strategy = 'scan'")
+	for _, c := range sqltest.Cases("reads") {
+		if strings.Contains(c.SQL, "/ (stock - 1)") {
+			continue // which rows come before the error depends on their order
+		}
+		got := searchesOf(t, func() { p.run(c.SQL) }).strategy()
+		if want, _, _ := strings.Cut(c.Name, "_"); want != "any" && got != want {
+			t.Errorf("%s\nuses %s, want %s", c.SQL, got, want)
+		}
+		if n := searchesOf(t, func() { scanning.same(extended(c.SQL, textFormat)...) }).index; n > 0 {
+			t.Errorf("%s\nuses the index under the scan strategy", c.SQL)
+		}
+	}
+}
+
+func TestGeneratedReads(t *testing.T) {
+	g, p := generated(t)
+	for i := 0; i < *steps && !t.Failed(); i++ {
+		if i%10 == 0 {
+			p.must(g.Setting())
+		}
+		p.same(extended(g.Query(), int16(i%2))...)
+	}
+}
+
+// generated makes the generator's tables in the test's schema.
+func generated(t *testing.T) (*sqltest.Generator, pair) {
+	p, g := inSchema(t), sqltest.NewGenerator(*seed, t.Name())
+	p.must(g.Setup(60)...)
+	return g, p
+}
+
+// Each conversation has a session of its own, and each line is one Query.
+func TestSessions(t *testing.T) {
+	load(t, "shop")
+	const few = "SELECT id, price FROM items WHERE price > 22 ORDER BY id"
+	const alike = "SELECT stock FROM items WHERE stock = 3" // it streams, in no order
+	for name, statements := range map[string][]string{
+		"prepare": {
+			"PREPARE q (numeric, text) AS SELECT id, $2 FROM items WHERE price > $1",
+			strings.Repeat("EXECUTE q (24, 'a'); ", 7), "EXECUTE q (NULL, NULL)", "EXECUTE q (20 + 4.5, 7)", "EXECUTE q (1)", 
+			"PREPARE q AS SELECT 1", "EXECUTE q (24, 'b')",
+			"DEALLOCATE q", "EXECUTE q (1, 'a')", "PREPARE q AS SELECT 1", "EXECUTE q",
+		},
+		"scrolling cursor": {
+			"BEGIN", "DECLARE c SCROLL CURSOR FOR " + few, "FETCH 3 FROM c", "FETCH PRIOR FROM c", "MOVE LAST IN c", "FETCH BACKWARD ALL FROM c", "COMMIT", "FETCH c",
+		},
+		"streaming cursor": {
+			"DECLARE c CURSOR FOR " + alike, "BEGIN", "DECLARE c CURSOR FOR " + alike, "FETCH 0 FROM c", "FETCH 2 FROM c", "MOVE 2 IN c", "FETCH RELATIVE 2 FROM c",
+			"SELECT name FROM pg_cursors WHERE name = 'c'", "FETCH ALL FROM c", "FETCH c", "CLOSE c", "FETCH c", "ROLLBACK",
+		},
+		"held cursor": {
+			"BEGIN; DECLARE c CURSOR WITH HOLD FOR " + few + "; FETCH 2 FROM c; COMMIT", "FETCH 2 FROM c",
+			"DECLARE b BINARY CURSOR WITH HOLD FOR " + few, "FETCH 2 FROM b", "CLOSE ALL", "FETCH c",
+		},
+		"cursor keeps its rows": {
+			"BEGIN", "DECLARE c CURSOR FOR " + alike, "DELETE FROM items", "FETCH 2 FROM c",
+			"SAVEPOINT s", "DECLARE d CURSOR FOR " + alike, "FETCH 1 FROM c", "ROLLBACK TO s", "FETCH ALL FROM c", "FETCH d", "ROLLBACK",
+		},
+		"temporary tables": {
+			"CREATE TEMP TABLE t (n) AS " + few, "SELECT * INTO TEMP u FROM cheap", "INSERT INTO t SELECT id, price FROM u JOIN items USING (id, price)",
+			"UPDATE t SET price = i.stock FROM items i WHERE i.id = n", "DELETE FROM t WHERE n IN (SELECT id FROM items WHERE stock < 5) RETURNING *",
+			"MERGE INTO t USING items ON n = id WHEN MATCHED THEN UPDATE SET price = items.price", "TABLE t",
+			"CREATE TEMP TABLE e AS TABLE items WITH NO DATA", "TABLE e",
+			"CREATE TEMP TABLE items AS SELECT 1 AS price", "SELECT * FROM items", "SELECT count(*) FROM cheap, public.items", "DISCARD ALL", few,
+		},
+		"temporary view": {"CREATE TEMP VIEW v AS " + few, "TABLE v", "BEGIN", "CREATE TEMP VIEW w AS TABLE v", "TABLE w", "ALTER VIEW w RENAME TO x", "TABLE x", "COMMIT", "TABLE x"},
+		"search path": {
+			"SET search_path = archive, public", "SELECT * FROM items WHERE price < 5", "SELECT count(*) FROM cheap",
+			"PREPARE q AS SELECT count(*) FROM items", "EXECUTE q", "RESET search_path", "EXECUTE q", "SET search_path = ''", few,
+		},
+		"transaction modes": {
+			"BEGIN", "SET TRANSACTION ISOLATION LEVEL SERIALIZABLE, READ ONLY", few, "DELETE FROM items", few, "COMMIT",
+			"BEGIN", few, "COMMIT AND CHAIN", few, "ROLLBACK AND CHAIN", "END", "COMMIT",
+			"SET default_transaction_read_only = on", few, "INSERT INTO items VALUES (1)", "TRUNCATE items",
+		},
+		"several statements": {
+			"SELECT 1; " + few + ";; SHOW DateStyle", few + "; SELECT 1 / 0; " + few, "SELECT 'é'; SELECT nope FROM items", few + "; SELEC 1",
+			"DELETE FROM items; SELECT count(*) FROM items; SELECT 1 / 0", "DELETE FROM items; ROLLBACK; SELECT count(*) FROM items",
+			"DELETE FROM items; BEGIN; SELECT count(*) FROM items", "ROLLBACK", few, "SELECT $1 FROM items", "/* items */ ;",
+		},
+		"settings": {
+			"SET TIME ZONE 'Asia/Kolkata'; SET DateStyle = 'SQL, DMY'; SET extra_float_digits = 0", "SELECT added, price::float8 / 3 FROM items WHERE added < '03/03/2026'",
+			"SET client_encoding = LATIN1", "SELECT * FROM archive.items WHERE price < 5", "SELECT '\xe9' FROM items WHERE name = '\xe9' OR stock = 1",
+			"RESET ALL", "SET statement_timeout = '200ms'", "SELECT count(pg_sleep(1)) FROM items", "RESET ALL", few,
+		},
+		"notices": {"CREATE FUNCTION pg_temp.say() RETURNS int LANGUAGE plpgsql AS 'BEGIN RAISE NOTICE ''hi''; RETURN 1; END'", "SELECT sum(pg_temp.say()) FROM items WHERE price > 24"},
+		"catalogs": {
+			"SELECT column_name, data_type, is_nullable, column_default FROM information_schema.columns WHERE (table_schema, table_name) = ('public', 'items')",
+			"SELECT 'items'::regclass, NULL::items, (NULL::items).price",
+		},
+	} {
+		t.Run(name, func(t *testing.T) { connect(t).run(statements...) })
+	}
+}
+
+func TestWhatStartsNoSearch(t *testing.T) {
+	load(t, "shop")
+	p := connect(t)
+	const sql = "SELECT * FROM items WHERE price > 3"
+	if n := searchesOf(t, func() {
+		p.same(parse("", sql), describeStatement(""), syncs, ready)
+		p.run(sql+" LIMIT 0", sql+" AND false", "PREPARE q AS "+sql, "CREATE TEMP TABLE t AS "+sql+" WITH NO DATA")
+		if plan := p.proxy.must("EXPLAIN " + sql); !strings.Contains(plan, "Box: price > 3") {
+			t.Errorf("EXPLAIN shows %s", plan)
+		}
+	}); n != (searches{}) {
+		t.Errorf("%+v searches", n)
+	}
+}
