@@ -15,8 +15,10 @@ import (
 
 	"github.com/pgslrq/pgslrq/dsp"
 	"github.com/pgslrq/pgslrq/internal/bundle"
+	"github.com/pgslrq/pgslrq/internal/disk"
 	"github.com/pgslrq/pgslrq/internal/monitor"
 	"github.com/pgslrq/pgslrq/internal/role"
+	"github.com/pgslrq/pgslrq/internal/store"
 )
 
 func init() { register(newDSPCommand) }
@@ -68,6 +70,9 @@ func (o *dspOptions) start(ctx context.Context, b *bundle.Bundle, _ net.Addr, m 
 			return party{}, err
 		}
 	}
+	if _, err := os.Stat(cfg.Store); !store.IsURL(cfg.Store) && errors.Is(err, os.ErrNotExist) {
+		slog.Warn("starting a new, empty store", "file", cfg.Store)
+	}
 	s, err := dsp.New(ctx, cfg)
 	if err != nil {
 		return party{}, err
@@ -100,5 +105,5 @@ func (o *dspOptions) backUp(ctx context.Context, s *dsp.Server) (string, error) 
 	if err := s.Backup(ctx, partial); err != nil {
 		return "", err
 	}
-	return path, os.Rename(partial, path)
+	return path, disk.Rename(partial, path)
 }

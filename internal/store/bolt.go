@@ -48,7 +48,7 @@ func openBolt(path string, readOnly bool) (backend, error) {
 		return err
 	})
 	if errors.Is(err, bolterrors.ErrTimeout) {
-		return nil, fmt.Errorf("the store %s is in use by another process: stop that one, or choose another file", path)
+		return nil, fmt.Errorf("the store %s is in use by another process: stop that one, or use another file (a running DSP writes a copy on SIGUSR1)", path)
 	}
 	if err == nil {
 		s.db.AllocSize = 4 << 20

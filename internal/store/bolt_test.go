@@ -124,3 +124,18 @@ func FuzzUnframe(f *testing.F) {
 		}
 	})
 }
+
+func TestBoltReusesSweptSpace(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "store.db")
+	s := mustOpen(t, path)
+	for n := range 30 {
+		check(t, s.Commit(t.Context(), Commit{Base: uint64(n), Put: []Part{part(n, 0, 1<<20)}, Retire: []ID{id(n - 1)}}, at(n)))
+		_, err := s.Sweep(t.Context(), at(n), at(n), at(n))
+		check(t, err)
+	}
+	info, err := os.Stat(path)
+	check(t, err)
+	if info.Size() > 15<<20 {
+		t.Errorf("30 versions of 1 MiB left a file of %d MiB", info.Size()>>20)
+	}
+}

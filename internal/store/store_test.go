@@ -328,3 +328,28 @@ func BenchmarkCommit(b *testing.B) {
 		})
 	}
 }
+
+// BenchmarkStage is the store's part in a load: 4 MB a call, in parts of 0.6 to 10 KB.
+func BenchmarkStage(b *testing.B) {
+	for name, location := range backends {
+		b.Run(name, func(b *testing.B) {
+			s := mustOpen(b, location(b))
+			var parts []Part
+			size := 0
+			for i := 0; size < 4<<20; i++ {
+				parts = append(parts, part(i/20, uint32(i%20), 600+i%2*9400))
+				size += len(parts[i].Data)
+			}
+			b.SetBytes(int64(size))
+			for b.Loop() {
+				for i := range parts {
+					parts[i].ID[4]++
+					if parts[i].ID[4] == 0 {
+						parts[i].ID[5]++
+					}
+				}
+				check(b, s.Stage(b.Context(), parts, at(0)))
+			}
+		})
+	}
+}

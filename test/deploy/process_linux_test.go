@@ -1,0 +1,5 @@
+package deploy
+
+import "syscall"
+
+func init() { childAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} }

@@ -1,0 +1,35 @@
+package deploy
+
+import (
+	"net/http"
+	"net/url"
+	"testing"
+
+	"github.com/pgslrq/pgslrq/internal/pgtest"
+)
+
+func TestStoreFails(t *testing.T) {
+	t.Parallel()
+	database, err := url.Parse(pgtest.Database(t))
+	check(t, err)
+	direct, link := database.Host, newRelay(t)
+	link.forwardTo(direct)
+	database.Host = link.addr
+	d := deploy(t, layout{dspFlags: []string{"--store", database.String()}})
+	s, rows := d.proxy.connect(t), series(1000, 0)
+	s.create(t, "t", rows)
+	s.create(t, "bulk", nil)
+
+	link.after(50<<10, func() { link.forwardTo(""); link.cut() })
+	wantError(t, s.load("bulk", series(5000, 1)), "DSP")
+	wantError(t, s.search("t", rows, 0, 10), "DSP")
+	if status, _ := d.dsp.get(t, "/readyz"); status != http.StatusServiceUnavailable {
+		t.Errorf("/readyz without a store: %d", status)
+	}
+
+	link.forwardTo(direct)
+	recovers(t, func() error { return s.holds("t", rows) })
+	check(t, s.holds("bulk", contents{}))
+	check(t, s.load("bulk", rows))
+	run(t, "verify", "--dir", d.dir)
+}
