@@ -57,7 +57,7 @@ type Client struct {
 	versions   map[layout.ID]*table.Version // by table: the last one read or written
 	snapshots  map[*snapshot]int            // how many users each has
 	retention  time.Duration
-	writing    map[layout.ID]chan struct{} // by table: closed when its writer is done
+	locks      map[layout.ID]*tableLock
 	rebuilding map[layout.ID]bool
 }
 
@@ -89,7 +89,7 @@ func NewClient(cfg Config) (*Client, error) {
 		newest:     &table.Catalog{Key: cfg.Keys.ring[0]},
 		versions:   map[layout.ID]*table.Version{},
 		snapshots:  map[*snapshot]int{},
-		writing:    map[layout.ID]chan struct{}{},
+		locks:      map[layout.ID]*tableLock{},
 		rebuilding: map[layout.ID]bool{},
 	}
 	c.life, c.stop = context.WithCancel(context.Background())

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"slices"
 	"time"
 
 	"github.com/pgslrq/pgslrq/internal/index"
@@ -29,7 +28,7 @@ func (tx *Tx) Commit(ctx context.Context) error {
 	c := &commit{client: tx.client, writer: table.NewWriter(tx.client.dsp), changes: tx.changes}
 	for _, ch := range tx.changes {
 		if !ch.created || !ch.dropped {
-			c.drafts = append(c.drafts, &draft{change: ch})
+			c.drafts = append(c.drafts, &draft{change: ch, memo: table.Memo{}})
 		}
 	}
 	if len(c.drafts) == 0 {
@@ -60,6 +59,7 @@ type draft struct {
 	// maintenance says that the table's rows and label stay as they are.
 	maintenance bool
 	finished    bool // next has its manifest
+	memo        table.Memo
 }
 
 func (c *commit) run(ctx context.Context) error {
@@ -72,14 +72,18 @@ func (c *commit) run(ctx context.Context) error {
 		return err
 	}
 	defer unlock()
+	release := func() {}
+	defer func() { release() }()
 	for pause := time.Millisecond; ; pause = min(2*pause, maxBackoff) {
 		snap, err := c.client.snapshot(ctx)
 		if err != nil {
 			return err
 		}
-		// Held to the end: a later try catches up from this one's versions.
-		defer c.client.use(snap, -1)
-		if err := c.try(ctx, snap.Catalog); !errors.Is(err, errMoved) {
+		// A try catches up from the versions of the one before, so that is held until now.
+		err = c.try(ctx, snap.Catalog)
+		release()
+		release = func() { c.client.use(snap, -1) }
+		if !errors.Is(err, errMoved) {
 			return err
 		}
 		select {
@@ -116,6 +120,9 @@ func (c *commit) try(ctx context.Context, catalog *table.Catalog) error {
 		if d.dropped {
 			c.writer.Replace(&delta, base, nil)
 			continue
+		}
+		if d.maintenance && !base.SameBuild(d.base) && base.Key == d.next.Key {
+			return nil // it has been built anew meanwhile, and from newer rows
 		}
 		if err := c.advance(ctx, d, base); err != nil {
 			return c.explain(ctx, base, err)
@@ -165,7 +172,7 @@ func (c *commit) advance(ctx context.Context, d *draft, base *table.Version) (er
 		d.built = true
 		d.next, err = c.writer.Rebuild(ctx, key, base, inserts, deletes)
 	default:
-		d.next, err = c.writer.Update(ctx, base, inserts, deletes)
+		d.next, err = c.writer.Update(ctx, base, inserts, deletes, d.memo)
 	}
 	if err != nil {
 		return err
@@ -194,36 +201,4 @@ func (c *Client) versionIn(ctx context.Context, catalog *table.Catalog, id layou
 		return nil, fmt.Errorf("%w: a table was dropped", ErrConflict)
 	}
 	return c.version(ctx, catalog.Tables[i])
-}
-
-// lockTables queues this client's commits to the same table, which would otherwise
-// spoil each other's work. Correctness rests on the swap alone.
-func (c *Client) lockTables(ctx context.Context, ids []layout.ID) (unlock func(), err error) {
-	for {
-		c.mu.Lock()
-		i := slices.IndexFunc(ids, func(id layout.ID) bool { return c.writing[id] != nil })
-		if i < 0 {
-			break
-		}
-		busy := c.writing[ids[i]]
-		c.mu.Unlock()
-		select {
-		case <-busy:
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		}
-	}
-	defer c.mu.Unlock()
-	done := make(chan struct{})
-	for _, id := range ids {
-		c.writing[id] = done
-	}
-	return func() {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		for _, id := range ids {
-			delete(c.writing, id)
-		}
-		close(done)
-	}, nil
 }

@@ -214,6 +214,45 @@ func TestALostAnswerToACommit(t *testing.T) {
 	sameRows(t, scan(t, begin(t, c), "t"), series(2))
 }
 
+func TestACommitThatEndsOddlyIsNotCalledUnwritten(t *testing.T) {
+	cfg := clouds(t, dsp.Config{})
+	create(t, connect(t, cfg), slrq.TableSpec{Name: "t", RangeColumns: 1}, nil)
+	for _, code := range []codes.Code{codes.Canceled, codes.DataLoss, codes.Internal, codes.Unknown} {
+		odd := cfg
+		odd.DSP = []string{relay(t, cfg.DSP[0], nil, func(method string) error {
+			if method == "Commit" {
+				return status.Error(code, "odd")
+			}
+			return nil
+		})}
+		tx := begin(t, connect(t, odd))
+		must(t, tx.Insert(ctx, "t", series(1)...))
+		wantError(t, tx.Commit(ctx), slrq.ErrOutcomeUnknown)
+	}
+}
+
+// A store restored from a backup may reach the same commit number by another way.
+func TestAnotherHistoryIsRefused(t *testing.T) {
+	keys, _ := shortKeys()
+	dspCfg := dsp.Config{DAP: []string{"127.0.0.1:0"}}
+	addr, stop := testcloud.StartDSP(t, "127.0.0.1:0", dspCfg)
+	cfg := slrq.Config{Keys: keys, DSP: []string{addr}, DAP: dspCfg.DAP}
+	old := connect(t, cfg)
+	create(t, old, slrq.TableSpec{Name: "lost", RangeColumns: 1}, nil)
+	stop()
+	testcloud.StartDSP(t, addr, dspCfg)
+	for range 2 {
+		_, err := begin(t, old).Tables(ctx)
+		wantError(t, err, slrq.ErrCorrupt, "restored")
+		update(t, connect(t, cfg), func(tx *slrq.Tx) error {
+			if tables, _ := tx.Tables(ctx); len(tables) > 0 {
+				return nil
+			}
+			return tx.CreateTable(ctx, slrq.TableSpec{Name: "other", RangeColumns: 1})
+		})
+	}
+}
+
 func TestCancelAndSilence(t *testing.T) {
 	cfg := clouds(t, dsp.Config{})
 	create(t, connect(t, cfg), slrq.TableSpec{Name: "t", RangeColumns: 1}, series(3))

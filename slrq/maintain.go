@@ -117,7 +117,11 @@ func (c *Client) rebuildIfDrifted(v *table.Version) {
 			c.log.Warn("a table that has drifted could not be rebuilt", "table_id", fmt.Sprintf("%x", v.Table), "error", err)
 		}
 		c.mu.Lock()
-		defer c.mu.Unlock()
 		delete(c.rebuilding, v.Table)
+		newest := c.versions[v.Table]
+		c.mu.Unlock()
+		if err == nil && newest != nil && newest != v { // it may have drifted again
+			c.rebuildIfDrifted(newest)
+		}
 	})
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -109,6 +110,9 @@ func (s *dspStore) Stage(ctx context.Context, parts []layout.Part) error {
 	})
 }
 
+// refusals are the answers to a commit that say that nothing was written.
+var refusals = []codes.Code{codes.Aborted, codes.NotFound, codes.ResourceExhausted, codes.InvalidArgument, codes.PermissionDenied, codes.Unimplemented}
+
 // commit swaps the root. If an answer is lost, the store may or may not have it;
 // sending it again settles that, because only one commit can follow a given root.
 func (s *dspStore) commit(ctx context.Context, next *table.Catalog, delta *table.Delta) error {
@@ -117,11 +121,12 @@ func (s *dspStore) commit(ctx context.Context, next *table.Catalog, delta *table
 	}
 	// A cancel must not turn a known outcome into an unknown one.
 	ctx = context.WithoutCancel(ctx)
-	req := &pb.CommitRequest{Base: next.Seq - 1, Root: next.Marshal(), Put: toParts(delta.Put), Adopt: toIDs(delta.Adopt), Retire: toIDs(delta.Retire)}
+	next.Seal()
+	req := &pb.CommitRequest{Base: next.Seq - 1, Root: next.Root, Put: toParts(delta.Put), Adopt: toIDs(delta.Adopt), Retire: toIDs(delta.Retire)}
 	unsure := false
 	r, err := s.try(ctx, func(ctx context.Context, dsp pb.DSPClient) error {
 		_, err := dsp.Commit(ctx, req)
-		unsure = unsure || rpc.Lost(err) || status.Code(err) == codes.Internal
+		unsure = unsure || !slices.Contains(refusals, status.Code(err))
 		return err
 	})
 	switch {

@@ -26,7 +26,8 @@ type search struct {
 	batches  pb.DSP_QueryClient
 	collect  pb.DAP_CollectClient
 	reader   *table.Reader
-	left     int // buckets of the last range that are still to come
+	seen     []bool // which buckets of the last range have come
+	left     int    // how many have not
 }
 
 // search waits for a place among the running searches, and starts.
@@ -139,11 +140,17 @@ func (s *search) admit(b *pb.DSPBatch) (*protocol.DSPResult, error) {
 		if !s.stored.Spans(s.codes[len(s.ranges)], r.Range) {
 			return nil, errShort
 		}
-		s.ranges, s.left = append(s.ranges, r.Range), r.Range.Len()
+		s.ranges, s.seen, s.left = append(s.ranges, r.Range), make([]bool, r.Range.Len()), r.Range.Len()
 	}
-	outside := func(bucket int) bool { return bucket < r.Range.From || bucket >= r.Range.To }
-	if s.left -= len(r.Buckets); s.left < 0 || r.Box != len(s.ranges)-1 || r.Range != s.ranges[r.Box] || slices.ContainsFunc(r.Buckets, outside) {
+	if r.Box != len(s.ranges)-1 || r.Range != s.ranges[r.Box] {
 		return nil, errShort
+	}
+	for _, bucket := range r.Buckets {
+		if bucket < r.Range.From || bucket >= r.Range.To || s.seen[bucket-r.Range.From] {
+			return nil, errShort
+		}
+		s.seen[bucket-r.Range.From] = true
+		s.left--
 	}
 	s.stats.Buckets += len(r.Buckets)
 	s.stats.BytesFromDSP += int64(proto.Size(b))

@@ -1,6 +1,7 @@
 package slrq
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -30,9 +31,8 @@ func (c *Client) snapshot(ctx context.Context) (*snapshot, error) {
 	if err != nil {
 		return nil, err
 	}
-	if root.GetSeq() < known.Seq {
-		return nil, fmt.Errorf("%w: the DSP's store is at commit %d, and was at %d; if it was restored from a backup, restart the proxy",
-			ErrCorrupt, root.GetSeq(), known.Seq)
+	if root.GetSeq() < known.Seq || root.GetSeq() == known.Seq && !bytes.Equal(root.GetData(), known.Root) {
+		return nil, fmt.Errorf("%w: the DSP's store no longer has commit %d; if it was restored from a backup, restart the proxy", ErrCorrupt, known.Seq)
 	}
 	if s.Catalog = known; root.GetSeq() > known.Seq {
 		if s.Catalog, err = table.OpenCatalog(c.ring, root.GetSeq(), root.GetData()); err != nil {

@@ -1,6 +1,7 @@
 package slrq_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -9,6 +10,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/pgslrq/pgslrq/dsp"
 	"github.com/pgslrq/pgslrq/slrq"
@@ -200,6 +202,39 @@ func TestBadInputChangesNothing(t *testing.T) {
 		return nil
 	})
 	sameRows(t, scan(t, begin(t, c), "t"), series(3))
+}
+
+// A large write, and one to two tables, must get through streams of small ones.
+func TestConcurrentWritersDoNotStarveEachOther(t *testing.T) {
+	cfg := clouds(t, dsp.Config{})
+	c, other := connect(t, cfg), connect(t, cfg)
+	for _, name := range []string{"a", "b"} {
+		create(t, c, slrq.TableSpec{Name: name, RangeColumns: 1, BucketSize: 8}, series(2000))
+	}
+	bounded, stop := context.WithTimeout(ctx, 2*time.Minute)
+	var wg sync.WaitGroup
+	for w, client := range []*slrq.Client{c, c, c, c, other} {
+		wg.Go(func() {
+			for i := int64(0); bounded.Err() == nil; i++ {
+				tx := client.Begin()
+				if err := errors.Join(tx.Insert(ctx, []string{"a", "b"}[w%2], row("small", i%2000)), tx.Commit(ctx)); err != nil {
+					t.Error(err)
+					return
+				}
+			}
+		})
+	}
+	tx := begin(t, c)
+	for i := range int64(100) {
+		must(t, errors.Join(tx.Insert(ctx, "a", row("large", i*20)), tx.Insert(ctx, "b", row("large", i*20))))
+	}
+	err := tx.Commit(bounded)
+	stop()
+	wg.Wait()
+	must(t, errors.Join(err, c.Verify(ctx, "a"), c.Verify(ctx, "b")))
+	if large := slices.DeleteFunc(scan(t, begin(t, c), "a"), func(r slrq.Row) bool { return string(r.Data) != "large" }); len(large) != 100 {
+		t.Errorf("%d of the 100 rows are there", len(large))
+	}
 }
 
 // Two clients move units between two tables while a third rebuilds them.

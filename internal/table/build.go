@@ -61,11 +61,7 @@ func (w *Writer) CatchUp(ctx context.Context, draft, from, to *Version) (*Versio
 	if err != nil {
 		return nil, err
 	}
-	// Update reads the draft's leaves back from the DSP.
-	if err := w.flush(ctx); err != nil {
-		return nil, err
-	}
-	return w.Update(ctx, draft, Without(after, IDs(before)), Without(before, IDs(after)))
+	return w.Update(ctx, draft, Without(after, IDs(before)), Without(before, IDs(after)), Memo{})
 }
 
 // rowsNotIn returns the rows of v's leaves that other does not share.

@@ -17,6 +17,8 @@ type Catalog struct {
 	Seq    uint64
 	Key    *Key // that it is sealed under
 	Tables []Entry
+	// Root is the stored form, once it has been sealed or read.
+	Root []byte
 }
 
 // An Entry is a table in a Catalog.
@@ -30,8 +32,8 @@ func (c *Catalog) Find(id layout.ID) int {
 	return slices.IndexFunc(c.Tables, func(e Entry) bool { return e.ID == id })
 }
 
-// Marshal returns the stored root: the key's ID, a salt, and the sealed entries.
-func (c *Catalog) Marshal() []byte {
+// Seal sets Root: the key's ID, a salt, and the sealed entries.
+func (c *Catalog) Seal() {
 	var w codec.Writer
 	w.Int(len(c.Tables))
 	for _, e := range c.Tables {
@@ -41,15 +43,15 @@ func (c *Catalog) Marshal() []byte {
 	}
 	w.PadTo(textPadding)
 	id, salt := c.Key.Public.ID(), layout.NewID()
-	return layout.Wrap(id[:], salt[:], c.Key.sealer(forCatalog, layout.ID{}, salt).seal(nil, 0, w, binary.BigEndian.AppendUint64(nil, c.Seq)))
+	c.Root = layout.Wrap(id[:], salt[:], c.Key.sealer(forCatalog, layout.ID{}, salt).seal(nil, 0, w, binary.BigEndian.AppendUint64(nil, c.Seq)))
 }
 
-// OpenCatalog unseals a stored root, in place. A new store has an empty one.
+// OpenCatalog unseals a stored root. A new store has an empty one.
 func OpenCatalog(ring Keyring, seq uint64, root []byte) (*Catalog, error) {
 	if seq == 0 {
 		return &Catalog{Key: ring[0]}, nil
 	}
-	payload, err := layout.Unwrap(root)
+	payload, err := layout.Unwrap(slices.Clone(root))
 	if err != nil {
 		return nil, err
 	}
@@ -66,7 +68,7 @@ func OpenCatalog(ring Keyring, seq uint64, root []byte) (*Catalog, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Catalog{Seq: seq, Key: key}
+	c := &Catalog{Seq: seq, Key: key, Root: root}
 	return c, c.parse(plaintext)
 }
 

@@ -1,6 +1,7 @@
 package table_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -26,7 +27,9 @@ func rowsFrom(first, n int) []table.Row {
 
 func update(t *testing.T, s tabletest.Store, v *table.Version, inserts, deletes []table.Row) (*table.Version, table.Delta) {
 	t.Helper()
-	next, delta := s.Commit(t, v, func(w *table.Writer) (*table.Version, error) { return w.Update(t.Context(), v, inserts, deletes) })
+	next, delta := s.Commit(t, v, func(w *table.Writer) (*table.Version, error) {
+		return w.Update(t.Context(), v, inserts, deletes, table.Memo{})
+	})
 	if err := next.Verify(t.Context(), s); err != nil {
 		t.Fatal(err)
 	}
@@ -130,7 +133,7 @@ func TestLeavesSplitEmptyAndDrift(t *testing.T) {
 	if leaves := len(v.Root.AllLeaves()); v.Root.Buckets != leaves*index.Block || !maps.Equal(storedIDs(t, s, v), table.IDs(rows[:1])) {
 		t.Errorf("%d buckets are left in %d leaves", v.Root.Buckets, leaves)
 	}
-	if _, err := table.NewWriter(s).Update(t.Context(), v, nil, rows[:2]); !errors.Is(err, table.ErrRowGone) {
+	if _, err := table.NewWriter(s).Update(t.Context(), v, nil, rows[:2], table.Memo{}); !errors.Is(err, table.ErrRowGone) {
 		t.Errorf("deleting a row twice: %v", err)
 	}
 }
@@ -153,6 +156,58 @@ func TestARebuildCatchesUpWithWrites(t *testing.T) {
 	}
 	if _, err := catchUp(table.NewWriter(s), rows[9:11]); !errors.Is(err, table.ErrRowGone) {
 		t.Errorf("deleting a row that was deleted meanwhile: %v", err)
+	}
+}
+
+func TestARetriedUpdateRedoesOnlyTheLeavesThatChanged(t *testing.T) {
+	rows := rowsFrom(0, 1000)
+	s, first := tabletest.Build(t, small, rows)
+	inserts := append(rowsFrom(2000, 70), tabletest.Row(100), tabletest.Row(300), tabletest.Row(500)) // the seventy split a leaf
+	other := []table.Row{tabletest.Row(300)}
+	second, _ := update(t, s, first, other, nil)
+	memo := table.Memo{}
+	var lost *table.Version
+	v, _ := s.Commit(t, second, func(w *table.Writer) (_ *table.Version, err error) {
+		if lost, err = w.Update(t.Context(), first, inserts, rows[:1], memo); err != nil {
+			return nil, err
+		}
+		return w.Update(t.Context(), second, inserts, rows[:1], memo)
+	})
+	if err := v.Verify(t.Context(), s); err != nil || !maps.Equal(storedIDs(t, s, v), table.IDs(slices.Concat(rows[1:], inserts, other))) {
+		t.Errorf("the rows differ: %v", err)
+	}
+	for key, want := range map[int]bool{0: true, 100: true, 300: false, 500: true} {
+		before, _ := lost.Root.Route(v.Point(tabletest.Row(key)))
+		if after, _ := v.Root.Route(v.Point(tabletest.Row(key))); (before == after) != want {
+			t.Errorf("the leaf of %d was kept: %v", key, !want)
+		}
+	}
+}
+
+type spy struct {
+	tabletest.Store
+	asked []layout.Ref
+}
+
+func (s *spy) Get(ctx context.Context, refs []layout.Ref) ([][]byte, error) {
+	s.asked = append(s.asked, refs...)
+	return s.Store.Get(ctx, refs)
+}
+
+// An UPDATE must not show whether a value rose or fell.
+func TestLeavesAreFetchedInAnOrderThatHidesTheRows(t *testing.T) {
+	rows := rowsFrom(0, 300)
+	s, v := tabletest.Build(t, small, rows)
+	var asked [2][]layout.Ref
+	for i, move := range [][2]int{{10, 290}, {290, 10}} {
+		dsp := &spy{Store: s}
+		if _, err := table.NewWriter(dsp).Update(t.Context(), v, rowsFrom(move[1], 1), rows[move[0]:][:1], table.Memo{}); err != nil {
+			t.Fatal(err)
+		}
+		asked[i] = dsp.asked
+	}
+	if len(asked[0]) == 0 || !slices.Equal(asked[0], asked[1]) {
+		t.Error("the two moves fetch differently")
 	}
 }
 

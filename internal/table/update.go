@@ -23,52 +23,70 @@ func (v *Version) Drifted() bool {
 	return v.changed > max(v.builtRows/2, int64(v.LeafSize)) || v.Root.Height > v.builtHeight+maxExtraLevels
 }
 
+// SameBuild reports whether v and other come from one build.
+func (v *Version) SameBuild(other *Version) bool { return v.ranks.id == other.ranks.id }
+
 // WorthRebuilding reports whether a write of n rows should build v afresh: it
 // would touch most leaves anyway, or the tree has grown very deep.
 func (v *Version) WorthRebuilding(n int) bool {
 	return v.Root.Width() == 1 || int64(n) >= max(v.Rows/4, int64(v.LeafSize)) || v.Root.Height > layout.MaxHeight/2
 }
 
+// A Memo lets an Update that is tried again, with the same changes on a later
+// version, keep its work on each leaf that is still there. Otherwise a large write
+// would lose to small ones for ever.
+type Memo map[layout.ID]layout.Leaf
+
 // Update is the paper's Update: it returns a draft of v with the changes, in which
 // each leaf that they touch is encrypted anew, whole. Of a row to delete it needs
 // the ID and the keys.
-func (w *Writer) Update(ctx context.Context, v *Version, inserts, deletes []Row) (*Version, error) {
+func (w *Writer) Update(ctx context.Context, v *Version, inserts, deletes []Row, memo Memo) (*Version, error) {
 	e := w.edit(*v)
-	e.Root = clone(v.Root)
-	var touched []layout.Leaf
-	added := map[layout.ID][]index.Entry{}
-	for i, r := range slices.Concat(inserts, deletes) {
+	e.Root, e.memo = clone(v.Root), memo
+	added, gone := map[layout.ID][]index.Entry{}, map[layout.ID]map[RowID]bool{}
+	for _, r := range inserts {
 		p := v.Point(r)
 		leaf, _ := v.Root.Route(p)
-		entries, seen := added[leaf.ID]
-		if !seen {
-			touched = append(touched, leaf)
+		added[leaf.ID] = e.appendEntries(added[leaf.ID], r, p)
+	}
+	for _, r := range deletes {
+		leaf, _ := v.Root.Route(v.Point(r))
+		if gone[leaf.ID] == nil {
+			gone[leaf.ID] = map[RowID]bool{}
 		}
-		if i < len(inserts) {
-			entries = e.appendEntries(entries, r, p)
+		gone[leaf.ID][r.ID] = true
+	}
+	e.Rows, e.changed = e.Rows+int64(len(inserts)), e.changed+int64(len(inserts))
+
+	// In the tree's order, since that of the rows would show the DSP which is which.
+	var touched []layout.Leaf
+	for n := range e.Root.Nodes() {
+		for i, l := range n.Leaves {
+			e.Rows, e.changed = e.Rows-int64(len(gone[l.ID])), e.changed+int64(len(gone[l.ID]))
+			if done, ok := memo[l.ID]; ok {
+				n.Leaves[i] = done
+			} else if added[l.ID] != nil || gone[l.ID] != nil {
+				touched = append(touched, l)
+			}
 		}
-		added[leaf.ID] = entries
 	}
 	if err := e.open(ctx, touched); err != nil {
 		return nil, err
 	}
-
-	gone, found := IDs(deletes), map[RowID]bool{}
 	for id, l := range e.dirty {
+		found := map[RowID]bool{}
 		l.Delete(func(entry index.Entry) bool {
 			row := e.fragments[entry.Ref].ID
-			if gone[row] {
+			if gone[id][row] {
 				found[row] = true
 			}
-			return gone[row]
+			return gone[id][row]
 		}, v.Params())
+		if len(found) < len(gone[id]) {
+			return nil, ErrRowGone
+		}
 		l.Insert(added[id], v.Params())
 	}
-	if len(found) < len(gone) {
-		return nil, ErrRowGone
-	}
-	e.Rows += int64(len(inserts) - len(gone))
-	e.changed += int64(len(inserts) + len(gone))
 
 	// First split where that adds no level, and then wherever it is still needed.
 	for _, room := range []int{v.Root.Height, layout.MaxHeight} {
@@ -91,6 +109,12 @@ func clone(n *layout.Node) *layout.Node {
 // open makes stored leaves dirty.
 func (e *edit) open(ctx context.Context, leaves []layout.Leaf) error {
 	leaves = slices.DeleteFunc(leaves, func(l layout.Leaf) bool { return e.dirty[l.ID] != nil })
+	// Some may be of an earlier draft, and not have left the writer yet.
+	if slices.ContainsFunc(leaves, func(l layout.Leaf) bool { return e.w.holds(l.ID) }) {
+		if err := e.w.flush(ctx); err != nil {
+			return err
+		}
+	}
 	return e.readLeaves(ctx, e.w.store, leaves, func(l *openLeaf) error {
 		for _, bucket := range l.Buckets {
 			for i := range bucket {

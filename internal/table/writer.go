@@ -33,6 +33,10 @@ func (w *Writer) put(ctx context.Context, parts ...layout.Part) error {
 	return w.flush(ctx)
 }
 
+func (w *Writer) holds(id layout.ID) bool {
+	return slices.ContainsFunc(w.pending, func(p layout.Part) bool { return p.ID == id })
+}
+
 func (w *Writer) flush(ctx context.Context) error {
 	for len(w.pending) > 0 {
 		n := 0
@@ -98,10 +102,11 @@ type edit struct {
 	newNodes  map[*layout.Node]bool
 	// dirty has the leaves to encrypt, by the IDs that they have in the tree for now.
 	dirty map[layout.ID]*index.Leaf
+	memo  Memo
 }
 
 func (w *Writer) edit(v Version) *edit {
-	return &edit{Version: &v, w: w, newNodes: map[*layout.Node]bool{}, dirty: map[layout.ID]*index.Leaf{}}
+	return &edit{Version: &v, w: w, newNodes: map[*layout.Node]bool{}, dirty: map[layout.ID]*index.Leaf{}, memo: Memo{}}
 }
 
 // appendEntries appends an entry for each fragment of a new row.
@@ -181,7 +186,8 @@ func (e *edit) storeLeaves(ctx context.Context, leaves []*layout.Leaf) error {
 	for i, l := range leaves {
 		plain[i] = e.dirty[l.ID]
 		delete(e.dirty, l.ID)
-		*l = layout.Leaf{ID: layout.NewID(), Buckets: plain[i].Padded(), Points: plain[i].Len()}
+		stored := layout.Leaf{ID: layout.NewID(), Buckets: plain[i].Padded(), Points: plain[i].Len()}
+		e.memo[l.ID], *l = stored, stored
 		if l.Buckets > 1<<index.BucketBits {
 			return ErrTooLarge
 		}
