@@ -147,3 +147,18 @@ func (s shape) windows(points []point, n int) []window {
 	}
 	return windows
 }
+
+func medianRows(windows []window) int {
+	return medianOf(windows, func(w window) int { return w.want.rows })
+}
+
+// affordable keeps fewer windows if their results are large.
+func affordable(windows []window) []window {
+	switch rows := medianRows(windows); {
+	case rows > 20_000:
+		return windows[:1]
+	case rows > 200:
+		return windows[:min(5, len(windows))]
+	}
+	return windows
+}

@@ -38,7 +38,7 @@ func (b *bench) cloudDelay(ctx context.Context) error {
 func (b *bench) indexOrScan(ctx context.Context) error {
 	const megabits = 100e6
 	proxyLink := new(link)
-	b.header("Rows", "Window", "Result rows", "Index", "`scan`", "Index, 100 Mbit/s", "`scan`, 100 Mbit/s", "Index, bytes to the proxy", "`scan`, bytes")
+	b.header("Rows", "Window", "Result rows", "Index", "`scan`", "Index, 100 Mbit/s", "`scan`, 100 Mbit/s", "Index, bytes to the proxy", "`scan`, bytes", "Index, between the clouds")
 	return b.inProcess(ctx, setup{bits: defaultBits, proxyLink: proxyLink}, func(d deployment) error {
 		for _, n := range []int{b.rows / 10, b.rows, b.largeRows} {
 			points := uniform(n).points
@@ -50,16 +50,12 @@ func (b *bench) indexOrScan(ctx context.Context) error {
 				return err
 			}
 			for _, area := range []float64{defaultShape.area, 0.001, 0.01, 0.1} {
-				queries := b.sweep
-				if area*float64(n) > 500 {
-					queries = slowQueries
-				}
-				windows := shape{area, defaultShape.aspect}.windows(points, queries)
+				windows := affordable(shape{area, defaultShape.aspect}.windows(points, b.sweep))
 				stats, err := d.stats(ctx, windows)
 				if err != nil {
 					return err
 				}
-				cells := []string{number(n), percent(area), number(medianOf(windows, func(w window) int { return w.want.rows }))}
+				cells := []string{number(n), percent(area), number(medianRows(windows))}
 				for _, rate := range []float64{0, megabits} {
 					proxyLink.setRate(rate)
 					byIndex, err := d.median(ctx, selectWindow, windows)
@@ -73,7 +69,7 @@ func (b *bench) indexOrScan(ctx context.Context) error {
 					cells = append(cells, duration(byIndex), duration(byScan))
 				}
 				proxyLink.setRate(0)
-				b.row(append(cells, size(medianOf(stats, bytesToProxy)), size(bytesToProxy(scan)))...)
+				b.row(append(cells, size(medianOf(stats, bytesToProxy)), size(bytesToProxy(scan)), size(medianOf(stats, bytesBetween)))...)
 			}
 		}
 		return nil

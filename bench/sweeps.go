@@ -152,7 +152,7 @@ func (b *bench) runTrial(ctx context.Context, d deployment, t trial, points []po
 			return o, err
 		}
 	}
-	windows := t.shape.windows(points, b.sweep)
+	windows := affordable(t.shape.windows(points, b.sweep))
 	if o.query, err = d.median(ctx, selectWindow, windows); err != nil || !sizes {
 		return o, err
 	}
