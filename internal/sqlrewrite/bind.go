@@ -40,6 +40,8 @@ type Table struct {
 	*Relation
 	// Needs has an entry for each column. One that is not needed may be NULL.
 	Needs []bool
+
+	aliases [][]string // the column lists of its references, as in t (a, b)
 }
 
 // Bind rewrites a Select, an Insert, an Update, a Delete, a Merge, a Declare or
@@ -95,7 +97,7 @@ func (q *Query) splice(s *Statement, depth int) (*spliced, error) {
 	sp, bound := &spliced{}, map[*ref]*binding{}
 	for _, r := range s.uses.refs {
 		relation := q.catalog[r.name]
-		if !q.catalog.Reaches(r.name) {
+		if !q.catalog.reaches(r.name) {
 			if depth > 0 && r.name.Schema == "" && relation != nil {
 				// A WITH query around the inlined view must not capture the name.
 				at := int(r.node.Location)
@@ -210,6 +212,9 @@ func (q *Query) parameter(s *Statement, b *binding) (index int, param string) {
 		q.Tables = append(q.Tables, &Table{Relation: b.Relation, Needs: make([]bool, len(b.Columns))})
 	}
 	t := q.Tables[index]
+	if names := b.ref.node.Alias.GetColnames(); len(names) > 0 {
+		t.aliases = append(t.aliases, strs(names))
+	}
 	for i, c := range b.Columns {
 		t.Needs[i] = t.Needs[i] || b.all || b.whole || s.uses.words[c.Name]
 	}

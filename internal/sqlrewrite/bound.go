@@ -53,8 +53,12 @@ const shadowsQuery = `pg_catalog.array_to_string(ARRAY(
 		AND oid OPERATOR(pg_catalog.>=) 16384::pg_catalog.oid AND pg_catalog.pg_type_is_visible(oid)), ' ')`
 
 // collationsQuery says whether any column, domain, view or function in the
-// database may bring in a collation, and whether one is nondeterministic.
+// database may bring in a collation, and whether one is nondeterministic. Uses of
+// "unicode", which is built in from PostgreSQL 16, are not in pg_depend.
 const collationsQuery = `(EXISTS (SELECT FROM pg_catalog.pg_depend WHERE refclassid OPERATOR(pg_catalog.=) 'pg_catalog.pg_collation'::pg_catalog.regclass::pg_catalog.oid)
+	OR EXISTS (SELECT FROM pg_catalog.pg_collation k WHERE collname OPERATOR(pg_catalog.=) 'unicode'
+		AND (EXISTS (SELECT FROM pg_catalog.pg_attribute WHERE attcollation OPERATOR(pg_catalog.=) k.oid)
+			OR EXISTS (SELECT FROM pg_catalog.pg_type WHERE typcollation OPERATOR(pg_catalog.=) k.oid)))
 	OR EXISTS (SELECT FROM pg_catalog.pg_proc WHERE oid OPERATOR(pg_catalog.>=) 16384::pg_catalog.oid
 		AND (prosrc OPERATOR(pg_catalog.~*) 'collate' OR prosqlbody::pg_catalog.text OPERATOR(pg_catalog.~) 'COLLATEEXPR')))::pg_catalog.text,
 	(EXISTS (SELECT FROM pg_catalog.pg_collation WHERE NOT collisdeterministic))::pg_catalog.text`
@@ -191,6 +195,9 @@ func (c *comparison) against(bound sqltype.Value) region {
 }
 
 func (c *comparison) againstOne(bound sqltype.Value) region {
+	if bound.Data == nil && c.findsNull {
+		return region{oneSpan(c.dimension, span{kind: nullSpan})}
+	}
 	if bound.Data == nil {
 		return nil // comparisons are strict
 	}

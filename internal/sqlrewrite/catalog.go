@@ -50,16 +50,16 @@ func (r *Relation) column(name string) int {
 	return -1
 }
 
-// Reaches reports whether the name is an encrypted table, or a view over one.
-func (c Catalog) Reaches(name Name) bool { return c.reaches(c[name], map[*Relation]bool{}) }
+// reaches reports whether the name is an encrypted table, or a view over one.
+func (c Catalog) reaches(name Name) bool { return c.search(c[name], map[*Relation]bool{}) }
 
-func (c Catalog) reaches(r *Relation, seen map[*Relation]bool) bool {
+func (c Catalog) search(r *Relation, seen map[*Relation]bool) bool {
 	if r == nil || seen[r] {
 		return false
 	}
 	if seen[r] = true; r.View != nil {
 		for _, name := range r.View.Names {
-			if c.reaches(c[name], seen) {
+			if c.search(c[name], seen) {
 				return true
 			}
 		}

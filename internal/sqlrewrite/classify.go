@@ -99,12 +99,8 @@ func (s *Statement) classifyDDL() error {
 			s.Kind, s.Target = Reindex, nameOf(n.ReindexStmt.Relation)
 		}
 	case *pg.Node_RenameStmt:
-		r := n.RenameStmt
-		s.Target, s.IfExists = nameOf(r.Relation), r.MissingOk
-		if isTable(r.RenameType) {
-			s.Kind, s.Label = RenameTable, r.Newname
-		} else if r.RenameType == pg.ObjectType_OBJECT_COLUMN {
-			s.Kind, s.Column, s.Label = RenameColumn, r.Subname, r.Newname
+		if r := n.RenameStmt; isTable(r.RenameType) {
+			s.Kind, s.Target, s.Label, s.IfExists = RenameTable, nameOf(r.Relation), r.Newname, r.MissingOk
 		}
 	case *pg.Node_AlterObjectSchemaStmt:
 		if a := n.AlterObjectSchemaStmt; isTable(a.ObjectType) {
@@ -114,8 +110,6 @@ func (s *Statement) classifyDDL() error {
 		if !slices.ContainsFunc(n.AlterTableStmt.Cmds, changesTable) {
 			s.Kind = Harmless
 		}
-	case *pg.Node_LockStmt:
-		s.Kind = Lock
 	case *pg.Node_VacuumStmt:
 		s.Kind = Vacuum
 	case *pg.Node_GrantStmt, *pg.Node_CommentStmt, *pg.Node_ViewStmt:
@@ -133,7 +127,7 @@ func (s *Statement) wrap(inner tokens) (err error) {
 	if len(inner) == 0 {
 		return errorf(CodeSyntax, "syntax error at end of input")
 	}
-	s.Before, s.After = s.SQL[:inner[0].start], s.SQL[inner[len(inner)-1].end():]
+	s.Before = s.SQL[:inner[0].start]
 	s.Inner, err = Parse(inner.in(s.SQL))
 	return err
 }

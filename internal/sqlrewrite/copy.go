@@ -48,7 +48,6 @@ func (s *Statement) classifyCopy(stmt *pg.CopyStmt) error {
 		return s.wrap(inside)
 	}
 	var err error
-	s.Before, s.After = "COPY (", ") TO STDOUT "+c.Options
 	s.Inner, err = Parse("SELECT " + cmp.Or(inside.in(s.SQL), "*") + " FROM ONLY " + s.Target.String())
 	return err
 }

@@ -81,7 +81,7 @@ func checkRewritten(t *testing.T, q *Query, catalog Catalog) {
 	}
 	if s, err := Parse(q.Rewritten.SQL); err == nil {
 		for _, r := range s.uses.refs {
-			if r.read && catalog.Reaches(r.name) {
+			if r.read && catalog.reaches(r.name) {
 				t.Fatalf("%s still reads %v", s.SQL, r.name)
 			}
 		}

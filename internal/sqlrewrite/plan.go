@@ -60,7 +60,7 @@ func (q *Query) Plan(explain []byte, eval Evaluator) (*Plan, error) {
 		}
 		nodes = append(nodes, node.Plans...)
 		if t := q.scanned(node); t >= 0 {
-			r := filterReader{sql: node.Filter, alias: node.Alias, table: q.Tables[t].Relation}
+			r := filterReader{sql: node.Filter, alias: node.Alias, table: q.Tables[t]}
 			filters[t].terms = append(filters[t].terms, r.read(slices.Collect(lex(node.Filter)), 0))
 			comparisons = append(comparisons, r.comparisons...)
 		}

@@ -67,9 +67,7 @@ const (
 	Truncate        // Names, Cascade
 	Reindex         // Target: REINDEX TABLE
 	RenameTable     // Target, Label (the new name), IfExists
-	RenameColumn    // Target, Column, Label (its new name), IfExists
 	SetSchema       // Target, Label (the schema), IfExists
-	Lock            // Names
 	Vacuum          // Names; also ANALYZE
 )
 
@@ -107,13 +105,12 @@ type Statement struct {
 	// Params is the highest $n.
 	Params int
 
-	// Inner is the statement that this one wraps. Before + Inner.SQL + After
-	// does what SQL does.
-	Inner         *Statement
-	Before, After string
+	// Inner is the statement that this one wraps. Before is the text before it,
+	// unless Inner was made up for COPY.
+	Inner  *Statement
+	Before string
 
 	Label   string
-	Column  string
 	Args    string // in its parentheses; empty if there are none
 	Explain *Explanation
 	Copy    *Copy
@@ -195,6 +192,8 @@ func (s *Statement) Refusal() *Error {
 		return Unsupported("CREATE INDEX", "The range columns are indexed already.")
 	case *pg.Node_CreateTrigStmt:
 		return Unsupported("CREATE TRIGGER", "")
+	case *pg.Node_RenameStmt:
+		return Unsupported("ALTER TABLE RENAME of a column or a constraint", "")
 	case *pg.Node_RuleStmt:
 		return Unsupported("CREATE RULE", "")
 	case *pg.Node_CreateTableAsStmt:

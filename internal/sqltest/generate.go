@@ -128,6 +128,9 @@ func (g *Generator) alias(taken []string) string {
 func (g *Generator) from(t table, depth int) (clause string, aliases []string) {
 	a := g.alias(nil)
 	clause = g.relation(t, depth) + " AS " + a
+	if g.rand.IntN(6) == 0 && t.columns[0].family == t.columns[1].family { // two columns trade names
+		clause += " (id, " + t.columns[1].name + ", " + t.columns[0].name + ")"
+	}
 	if g.rand.IntN(3) > 0 {
 		return clause, []string{a}
 	}
@@ -189,6 +192,9 @@ func (g *Generator) comparison(t table, aliases []string) string {
 	if len(c.casts) > 0 && g.rand.IntN(3) == 0 {
 		operand = "(" + operand + pick(g, c.casts...) + ")"
 	}
+	if c.family == "instant" && g.rand.IntN(4) == 0 {
+		operand = "date_trunc(" + pick(g, "'second'", "'hour'", "'day'", "'week'", "'month'", "'quarter'", "'year'") + ", " + operand + ")"
+	}
 	// Bounds are of the column's type, or of one that it compares with.
 	peer := c
 	if other := pick(g, t.columns...); other.family == c.family {
@@ -211,7 +217,7 @@ func (g *Generator) comparison(t table, aliases []string) string {
 	case 3:
 		return operand + op + pick(g, "ANY", "ALL") + " (ARRAY[" + g.value(peer) + ", " + g.value(peer) + "])"
 	case 4:
-		return pick(g, operand+op+pick(g, aliases...)+"."+peer.name, operand+op+"(SELECT "+bound()+")", operand+" IS DISTINCT FROM "+bound())
+		return pick(g, operand+op+pick(g, aliases...)+"."+peer.name, operand+op+"(SELECT "+bound()+")", operand+pick(g, " IS ", " IS NOT ")+"DISTINCT FROM "+bound())
 	case 5, 6:
 		return bound() + op + operand
 	}

@@ -16,6 +16,8 @@ type Cast struct {
 	// Rounds says that the cast has a precision, as numeric(8,2) and
 	// timestamp(0) do. Its scale is not negative.
 	Rounds bool
+	// Truncates is set for date_trunc, which keeps the type: the longest that its unit lasts.
+	Truncates time.Duration
 }
 
 // An Operand is a range column's side of a comparison.
@@ -41,7 +43,7 @@ func between(lo, hi slrq.Key) Limits { return Limits{AtLeast: lo, Above: lo, AtM
 func (o Operand) Limits(bound Value) (Limits, bool) {
 	key, err := Key(bound.Type, bound.Data)
 	fam := types[o.Type].family
-	leavesFamily := slices.ContainsFunc(o.Casts, func(c Cast) bool { return types[c.To].family != fam })
+	leavesFamily := slices.ContainsFunc(o.Casts, func(c Cast) bool { return types[c.To].family != fam || c.Truncates > 0 && fam != instants })
 	if err != nil || key.IsNull() || types[bound.Type].family != fam || leavesFamily {
 		return Limits{}, false
 	}
@@ -156,6 +158,9 @@ func (o Operand) instantLimits(bound Value) Limits {
 		}
 		if c.Rounds {
 			widen(second)
+		}
+		if hi = add(hi, c.Truncates.Microseconds()); c.Truncates > 0 && c.To == pgtype.TimestamptzOID {
+			widen(2 * o.Zone.Microseconds()) // the clocks may have changed within the unit
 		}
 		crossZone(c.To, o.after(i))
 	}

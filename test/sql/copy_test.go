@@ -92,6 +92,6 @@ func TestCopyTo(t *testing.T) {
 		p.run("COPY (SELECT * FROM t ORDER BY k) TO STDOUT "+options, "COPY (SELECT note FROM t WHERE k = 3) TO STDOUT "+options,
 			"COPY (SELECT * FROM t WHERE false) TO STDOUT "+options)
 	}
-	p.run("COPY one TO STDOUT", "COPY one (b, a) TO STDOUT CSV HEADER", "COPY BINARY one TO STDOUT", "COPY one (nope) TO STDOUT",
+	p.run("COPY one TO STDOUT", "COPY one (b, a) TO STDOUT CSV HEADER", "COPY BINARY one TO STDOUT", "COPY BINARY one TO STDOUT (HEADER false)", "COPY one (nope) TO STDOUT",
 		"COPY (DELETE FROM one RETURNING b) TO STDOUT", "TABLE one")
 }

@@ -22,6 +22,14 @@ SELECT id FROM items WHERE price::integer = 9 OR price::numeric(4,0) = 3
 SELECT id FROM items WHERE added::date = '2026-03-05'
 SELECT id FROM items WHERE added::timestamp(0) < timestamp '2026-03-05 03:00'
 SELECT id FROM items WHERE added < date '2026-03-05'
+SELECT id FROM items WHERE date_trunc('WEEK', added) = '2026-03-09' OR date_trunc('day', added::timestamp)::date = '2026-03-01'
+SELECT id FROM items WHERE price IS NOT DISTINCT FROM 9.25 OR stock IS NOT DISTINCT FROM nullif(1, 1)
+-- index_column_aliases
+SELECT a, c FROM items AS t (a, b, c) WHERE b > 20
+-- scan_misleading_column_aliases
+SELECT * FROM items AS t (price, id) WHERE price > 100
+SELECT * FROM items AS t (x, stock, price), items u WHERE t.price = 12 AND u.id = x AND u.price > 0
+SELECT x FROM items AS t (x, y, added) WHERE y > 20
 -- index_computed_bounds
 SELECT id FROM items WHERE added > now() - interval '100 years' AND added < current_date + 36500
 SELECT id FROM items WHERE added >= date_trunc('week', to_timestamp('2026-03-25', 'YYYY-MM-DD'))
@@ -67,6 +75,7 @@ SELECT id FROM items WHERE (price > 20) IS NOT TRUE
 SELECT id FROM items WHERE (price > 20) = (stock > 5)
 SELECT id FROM items WHERE -price < -20
 SELECT id FROM items WHERE price > stock
+SELECT id FROM items WHERE date_trunc('day', added, 'Asia/Tokyo') < '2026-03-04'
 SELECT id FROM items WHERE price::text > '3'
 SELECT id FROM items WHERE price::numeric(3,-1) = 10
 SELECT id FROM items WHERE name::varchar(1) = 'n'
@@ -82,7 +91,6 @@ SELECT * FROM shelves s FULL JOIN items i ON i.stock = s.stock AND i.price > 20
 TABLE items
 TABLE ONLY public.items UNION ALL TABLE items *
 SELECT id FROM ONLY (items), ONLY archive . /* gap */ items AS old (n, p) WHERE n = id
-SELECT a, c FROM items AS t (a, b, c) WHERE b > 20
 SELECT U&"\0069d" FROM U&"!0069tems" UESCAPE '!' WHERE 'é' <> $x$ ; ' $x$
 SELECT ID FROM"items"WHERE"price">20
 SELECT "Odd ""name""" FROM archive.items
