@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/hex"
 	"errors"
-	"fmt"
 	"strconv"
 	"strings"
 
@@ -13,7 +12,7 @@ import (
 
 // COPY FROM is read by the engine, so that its formats, options and errors are
 // PostgreSQL's own. It goes into a temporary view, the funnel, whose trigger
-// stores nothing and sends each row back in a notice.
+// stores nothing and sends each row back in a notice. See slrq.make_funnel.
 const (
 	funnelName = "pgslrq_funnel"
 	funnel     = "pg_temp." + funnelName
@@ -41,7 +40,7 @@ func (s *session) copyFrom(ctx context.Context, cmd *command) (string, error) {
 	if err := tx.confirm(ctx, table); err != nil {
 		return "", err
 	}
-	if err := s.makeFunnel(table); err != nil {
+	if err := s.run(new(reply), textCall("SELECT slrq.make_funnel($1, $2)", table.oid(), strconv.FormatBool(s.foreign()))); err != nil {
 		return "", err
 	}
 
@@ -59,10 +58,11 @@ func (s *session) copyFrom(ctx context.Context, cmd *command) (string, error) {
 		return "", rename(unplaced(err), funnelName, table.Name)
 	}
 	if r.tag != "COPY "+strconv.FormatInt(w.written, 10) {
-		return "", fmt.Errorf("the engine reported %s, but returned %d rows", r.tag, w.written)
+		return "", newError(codeWrongState, "the engine reported %s, but gave the proxy %d rows", r.tag, w.written).
+			hint("COPY needs triggers, so session_replication_role must not be replica.")
 	}
 	tx.resized = true
-	return r.tag, s.exec("DROP VIEW "+funnel, "DROP FUNCTION "+funnel+"()")
+	return "COPY " + strconv.FormatInt(w.written, 10), s.exec("DROP VIEW "+funnel, "DROP FUNCTION "+funnel+"()")
 }
 
 func columnList(columns []string) string {
@@ -99,38 +99,6 @@ func (s *session) admitCopy(c *sqlrewrite.Copy, env *environment, table *relatio
 		return err
 	}
 	return env.writable("COPY FROM")
-}
-
-func quoteLiteral(text string) string { return "'" + strings.ReplaceAll(text, "'", "''") + "'" }
-
-func (s *session) makeFunnel(table *relation) error {
-	spelled, err := s.expressions(table)
-	if err != nil {
-		return err
-	}
-	statements := []string{"CREATE VIEW " + funnel + " AS SELECT (NULL::" + qualified(table.Schema, table.Name) + ").*"}
-	for _, c := range spelled.Columns {
-		if c.Default != "" {
-			statements = append(statements, "ALTER VIEW "+funnel+" ALTER "+sqlrewrite.QuoteIdent(c.Name)+" SET DEFAULT ("+c.Default+")")
-		}
-	}
-	report := "RAISE INFO USING ERRCODE = '" + codeFunnelRow + "', MESSAGE = pg_catalog.encode(pg_catalog.record_send(NEW), 'hex')"
-	options := "LANGUAGE plpgsql"
-	if len(table.meta.Checks) > 0 {
-		options += " SET search_path = pg_catalog, pg_temp" // the checks are parsed at the first row, which may be long after
-		report += ", DETAIL = (SELECT CASE"
-		for i, c := range table.meta.Checks {
-			report += fmt.Sprintf(" WHEN NOT (%s) THEN '%d'", c.Expression, i)
-		}
-		report += ` ELSE '' END FROM (SELECT NEW.*) AS ` + sqlrewrite.QuoteIdent(table.Name) + ")"
-	}
-	body := "#variable_conflict use_column\nBEGIN " + report + "; RETURN NEW; END"
-	if s.foreign() {
-		options += " SET client_encoding = 'UTF8'"
-	}
-	return s.exec(append(statements,
-		"CREATE FUNCTION "+funnel+"() RETURNS pg_catalog.trigger "+options+" AS "+quoteLiteral(body),
-		"CREATE TRIGGER funnel INSTEAD OF INSERT ON "+funnel+" FOR EACH ROW EXECUTE FUNCTION "+funnel+"()")...)
 }
 
 // insertNotice adds the row in a notice of the funnel's.

@@ -39,7 +39,7 @@ func (s *session) copyTo(ctx context.Context, cmd *command) (string, error) {
 		return "", newError(sqlrewrite.CodeUnsupported, "COPY query must have a RETURNING clause")
 	case encoding != "" && (encoding != "UTF8" || s.foreign()):
 		return "", sqlrewrite.Unsupported("the ENCODING option of COPY TO", "Set client_encoding.")
-	case s.foreign() && !(s.lexesAsUsual() && isASCII(format.Options)):
+	case s.foreign() && (!s.lexesAsUsual() || !isASCII(format.Options)):
 		return "", errEscapes
 	}
 

@@ -41,6 +41,8 @@ type relation struct {
 	Owned        bool // by the session's role
 	View         string
 	Barrier      bool
+	RowSecurity  bool `json:"row_security"`
+	AsCaller     bool `json:"as_caller"` // a view that has the rights of the session's role
 
 	TableID   string `json:"table_id"`
 	Meta      string
@@ -185,7 +187,7 @@ func (s *session) resolve(cmd *command) (*scope, error) {
 
 // enter describes a relation to the rewriter.
 func (sc *scope) enter(r *relation) (*sqlrewrite.Relation, error) {
-	entry := &sqlrewrite.Relation{Schema: r.Schema, Name: r.Name, Barrier: r.Barrier}
+	entry := &sqlrewrite.Relation{Schema: r.Schema, Name: r.Name, Barrier: r.Barrier, RowSecurity: r.RowSecurity, AsCaller: r.AsCaller}
 	if r.encrypted() {
 		entry.Encrypted, entry.Columns, entry.RangeColumns = true, r.Columns, r.meta.rangeIndexes()
 		sc.tables[entry] = r

@@ -110,3 +110,6 @@ func (m *tableMeta) stubSQL() string {
 	}
 	return fmt.Sprintf("CREATE FOREIGN TABLE %s (%s) SERVER slrq", qualified(m.Schema, m.Name), strings.Join(elements, ", "))
 }
+
+// quoteLiteral needs standard_conforming_strings.
+func quoteLiteral(text string) string { return "'" + strings.ReplaceAll(text, "'", "''") + "'" }

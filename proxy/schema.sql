@@ -132,7 +132,9 @@ BEGIN ATOMIC
           'oid', c.oid::bigint, 'name', relname, 'table_id', table_id, 'meta', meta,
           'schema', (SELECT nspname FROM pg_namespace WHERE oid = relnamespace),
           'row_type', reltype::bigint, 'array_type', (SELECT typarray::bigint FROM pg_type WHERE oid = reltype),
-          'owned', pg_has_role(relowner, 'USAGE'),
+          'owned', pg_has_role(relowner, 'USAGE'), 'row_security', relrowsecurity,
+          'as_caller', pg_get_userbyid(relowner) = current_user OR EXISTS (
+            SELECT FROM pg_options_to_table(reloptions) WHERE CASE option_name WHEN 'security_invoker' THEN option_value::boolean END),
           'columns', ARRAY(
             SELECT jsonb_build_object('name', attname, 'type', atttypid::bigint, 'typmod', atttypmod,
               'typeName', format_type(atttypid, -1),
@@ -153,6 +155,37 @@ END;
 CREATE FUNCTION slrq.lookup(names text[]) RETURNS jsonb STABLE LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET jit = off
 AS $$ BEGIN RETURN (SELECT survey FROM slrq.survey(names)); END $$;
+
+-- make_funnel makes the temporary view that COPY FROM fills in a table's place.
+-- Its trigger stores nothing. It sends each row to the proxy in a notice, with the
+-- number of the first check that the row violates.
+CREATE FUNCTION slrq.make_funnel(rel regclass, recode boolean) RETURNS void LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+  shape jsonb = slrq.describe(rel);
+  part jsonb;
+  checks text;
+  options text = CASE WHEN recode THEN 'SET client_encoding = UTF8' END;
+BEGIN
+  EXECUTE format('CREATE VIEW pg_temp.pgslrq_funnel AS SELECT (NULL::%s).*', rel);
+  FOR part IN SELECT value FROM jsonb_array_elements(shape->'columns') WHERE value->>'default' IS NOT NULL LOOP
+    EXECUTE format('ALTER VIEW pg_temp.pgslrq_funnel ALTER %I SET DEFAULT (%s)', part->>'name', part->>'default');
+  END LOOP;
+  SELECT string_agg(format('WHEN NOT (%s) THEN %L', value->>'expression', ordinality - 1), ' ' ORDER BY ordinality)
+  INTO checks FROM jsonb_array_elements(shape->'checks') WITH ORDINALITY;
+  IF checks IS NOT NULL THEN
+    checks = format($f$, DETAIL = (SELECT CASE %s ELSE '' END FROM (SELECT NEW.*) AS %I)$f$, checks, slrq.definition(rel)->>'name');
+    options = concat(options, ' SET search_path = pg_catalog, pg_temp');
+  END IF;
+  -- A trigger that returned the row would keep a copy of it until COPY ends.
+  EXECUTE format('CREATE FUNCTION pg_temp.pgslrq_funnel() RETURNS trigger LANGUAGE plpgsql %s AS %L', options, format($f$
+    #variable_conflict use_column
+    BEGIN
+      RAISE INFO USING ERRCODE = 'SLRQ0', MESSAGE = pg_catalog.encode(pg_catalog.record_send(NEW), 'hex') %s;
+      RETURN NULL;
+    END$f$, checks));
+  CREATE TRIGGER funnel INSTEAD OF INSERT ON pg_temp.pgslrq_funnel FOR EACH ROW EXECUTE FUNCTION pg_temp.pgslrq_funnel();
+END $$;
 
 -- unreadable fails the decoy of a cursor whose rows the proxy streams.
 CREATE FUNCTION slrq.unreadable() RETURNS bigint LANGUAGE plpgsql AS $$
@@ -209,4 +242,4 @@ ALTER EVENT TRIGGER slrq_guard_drop ENABLE ALWAYS;
 ALTER EVENT TRIGGER slrq_guard_change ENABLE ALWAYS;
 
 GRANT EXECUTE ON FUNCTION slrq.describe, slrq.view_text, slrq.definition, slrq.unportable, slrq.unsafe_settings,
-  slrq.survey, slrq.lookup, slrq.unreadable, slrq.register TO PUBLIC;
+  slrq.survey, slrq.lookup, slrq.make_funnel, slrq.unreadable, slrq.register TO PUBLIC;
