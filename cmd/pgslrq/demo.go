@@ -6,7 +6,9 @@ import (
 	"io"
 	"log/slog"
 	"os"
+	"os/signal"
 	"strings"
+	"syscall"
 	"text/tabwriter"
 	"time"
 
@@ -39,6 +41,7 @@ range query. On a terminal it then serves until Ctrl-C; otherwise it exits.`,
   pgslrq demo --listen 127.0.0.1:6543`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			signal.Ignore(syscall.SIGPIPE) // or piping it to head would leave the folder behind
 			if o.folder.dir, err = os.MkdirTemp("", "pgslrq-demo"); err != nil {
 				return err
 			}

@@ -118,7 +118,11 @@ func (e *Engine) Close() {
 // URL returns the proxy's own connection URL: a superuser, on the unix socket.
 // It holds a password, and is good until Close.
 func (e *Engine) URL() string {
-	query := url.Values{"host": {e.folder.socketDir()}, "port": {strconv.Itoa(e.port())}}
+	query := url.Values{
+		"host": {e.folder.socketDir()}, "port": {strconv.Itoa(e.port())},
+		// The user's PG variables are meant for other servers.
+		"sslmode": {"disable"}, "channel_binding": {"disable"}, "target_session_attrs": {"any"}, "options": {""},
+	}
 	return connectionURL(proxyRole, e.passwords.Proxy, "", query)
 }
 

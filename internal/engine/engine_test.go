@@ -95,6 +95,14 @@ func TestEngine(t *testing.T) {
 		_, err := query(strings.Replace(e.URL(), e.passwords.Proxy, "wrong", 1), "SELECT 1")
 		wantCode(t, err, "28P01")
 	})
+	t.Run("ignores the user's PG variables", func(t *testing.T) {
+		t.Setenv("PGOPTIONS", "-c default_transaction_read_only=on")
+		t.Setenv("PGCHANNELBINDING", "require")
+		t.Setenv("PGTARGETSESSIONATTRS", "standby")
+		if got, err := query(e.URL(), "SHOW transaction_read_only"); got != "off" {
+			t.Errorf("got %q (%v)", got, err)
+		}
+	})
 	t.Run("locks its folder", func(t *testing.T) {
 		if _, err := Start(t.Context(), cfg); !errors.Is(err, disk.ErrLocked) {
 			t.Errorf("got %v, want ErrLocked", err)
