@@ -62,7 +62,7 @@ func (s *session) copyFrom(ctx context.Context, cmd *command) (string, error) {
 			hint("COPY needs triggers, so session_replication_role must not be replica.")
 	}
 	tx.resized = true
-	return "COPY " + strconv.FormatInt(w.written, 10), s.exec("DROP VIEW "+funnel, "DROP FUNCTION "+funnel+"()")
+	return r.tag, s.exec("DROP VIEW "+funnel, "DROP FUNCTION "+funnel+"()")
 }
 
 func columnList(columns []string) string {

@@ -88,10 +88,13 @@ func (s *session) declare(ctx context.Context, name string, query *plan) error {
 }
 
 // openFetch returns nil for a cursor of the engine's.
-func (s *session) openFetch(cmd *command) *portal {
+func (s *session) openFetch(cmd *command) (*portal, error) {
 	of, c := s.cursor(cmd.stmt.Label)
 	if c == nil {
-		return nil
+		return nil, nil
+	}
+	if s.link.state().status == failedBlock {
+		return nil, errAborted
 	}
 	var fields *pgproto3.RowDescription
 	if !cmd.stmt.Fetch.Ismove {
@@ -104,9 +107,6 @@ func (s *session) openFetch(cmd *command) *portal {
 	fetch := s.once(p, func(ctx context.Context, out rowFunc) (string, error) {
 		if s.portals[cmd.stmt.Label] != of {
 			return "", newError(codeNoCursor, "cursor %q does not exist", cmd.stmt.Label)
-		}
-		if s.link.state().status == failedBlock {
-			return "", errAborted
 		}
 		if _, err := s.lookup(cmd); err != nil { // for the statement's timeout
 			return "", err
@@ -122,7 +122,7 @@ func (s *session) openFetch(cmd *command) *portal {
 	})
 	fetch.direct = true
 	p.runner = fetch
-	return p
+	return p, nil
 }
 
 func (c *cursor) fetch(ctx context.Context, how *pg.FetchStmt, out rowFunc) (string, error) {

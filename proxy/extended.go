@@ -53,7 +53,7 @@ func (s *session) onParse(m message) error {
 func (s *session) onBind(m message) error {
 	first, second := twoNames(m.body)
 	name, source := string(first), string(second)
-	if name == "" {
+	if s.bound = &name; name == "" {
 		s.closePortal("")
 	} else if s.portals[name] != nil {
 		return s.intercept(func() error { return newError(codeDuplicatePortal, "cursor %q already exists", name) })
@@ -92,6 +92,9 @@ func (s *session) bind(source string, m message) (p *portal, err error) {
 	stmt, err := s.parse(text)
 	if stmt == nil {
 		return nil, err
+	}
+	if s.link.state().status == failedBlock && !endsFailure(stmt) {
+		return nil, errAborted
 	}
 	var bind pgproto3.Bind
 	if bind.Decode(bytes.Clone(m.body)) != nil {
@@ -155,8 +158,7 @@ func (s *session) onExecute(m message) error {
 	name, _ := twoNames(m.body)
 	p := s.portals[string(name)]
 	if p == nil {
-		s.link.relay(m)
-		return nil
+		return s.relayExecute(string(name), m)
 	}
 	var execute pgproto3.Execute
 	malformed := execute.Decode(m.body) != nil
@@ -190,6 +192,23 @@ func (s *session) onExecute(m message) error {
 	})
 }
 
+// relayExecute passes on an Execute of one of the engine's portals. In a failed
+// block none of them can run, and PostgreSQL 15 may crash on one from before the
+// failure, which would end every session.
+func (s *session) relayExecute(name string, m message) error {
+	if s.bound != nil && *s.bound == name {
+		s.link.relay(m)
+		return nil
+	}
+	return s.intercept(func() error {
+		if s.link.state().status == failedBlock {
+			return errAborted
+		}
+		s.link.relay(m)
+		return nil
+	})
+}
+
 func (s *session) onClose(m message) error {
 	object, name := target(m.body)
 	r := request{kind: m.kind}
@@ -208,7 +227,7 @@ func (s *session) onClose(m message) error {
 
 func (s *session) onSync(m message) error {
 	if !s.engaged() {
-		s.executed = false
+		s.executed, s.bound = false, nil
 		s.link.relay(m)
 		return nil
 	}

@@ -128,7 +128,7 @@ func (s *session) open(ctx context.Context, cmd *command) (*portal, error) {
 	case stmt.Kind == sqlrewrite.Declare:
 		return s.openDeclare(ctx, cmd)
 	case stmt.Kind == sqlrewrite.Fetch:
-		return s.openFetch(cmd), nil
+		return s.openFetch(cmd)
 	case stmt.Kind == sqlrewrite.Close:
 		action = s.closeCursor
 	case stmt.Node.GetCommentStmt().GetObjtype() == pg.ObjectType_OBJECT_TABLE:

@@ -150,8 +150,15 @@ func (s *session) expand(cmd *command) (*command, error) {
 		return nil, nil
 	}
 	stmt, err := s.parse(p)
-	if err != nil || stmt == nil || !isQuery(stmt) || !s.mayTouch(stmt) {
+	switch {
+	case stmt == nil:
 		return nil, unplaced(err)
+	case isControl(stmt) || stmt.Kind == sqlrewrite.CopyFrom || stmt.Kind == sqlrewrite.Execute:
+		// The protocol can prepare these. They would then run behind the proxy's back.
+		return nil, newError(sqlrewrite.CodeUnsupported, "EXECUTE of a prepared %s is not supported", strings.ToUpper(sqlrewrite.FirstWord(stmt.SQL))).
+			hint("Run it with Bind and Execute, or as a statement of its own.")
+	case !isQuery(stmt) || !s.mayTouch(stmt):
+		return nil, nil
 	}
 	inner := cmd.derive(stmt, nowhere)
 	inner.source = &name

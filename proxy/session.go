@@ -37,7 +37,8 @@ type session struct {
 	implicit   bool               // the open block is the proxy's, around a string of statements
 	executed   bool               // a statement has run since the last Sync
 	encoding   encodingSwitch
-	spoke      bool // the session's goroutine has output to flush
+	bound      *string // the last portal bound since then
+	spoke      bool    // the session's goroutine has output to flush
 
 	interruptMu sync.Mutex
 	stop        context.CancelCauseFunc // of the step under way, if any
@@ -218,7 +219,7 @@ func (s *session) fail(err error) error {
 }
 
 func (s *session) ready() {
-	s.executed, s.spoke = false, true
+	s.executed, s.bound, s.spoke = false, nil, true
 	s.client.send(&pgproto3.ReadyForQuery{TxStatus: byte(s.link.state().status)})
 }
 

@@ -20,7 +20,7 @@ func (s *session) onQuery(m message) error {
 	sql := string(text)
 	s.statements.remove("", s.statements.get(""))
 	if !s.engaged() && !s.server.catalog.watched.Load().mentions(sql) {
-		s.executed = false
+		s.executed, s.bound = false, nil
 		s.link.relay(m)
 		return nil
 	}
@@ -170,6 +170,7 @@ func (s *session) sendRow(row []byte) error {
 
 // onFunctionCall relays a fast-path call, which ends a transaction as Query does.
 func (s *session) onFunctionCall(m message) error {
+	s.bound = nil
 	if s.engaged() {
 		if err := s.link.wait(); err != nil {
 			return err

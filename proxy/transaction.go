@@ -123,7 +123,7 @@ func isControl(stmt *sqlrewrite.Statement) bool {
 
 // endsFailure reports whether a statement may run in a failed block.
 func endsFailure(stmt *sqlrewrite.Statement) bool {
-	return isControl(stmt) && stmt.Kind != sqlrewrite.Begin
+	return isControl(stmt) && !slices.Contains([]sqlrewrite.Kind{sqlrewrite.Begin, sqlrewrite.Savepoint, sqlrewrite.Release}, stmt.Kind)
 }
 
 // control runs a statement of transaction control in both halves.
