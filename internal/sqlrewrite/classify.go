@@ -57,11 +57,11 @@ func (s *Statement) classify() error {
 	case *pg.Node_ClosePortalStmt:
 		s.Kind, s.Label = Close, n.ClosePortalStmt.Portalname
 	case *pg.Node_PrepareStmt:
-		head, inner := ts.cut("as")
-		s.Kind, s.Label, s.Args = Prepare, n.PrepareStmt.Name, s.list(head)
+		_, inner := ts.cut("as")
+		s.Kind, s.Label = Prepare, n.PrepareStmt.Name
 		return s.wrap(inner)
 	case *pg.Node_ExecuteStmt:
-		s.Kind, s.Label, s.Args = Execute, n.ExecuteStmt.Name, s.list(ts)
+		s.Kind, s.Label, s.Args = Execute, n.ExecuteStmt.Name, ts[ts.find("("):].in(s.SQL)
 	case *pg.Node_DeallocateStmt:
 		s.Kind, s.Label = Deallocate, n.DeallocateStmt.Name
 	case *pg.Node_TransactionStmt:
@@ -130,14 +130,6 @@ func (s *Statement) wrap(inner tokens) (err error) {
 	s.Before = s.SQL[:inner[0].start]
 	s.Inner, err = Parse(inner.in(s.SQL))
 	return err
-}
-
-// list returns the first parentheses of ts and what they hold, if there are any.
-func (s *Statement) list(ts tokens) string {
-	if inside, _ := ts.group(); len(inside) > 0 {
-		return "(" + inside.in(s.SQL) + ")"
-	}
-	return ""
 }
 
 // strs returns the values of String nodes, and "*" for a star.

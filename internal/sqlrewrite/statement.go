@@ -48,10 +48,11 @@ const (
 	Declare    // Label, Inner, Hold, Scroll, Binary
 	Fetch      // Label, Fetch; also MOVE
 	Close      // Label, empty for ALL
-	Prepare    // Label, Inner, Args (the types)
+	Prepare    // Label, Inner
 	Execute    // Label, Args
 	Deallocate // Label, empty for ALL
 
+	// Begin to TwoPhase, in a row, control transactions.
 	Begin
 	Commit     // Chain
 	Rollback   // Chain

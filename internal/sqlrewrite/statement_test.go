@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	. "github.com/pgslrq/pgslrq/internal/sqlrewrite" //nolint:staticcheck // the tables below are mostly its constants
+	. "github.com/pgslrq/pgslrq/internal/sqlrewrite"
 )
 
 func wantError(t *testing.T, sql string, err error, code, text string) {
@@ -106,7 +106,7 @@ func TestClassify(t *testing.T) {
 		{"CREATE TEMP TABLE n (a) AS TABLE t WITH NO DATA", TableAs, `"t" "n" TABLE t`},
 		{"DECLARE C CURSOR WITH HOLD FOR TABLE t", Declare, `"t" c TABLE t`},
 		{"FETCH 3 IN c", Fetch, "c"},
-		{"PREPARE p (int, text) AS TABLE t", Prepare, `"t" p (int, text) TABLE t`},
+		{"PREPARE p (int, text) AS TABLE t", Prepare, `"t" p TABLE t`},
 		{"EXECUTE p(1, f(2))", Execute, "p (1, f(2))"},
 		{"DEALLOCATE ALL", Deallocate, ""},
 		{"START TRANSACTION READ ONLY", Begin, ""},

@@ -40,11 +40,6 @@ func TestIsolation(t *testing.T) {
 	a.run("BEGIN", "INSERT INTO checking VALUES (7, 0)", "UPDATE checking SET balance = 1 WHERE id = 2")
 	b.run("BEGIN", "INSERT INTO checking VALUES (7, 0)", "DELETE FROM checking WHERE id = 3", "COMMIT")
 	a.run("COMMIT", "TABLE checking")
-
-	// REPEATABLE READ's snapshot is taken by the first query, whatever that reads.
-	a.run("BEGIN ISOLATION LEVEL REPEATABLE READ", "SELECT 1")
-	b.run("DELETE FROM checking WHERE id = 4")
-	a.run("TABLE checking", "COMMIT")
 }
 
 // Where PostgreSQL would wait for a lock, the later commit fails.

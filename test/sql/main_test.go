@@ -32,6 +32,8 @@ var (
 	loaded   sync.Map
 )
 
+const maxHeldBytes = 5 << 20
+
 func TestMain(m *testing.M) {
 	if err := run(m); err != nil {
 		fmt.Fprintln(os.Stderr, err)
@@ -53,7 +55,7 @@ func run(m *testing.M) error {
 	plainURL = plain.URL
 
 	cfg := stacktest.Config(dir)
-	cfg.Proxy.Metrics = registry
+	cfg.Proxy.Metrics, cfg.Proxy.MaxHeldBytes = registry, maxHeldBytes
 	// The key's size plays no part in SQL, and a small one allows many more queries.
 	cfg.NewKeys = func() (*slrq.Keys, bundle.Secret, error) {
 		keys, secret, err := slrq.GenerateInsecureKeys()

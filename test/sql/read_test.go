@@ -1,6 +1,7 @@
 package sql
 
 import (
+	"fmt"
 	"os/exec"
 	"strings"
 	"testing"
@@ -109,7 +110,7 @@ func TestSessions(t *testing.T) {
 	for name, statements := range map[string][]string{
 		"prepare": {
 			"PREPARE q (numeric, text) AS SELECT id, $2 FROM items WHERE price > $1",
-			strings.Repeat("EXECUTE q (24, 'a'); ", 7), "EXECUTE q (NULL, NULL)", "EXECUTE q (20 + 4.5, 7)", "EXECUTE q (1)", 
+			strings.Repeat("EXECUTE q (24, 'a'); ", 7), "EXECUTE q (NULL, NULL)", "EXECUTE q (20 + 4.5, 7)", "EXECUTE q (1)",
 			"PREPARE q AS SELECT 1", "EXECUTE q (24, 'b')",
 			"DEALLOCATE q", "EXECUTE q (1, 'a')", "PREPARE q AS SELECT 1", "EXECUTE q",
 		},
@@ -177,5 +178,22 @@ func TestWhatStartsNoSearch(t *testing.T) {
 		}
 	}); n != (searches{}) {
 		t.Errorf("%+v searches", n)
+	}
+}
+
+func TestOnlyHeldRowsAreCapped(t *testing.T) {
+	p := inSchema(t)
+	p.must(fmt.Sprintf("CREATE TABLE t USING slrq WITH (range_columns = 'k') AS SELECT k, repeat('x', %d) AS v FROM generate_series(1, 3000) k", maxHeldBytes/2000))
+	p.run("SELECT k, length(v) FROM t", "SELECT sum(k) FROM t", "SELECT max(length(v)) FROM t WHERE k < 100")
+	p.proxy.fails("54000", "SELECT max(length(v)) FROM t")
+}
+
+func TestPreviewStopsEarly(t *testing.T) {
+	load(t, "trades")
+	s := open(t, product.DSN)
+	for _, where := range []string{"true", "price > 0"} {
+		if plan := s.must("EXPLAIN ANALYZE SELECT * FROM trades WHERE " + where + " LIMIT 5"); !strings.Contains(plan, "Stopped Early: true") {
+			t.Errorf("WHERE %s: %s", where, plan)
+		}
 	}
 }
