@@ -88,10 +88,11 @@ func (p *Plan) bestReadings(c *column) ([]reading, error) {
 }
 
 // keepAsText reports a column that a few values keep from being more than
-// text. Text loses nothing, but in a range column it would order 9 after 10.
+// text. Text loses nothing, but in a range column it would order 9 after 10,
+// so there it is an error unless words are a third of the values or more.
 func (p *Plan) keepAsText(c *column, odd tally, problem string) error {
 	message := fmt.Sprintf("%s: %s %s (%s)", c.at(odd.line), odd.text, problem, plural(odd.count, "such value"))
-	if slices.Contains(p.ranges, c) {
+	if f := &c.profile; slices.Contains(p.ranges, c) && 3*f.plain > 2*f.values {
 		return fmt.Errorf("%s: mend it, give --null %s if it means no value, or keep the column as text with --type %s=text", message, odd.text, c.name)
 	}
 	p.note("%s, so the column is text; if that means no value, give --null %s", message, odd.text)

@@ -125,6 +125,7 @@ func TestFields(t *testing.T) {
 		{name: "COPY's own marks", file: "a\n\\.\n\\N\n", want: "a text\n\\\\.\n\\\\N"},
 		{name: "one column of decimal commas", file: "price\n23,82\n1,5\n", want: "price numeric\n23.82\n1.5"},
 		{name: "one column with an empty value", file: "n\n1\n\"\"\n2\n", want: "n integer\n1\n\\N\n2"},
+		{name: "one column with an empty line", file: "n\n1\n\n2\n", want: "n integer\n1\n2", note: "empty lines were dropped"},
 		{name: "commas in semicolon fields", file: "a;b\n1;x, y\n2;z, w\n", want: "a integer, b text\n1|x, y\n2|z, w"},
 		{name: "two delimiters", file: "a,x;b\n1,5;x\n", err: "--delimiter"},
 		{name: "unclosed quote", file: "a,b\n1,x\n2,\"y\n3,z\n", err: "line 3, column 2…never closed"},

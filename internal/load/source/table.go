@@ -103,6 +103,9 @@ func (t *Table) Scan(yield func(r Row, done float64) error) error {
 		if r, err = t.fit(r); err != nil {
 			return err
 		}
+		if r.afterGap && len(r.Cells) == 1 {
+			t.note(`empty lines were dropped; in a file of one column, a row with no value is written ""`)
+		}
 		if check {
 			if err := strays.see(r); err != nil {
 				return err

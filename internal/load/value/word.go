@@ -35,13 +35,13 @@ func Compose(s string) string {
 }
 
 // IsMissing reports whether s is a way to write "no value" among numbers or
-// dates. A dash is not: accountants write it for zero.
+// dates. A dash is not, nor is "nil": accountants write them for zero.
 func IsMissing(s string) bool {
 	if s == "" || len(s) > len("#DIV/0!") || isDigit(s[0]) {
 		return false
 	}
 	switch strings.ToLower(s) {
-	case "na", "n/a", "n.a.", "<na>", "nan", "nat", "null", "(null)", "none", "nil", `\n`,
+	case "na", "n/a", "n.a.", "<na>", "nan", "nat", "null", "(null)", "none", `\n`,
 		"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!":
 		return true
 	}
