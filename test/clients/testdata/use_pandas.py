@@ -18,6 +18,7 @@ with engine.connect() as conn:
     show(pd.read_sql(sa.select(trades.c.symbol, sa.func.avg(trades.c.price))
                      .where(trades.c.volume.in_([37, 74, 111, 148])).group_by(trades.c.symbol).order_by(trades.c.symbol), conn))
     show(pd.read_sql_table("large_trades", conn).sort_values("id"))
+    show(pd.read_sql_table("trades", conn, columns=["id", "ts", "price"]).sort_values("id"))
 with engine.connect().execution_options(stream_results=True) as conn:
     for chunk in pd.read_sql(sa.text("SELECT id, ratio FROM trades WHERE volume < 300 ORDER BY id"), conn, chunksize=25):
         show(chunk)
