@@ -50,7 +50,7 @@ func TestGenerated(t *testing.T) {
 			indexed++
 		}
 	}
-	if indexed < *statements/5 {
+	if indexed < *statements/5 && !t.Failed() {
 		t.Errorf("only %d of %d statements reached the index", indexed, *statements)
 	}
 }
@@ -126,16 +126,20 @@ func TestMisleadingFilters(t *testing.T) {
 		{"CREATE SEQUENCE s; CREATE FUNCTION now() RETURNS timestamptz LANGUAGE sql AS $$SELECT to_timestamp(nextval('s') * 1e9)$$; SET search_path = public, pg_catalog",
 			"added < now() AND price < 3"},
 		{"CREATE DOMAIN date AS timestamptz; SET search_path = public, pg_catalog", "added::date > timestamptz '2026-03-20 12:00+00'"},
-		{nocase, "name = 'N1' COLLATE nocase"},
+		{nocase, "name COLLATE nocase = 'N1'"},
+		{"", `name COLLATE "und-x-icu" < 'N5'`},
+		{`CREATE TABLE names (name varchar COLLATE "und-x-icu")`, "price > 24 AND EXISTS (SELECT FROM (SELECT name, id FROM items UNION ALL SELECT name, 0 FROM names) u WHERE name < 'N5' AND id = 1)"},
 		{nocase + "CREATE TABLE names (name text COLLATE nocase); INSERT INTO names VALUES ('n1')", "id IN (SELECT id FROM items JOIN names USING (name) WHERE names.name = 'N1')"},
 		{`CREATE DOMAIN word AS text COLLATE "und-x-icu"`, "name < 'N5'::word"},
-		{`CREATE FUNCTION before(text) RETURNS boolean LANGUAGE sql AS $$SELECT $1 < 'N5' COLLATE "und-x-icu"$$`, "before(name)"},
+		{`CREATE FUNCTION before(text) RETURNS boolean LANGUAGE sql AS $$SELECT $1 COLLATE "und-x-icu" < 'N5'$$`, "before(name)"},
 		{"SET extra_float_digits = -14", "price::float8 <= 14.75::float8"},
 		{"SET DateStyle = 'German, MDY'", "added >= '2026-03-04'"},
 		{"SET DateStyle = SQL; SET TIME ZONE 'Asia/Shanghai'", "added >= '2026-03-04'"},
 	} {
 		h.both("BEGIN; " + c.setup)
-		h.check("SELECT id FROM items WHERE " + c.where)
+		if o := h.check("SELECT id FROM items WHERE " + c.where); o.code != "" {
+			t.Errorf("%s gives %q in plain PostgreSQL", c.where, o.code)
+		}
 		must(h.engine.Exec(h.ctx, "ROLLBACK")) // check has ended the other transaction
 	}
 }

@@ -128,10 +128,10 @@ func (g *Generator) alias(taken []string) string {
 func (g *Generator) from(t table, depth int) (clause string, aliases []string) {
 	a := g.alias(nil)
 	clause = g.relation(t, depth) + " AS " + a
-	if g.rand.IntN(6) == 0 && t.columns[0].family == t.columns[1].family { // two columns trade names
-		clause += " (id, " + t.columns[1].name + ", " + t.columns[0].name + ")"
-	}
 	if g.rand.IntN(3) > 0 {
+		if g.rand.IntN(4) == 0 { // two columns of one family trade names
+			clause += " (id, " + t.columns[1].name + ", " + t.columns[0].name + ")"
+		}
 		return clause, []string{a}
 	}
 	aliases = []string{a, g.alias([]string{a})}
