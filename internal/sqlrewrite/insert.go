@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/jackc/pgx/v5/pgtype"
 	pg "github.com/pganalyze/pg_query_go/v5"
 )
 
@@ -37,6 +38,9 @@ func (w *writer) bindInsert(targetEdits []edit) error {
 	if width != len(w.Write.Assigned) {
 		return errorf(CodeSyntax, "INSERT has %d expressions for %d target columns", width, len(w.Write.Assigned))
 	}
+	if err := w.checkIntervals(source, known); err != nil {
+		return err
+	}
 
 	rows := func(b *builder) { w.writeSelected(b, known) }
 	if source == nil || isPlainValues(source) {
@@ -57,6 +61,23 @@ func (w *writer) bindInsert(targetEdits []edit) error {
 	}
 	b := w.start(w.edits)
 	w.writeResult(b, nil, func() { rows(b) })
+	return nil
+}
+
+// checkIntervals refuses a bare string that an INSERT … SELECT may put in a column
+// such as interval day. PostgreSQL reads '3' as days there, and a cast as seconds.
+func (w *writer) checkIntervals(source *pg.SelectStmt, widthKnown bool) error {
+	for i, n := range source.GetTargetList() {
+		columns := w.Write.Assigned
+		if widthKnown {
+			columns = columns[i : i+1]
+		}
+		if n.GetResTarget().GetVal().GetAConst().GetSval() != nil && slices.ContainsFunc(columns, func(c int) bool {
+			return w.target.Columns[c].Type == pgtype.IntervalOID && w.target.Columns[c].Typmod >= 0
+		}) {
+			return Unsupported("a string without a type, selected into an interval column with fields,", "Give it one, as in interval '3' day.")
+		}
+	}
 	return nil
 }
 

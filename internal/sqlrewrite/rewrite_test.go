@@ -158,19 +158,21 @@ func TestErrorPositions(t *testing.T) {
 func TestRefusals(t *testing.T) {
 	h := shop(t)
 	for sql, want := range map[string]string{
-		"INSERT INTO items VALUES (1) ON CONFLICT DO NOTHING":             "ON CONFLICT",
-		"WITH d AS (DELETE FROM items RETURNING 1) SELECT * FROM d":       "inside WITH",
-		"WITH d AS (DELETE FROM items) DELETE FROM shelves":               "inside WITH",
-		"MERGE INTO items USING shelves ON true WHEN MATCHED THEN DELETE": "MERGE",
-		"DELETE FROM items WHERE CURRENT OF c":                            "CURRENT OF",
-		"DELETE FROM cheap":                                               "through a view",
-		"UPDATE items SET tags[1] = 'a'":                                  "an element",
-		"SELECT * FROM (TABLE cheap) x FOR SHARE OF x":                    "FOR UPDATE",
-		"SELECT * FROM shelves, items FOR UPDATE":                         "FOR UPDATE",
-		"SELECT * FROM items TABLESAMPLE SYSTEM (1)":                      "TABLESAMPLE",
-		"ALTER TABLE items ADD x integer":                                 "ALTER TABLE ADD COLUMN",
-		"CREATE INDEX ON items (id)":                                      "CREATE INDEX",
-		"CLUSTER items":                                                   "CLUSTER",
+		"INSERT INTO items VALUES (1) ON CONFLICT DO NOTHING":              "ON CONFLICT",
+		"WITH d AS (DELETE FROM items RETURNING 1) SELECT * FROM d":        "inside WITH",
+		"WITH d AS (DELETE FROM items) DELETE FROM shelves":                "inside WITH",
+		"MERGE INTO items USING shelves ON true WHEN MATCHED THEN DELETE":  "MERGE",
+		"DELETE FROM items WHERE CURRENT OF c":                             "CURRENT OF",
+		"DELETE FROM cheap":                                                "through a view",
+		"UPDATE items SET tags[1] = 'a'":                                   "an element",
+		"SELECT * FROM (TABLE cheap) x FOR SHARE OF x":                     "FOR UPDATE",
+		"SELECT * FROM shelves, items FOR UPDATE":                          "FOR UPDATE",
+		"SELECT * FROM items TABLESAMPLE SYSTEM (1)":                       "TABLESAMPLE",
+		"ALTER TABLE items ADD x integer":                                  "ALTER TABLE ADD COLUMN",
+		"CREATE INDEX ON items (id)":                                       "CREATE INDEX",
+		"INSERT INTO fits (k, i) SELECT 1, '3'":                            "interval column",
+		"INSERT INTO fits (k, i) SELECT *, '3' FROM generate_series(1, 2)": "interval column",
+		"CLUSTER items": "CLUSTER",
 	} {
 		s := must(sqlrewrite.Parse(sql))
 		h.resolve(s)

@@ -7,7 +7,7 @@ SELECT i, nullif(i * 37 % 101, 0) / 4.0, nullif(i % 13, 0), 'n' || i % 9, timest
 FROM generate_series(1, 120) i;
 CREATE TABLE archive.items (id integer, price numeric, "Odd ""name""" text) USING slrq WITH (range_columns = 'price');
 INSERT INTO archive.items SELECT i, i * 1.5, 'é' || i FROM generate_series(1, 20) i;
-CREATE TABLE fits (k integer, c char(3), b bit(2), v varchar(2)[], t timestamp(0), j jsonb DEFAULT '{"a": 1}', CONSTRAINT small CHECK (k < 100))
+CREATE TABLE fits (k integer, c char(3), b bit(2), v varchar(2)[], t timestamp(0), j jsonb DEFAULT '{"a": 1}', i interval day, CONSTRAINT small CHECK (k < 100))
   USING slrq WITH (range_columns = 'k');
 INSERT INTO fits VALUES (1, 'a', '01', '{a,b}', '2026-01-01 10:00', NULL), (1, 'a', '01', '{a,b}', '2026-01-01 10:00', NULL);
 CREATE TABLE shelves (stock integer, label text);

@@ -8,7 +8,9 @@ INSERT INTO items VALUES (generate_series(1, 3))
 INSERT INTO items (id) VALUES ((SELECT max(id) + 1 FROM items)), (0) RETURNING 'x'
 INSERT INTO fits DEFAULT VALUES RETURNING *
 INSERT INTO fits VALUES (2, 'ab     ', B'10', ARRAY['a', 'b   '], '2026-01-01 10:00:00.7') RETURNING *
+INSERT INTO fits (k, i) VALUES (3, '3'), (4, '1 day 5 hours') RETURNING i
 -- insert_select
+INSERT INTO fits (c, i) SELECT 'a', interval '3' day RETURNING i
 INSERT INTO items SELECT * FROM items WHERE price > 24
 INSERT INTO items SELECT * FROM (SELECT id, price FROM cheap) c RETURNING *
 INSERT INTO items (stock, id) SELECT s.stock, 1 FROM shelves s
