@@ -142,6 +142,7 @@ func TestOnlyBuiltInObjectsMayDefineATable(t *testing.T) {
 		"CREATE TABLE t (k point) USING slrq WITH (range_columns = 'k')", "0A000",
 		"CREATE TABLE t (k int) USING slrq WITH (range_columns = 'x')", "42703",
 		"SET search_path = pg_temp; CREATE TABLE t (k int) USING slrq WITH (range_columns = 'k')", "SET 0A000",
+		"CREATE TABLE p (k int); CREATE TABLE IF NOT EXISTS p (k int) USING slrq WITH (range_columns = 'k')", "CREATE TABLE 42P07",
 		listTables, "SELECT 0")
 }
 

@@ -44,12 +44,16 @@ func (s *session) createTable(ctx context.Context, cmd *command) (string, error)
 	if env, err = s.lookup(cmd, name); err != nil {
 		return "", err
 	}
-	if env.Relations[0] != nil && stmt.IfExists {
+	if env.Relations[0].encrypted() && stmt.IfExists {
 		s.client.write(newError(codeDuplicateTable, "relation %q already exists, skipping", name.Relation).at("NOTICE"))
 		return tag, nil
 	}
 	if env.Relations[0] != nil {
-		return "", newError(codeDuplicateTable, "relation %q already exists", name.Relation)
+		taken := newError(codeDuplicateTable, "relation %q already exists", name.Relation)
+		if stmt.IfExists { // the caller would go on to fill it with plaintext
+			taken.Detail = "It is not an encrypted table."
+		}
+		return "", taken
 	}
 
 	if stmt.Inner != nil {

@@ -1,7 +1,9 @@
 package proxy
 
 import (
+	"bytes"
 	"context"
+	"maps"
 	"math"
 	"slices"
 	"strings"
@@ -166,7 +168,13 @@ func (s *session) probe(p *plan, sc *scope) error {
 	if err != nil {
 		return unplaced(err)
 	}
-	p.stream = found.Stream
+	if found.Stream != nil && !bytes.Contains(r.rows[0][0], []byte("statement_timestamp()")) {
+		if stable, err := s.namesStableFunction(found.Stream.Batch.SQL); err != nil {
+			return err
+		} else if !stable {
+			p.stream = found.Stream
+		}
+	}
 	for i, t := range p.query.Tables {
 		x := search{Search: found.Searches[i], table: sc.tables[t.Relation], needs: t.Needs}
 		if asksForNoRows(p.cmd.stmt) {
@@ -176,6 +184,21 @@ func (s *session) probe(p *plan, sc *scope) error {
 		p.searches = append(p.searches, x)
 	}
 	return nil
+}
+
+// namesStableFunction reports whether sql may call a user's STABLE function. Like
+// statement_timestamp, that keeps its value within a statement, and to the engine
+// each batch of a stream is a statement.
+func (s *session) namesStableFunction(sql string) (stable bool, err error) {
+	words := map[string]bool{}
+	sqlrewrite.Mentions(sql, func(word string) bool {
+		words[word] = true
+		return false
+	})
+	err = s.queryJSON(&stable, textCall(`SELECT pg_catalog.to_json(EXISTS (SELECT FROM pg_catalog.pg_proc
+		WHERE proname OPERATOR(pg_catalog.=) ANY ($1::pg_catalog.name[])
+		AND provolatile OPERATOR(pg_catalog.=) 's' AND oid OPERATOR(pg_catalog.>=) '16384'))`, textArray(slices.Collect(maps.Keys(words)))))
+	return stable, err
 }
 
 // asTable words a refusal on a stub as PostgreSQL does on a table.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -40,6 +41,18 @@ func TestCursorsStreamAsPostgreSQLAnswers(t *testing.T) {
 	expect(t, conn,
 		"BEGIN; DECLARE c CURSOR FOR TABLE t; DO $$ DECLARE r refcursor = 'c'; BEGIN MOVE r; END $$", "BEGIN DECLARE CURSOR 0A000",
 		"ROLLBACK; SELECT count(label) FROM t", "ROLLBACK 54000")
+}
+
+func TestStableValuesDoNotChangeBetweenBatches(t *testing.T) {
+	_, conn := withNumbers(t, startClouds(t), proxy.Config{})
+	answer(t, conn, "CREATE FUNCTION began() RETURNS timestamptz STABLE LANGUAGE plpgsql AS 'BEGIN RETURN statement_timestamp(); END'")
+	for _, value := range []string{"statement_timestamp()", "began()", "now()"} {
+		rows, _ := conn.Query(t.Context(), "SELECT "+value+"::text FROM t")
+		values, err := pgx.CollectRows(rows, pgx.RowTo[string])
+		if n := len(values); err != nil || n != 2000 || len(slices.Compact(values)) != 1 {
+			t.Errorf("%s does not have one value in 2000 rows, of which there are %d (%v)", value, n, err)
+		}
+	}
 }
 
 func TestIdleCursorsGiveUpTheirSearches(t *testing.T) {
