@@ -155,8 +155,9 @@ func (w *writer) readAssignments() error {
 	return nil
 }
 
-// writeUpdated writes an UPDATE's new row, and NULL for a DELETE.
-func (w *writer) writeUpdated(b *builder, old func(Column) string) {
+// writeUpdated writes an UPDATE's new row, and NULL for a DELETE. perRow is a
+// condition that holds, but makes the engine compute each row afresh.
+func (w *writer) writeUpdated(b *builder, old func(Column) string, perRow string) {
 	switch {
 	case w.stmt.Kind == Delete:
 		b.write("NULL::", w.target.qualified().String())
@@ -171,6 +172,6 @@ func (w *writer) writeUpdated(b *builder, old func(Column) string) {
 			b.clause(" LEFT JOIN ", sub.query)
 			b.write(" AS ", sub.alias, " ON true")
 		}
-		b.write(")")
+		b.write(" WHERE ", perRow, ")")
 	}
 }

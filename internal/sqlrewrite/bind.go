@@ -3,6 +3,7 @@ package sqlrewrite
 import (
 	"fmt"
 	"slices"
+	"strings"
 )
 
 // Limits on the inlining of views, which may be circular or grow exponentially.
@@ -90,7 +91,22 @@ type spliced struct {
 	targetEdits []edit   // of references to the target's columns
 }
 
+// ownPrefix starts every name that the rewriting brings in. In the user's text,
+// such a name could mean one thing to the probe, which checks the privileges, and
+// a whole row to the rewritten statement.
+const ownPrefix = "slrq."
+
+func (s *Statement) usesOwnName() bool {
+	if slices.ContainsFunc(s.tokens, func(t token) bool { return t.kind == escapedToken }) {
+		return strings.Contains(s.Node.String(), `"`+ownPrefix) // only the parser reads the escapes
+	}
+	return slices.ContainsFunc(s.tokens, func(t token) bool { return t.kind == quotedToken && strings.HasPrefix(t.name(), ownPrefix) })
+}
+
 func (q *Query) splice(s *Statement, depth int) (*spliced, error) {
+	if s.usesOwnName() {
+		return nil, Unsupported(`a name that starts with "`+ownPrefix+`"`, "Rename it.")
+	}
 	q.limits += s.uses.limits
 	q.collates = q.collates || s.uses.collates
 
@@ -151,7 +167,7 @@ func (q *Query) bindColumns(s *Statement, bound map[*ref]*binding, sp *spliced) 
 	}
 	for r, b := range bound {
 		if b.renamed = b.renamed && r.node.Alias == nil; b.renamed {
-			b.alias = fmt.Sprintf("slrq.%d", r.node.Location)
+			b.alias = fmt.Sprint(ownPrefix, r.node.Location)
 		}
 	}
 	for i, use := range s.uses.columns {

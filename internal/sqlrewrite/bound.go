@@ -38,6 +38,30 @@ func boundWords(bound tokens) (words []string, ok bool) {
 	return words, true
 }
 
+// hidesOuterValue reports whether a bound may hold a value of an outer row. A plan
+// prints that as the expression behind it, which can look constant: it is that of
+// a UNION's first branch only, or is not NULL where an outer join makes it so. The
+// sign is a pair of parentheses that no call, cast or operator accounts for.
+func hidesOuterValue(bound tokens, quantified bool) bool {
+	var accounted []bool // for each open bracket
+	for i, t := range bound {
+		switch before, last := bound.at(i-1), len(accounted)-1; {
+		case t.is("(", "["):
+			call := before.kind == wordToken && before.end() == t.start
+			accounted = append(accounted, call || t.is("[") || quantified && i == 0)
+		case last < 0:
+		case t.is(")", "]"):
+			if !accounted[last] && !bound.at(i+1).is("::") {
+				return true
+			}
+			accounted = accounted[:last]
+		case t.kind == operatorToken && !t.is("::"), t.is("at"):
+			accounted[last] = true
+		}
+	}
+	return false
+}
+
 // settingsQuery reads how constants were printed.
 const settingsQuery = `SELECT pg_catalog.current_setting('DateStyle'), pg_catalog.current_setting('extra_float_digits'),
 	pg_catalog.current_setting('TimeZone'), pg_catalog.current_setting('standard_conforming_strings')`

@@ -117,7 +117,7 @@ func (r *filterReader) compare(left tokens, op string, right tokens) condition {
 		return condition{}
 	}
 	words, ok := boundWords(right)
-	if !ok {
+	if !ok || hidesOuterValue(right, quantifier != "") {
 		return condition{}
 	}
 	c.op, c.quantifier, c.bound, c.boundSQL = op, quantifier, right.unwrap(), right.in(r.sql)

@@ -32,7 +32,7 @@ type Write struct {
 	Returning bool
 }
 
-// The names of the rewritten write's own items, which no user picks.
+// The names of the rewritten write's own items, which no user may pick.
 const (
 	writtenItem = `"slrq.written"`
 	storedItem  = `"slrq.stored"`
@@ -105,7 +105,7 @@ func (w *writer) bindChange() error {
 	b := w.start(w.edits)
 	w.writeResult(b, carried, func() {
 		b.write("SELECT ", oldField, ", ")
-		w.writeUpdated(b, func(c Column) string { return w.alias + "." + QuoteIdent(c.Name) })
+		w.writeUpdated(b, func(c Column) string { return w.alias + "." + QuoteIdent(c.Name) }, oldField+" IS NOT NULL")
 		b.write(" AS ", newField)
 		if w.stmt.Kind == Delete {
 			b.write(", ", storedItem)
@@ -134,7 +134,7 @@ func (w *writer) probeChange() {
 	})
 	b := w.start(nil)
 	b.write(" SELECT ")
-	w.writeUpdated(b, func(Column) string { return "NULL" }) // keeping a value is not reading it
+	w.writeUpdated(b, func(Column) string { return "NULL" }, "true") // keeping a value is not reading it
 	b.clause(", ", w.returning)
 	switch target := w.target.qualified().String(); {
 	case w.blind:

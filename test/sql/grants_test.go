@@ -99,6 +99,19 @@ func TestGrants(t *testing.T) {
 	user.run("EXECUTE q")
 }
 
+// The rewritten statement has names of its own, behind which are whole rows.
+func TestTheProxysNamesAreOutOfReach(t *testing.T) {
+	owner, user, role := withRole(t)
+	owner.must("GRANT UPDATE (note), DELETE ON pay TO " + role)
+	for _, sql := range []string{
+		`UPDATE pay SET note = 'x' FROM (SELECT 1) AS "slrq.new" RETURNING "slrq.new"`,
+		`UPDATE pay SET note = 'x' FROM (SELECT 1) AS U&"slrq\002enew" RETURNING U&"slrq!002enew" UESCAPE '!'`,
+		`DELETE FROM pay USING (SELECT 1 salary) AS "slrq.stored" RETURNING "slrq.stored", "slrq.stored".salary`,
+	} {
+		user.proxy.fails("0A000", sql)
+	}
+}
+
 // A role that may read a part through a view learns nothing of the rest.
 func TestViewsHideTheRest(t *testing.T) {
 	owner, user, role := withRole(t)

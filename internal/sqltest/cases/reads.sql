@@ -130,3 +130,11 @@ SELECT id / (stock - 1) FROM items
 SELECT id FROM items, items
 SELECT id FROM items WHERE
 SELECT 1 FROM items WHERE price > 5 LIMIT -1
+-- scan_outer_values_that_print_as_constants
+SELECT k, (SELECT count(*) FROM items WHERE stock = s.k) FROM (SELECT 1 k UNION ALL SELECT 5) s
+SELECT k, (SELECT count(*) FROM items WHERE price < s.k + 1) FROM (SELECT 1 k UNION ALL SELECT 20) s
+SELECT k, (SELECT count(*) FROM items WHERE stock = ANY (s.k)) FROM (SELECT ARRAY[1] k UNION ALL SELECT ARRAY[2, 3]) s
+SELECT k, (SELECT count(*) FROM items WHERE name = s.k) FROM (SELECT 'n1' COLLATE "C" k UNION ALL SELECT 'n2' COLLATE "C") s
+SELECT k, (SELECT count(*) FROM items WHERE added < timestamp '2026-03-05' AT TIME ZONE s.k) FROM (SELECT 'Asia/Tokyo' k UNION ALL SELECT 'Pacific/Honolulu') s
+SELECT k, x.* FROM (SELECT 1 k UNION ALL SELECT 5) s, LATERAL (SELECT count(*) FROM items WHERE stock = abs(s.k)) x
+SELECT label, (SELECT count(*) FROM items WHERE stock = coalesce(s.k, 9)) FROM shelves LEFT JOIN (SELECT 5 k, stock FROM shelves WHERE stock = 1) s USING (stock)

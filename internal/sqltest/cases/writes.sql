@@ -66,3 +66,5 @@ DELETE FROM items USING shelves WHERE price > 24
 DELETE FROM items WHERE id IN (SELECT id + 1 FROM cheap) RETURNING id
 DELETE FROM items WHERE price > 5 AND price < (SELECT avg(price) FROM items)
 DELETE FROM fits
+-- update_of_every_column_with_a_sub_select
+UPDATE archive.items SET (id, price) = (SELECT 1, 2), "Odd ""name""" = set_config('test.n', concat(current_setting('test.n', true), 'x'), true)
