@@ -243,7 +243,7 @@ func replicas(t *testing.T, location string, n int) []Store {
 	return stores
 }
 
-func TestRacingCommitsEachWinOnce(t *testing.T) {
+func TestConcurrentCommitsEachWinOnce(t *testing.T) {
 	const writers, each = 4, 15
 	onEach(t, func(t *testing.T, location string) {
 		ctx, stores := t.Context(), replicas(t, location, writers)

@@ -11,6 +11,9 @@ import (
 type relay struct {
 	addr string
 
+	// gate holds back all traffic while trip runs.
+	gate sync.Mutex
+
 	mu     sync.Mutex
 	target string // "" while the node is down
 	conns  map[net.Conn]bool
@@ -65,6 +68,8 @@ func (r *relay) after(n int, f func()) {
 
 // Write counts bytes for after.
 func (r *relay) Write(b []byte) (int, error) {
+	r.gate.Lock()
+	defer r.gate.Unlock()
 	r.mu.Lock()
 	var trip func()
 	if r.budget -= len(b); r.budget <= 0 {

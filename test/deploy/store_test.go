@@ -33,3 +33,38 @@ func TestStoreFails(t *testing.T) {
 	check(t, s.load("bulk", rows))
 	run(t, "verify", "--dir", d.dir)
 }
+
+// TestAnswerToCommitIsLost kills the DSP in the moment that random kills seldom
+// hit: the commit is on disk, and its answer on the way.
+func TestAnswerToCommitIsLost(t *testing.T) {
+	t.Parallel()
+	database := pgtest.Database(t)
+	d := deploy(t, layout{dspFlags: []string{"--store", database}})
+	s, rows := d.proxy.connect(t), series(100, 0)
+	s.create(t, "t", rows)
+
+	watcher := pgtest.Connect(t, database)
+	seq := func() (n int64) {
+		if err := watcher.QueryRow(t.Context(), `SELECT seq FROM pgslrq_root`).Scan(&n); err != nil {
+			t.Error(err)
+		}
+		return n
+	}
+	before := seq()
+	var watch func()
+	watch = func() {
+		if seq() == before {
+			d.dsp.after(1, watch)
+			return
+		}
+		d.dsp.kill()
+		d.dsp.cut()
+	}
+	d.dsp.after(1, watch)
+	wantError(t, s.insert("t", 500, 1), outcomeUnknown)
+
+	start(t, d.dsp)
+	rows[500] = 1
+	recovers(t, func() error { return s.holds("t", rows) })
+	run(t, "verify", "--dir", d.dir)
+}
