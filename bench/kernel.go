@@ -22,40 +22,73 @@ func measureT() (time.Duration, error) {
 	return medianTime(21, func(int) error { key.Randomiser(); return nil })
 }
 
+const kernelBatch = 32
+
+// paillierOperations returns encryption, decryption, masking and packing, each
+// of a batch.
+func paillierOperations(bits int) ([]func(int) error, error) {
+	key, err := secret.Generate(bits)
+	if err != nil {
+		return nil, err
+	}
+	pk := key.Public()
+	ms := slices.Repeat([]paillier.Plaintext{slices.Repeat(paillier.Plaintext{0x0123456789abcdef}, bits/64)}, kernelBatch)
+	cs := pk.Encrypt(ms)
+	const mbrBits, lanes = 104, 8
+	groups := slices.Repeat([][]paillier.Ciphertext{cs[:kernelBatch/lanes+1]}, lanes) // kernelBatch shifts in all
+	return []func(int) error{
+		func(int) error { pk.Encrypt(ms); return nil },
+		func(int) error { _, err := key.Decrypt(cs); return err },
+		func(int) error { _, err := pk.Blind(cs, ms); return err },
+		func(int) error { _, err := pk.Pack(groups, mbrBits); return err },
+	}, nil
+}
+
 // kernel times Paillier on one core, with no randomiser made ahead.
 func (b *bench) kernel(context.Context) error {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
-	const batch, rounds, shift = 64, 9, 104
-	var atDefault []time.Duration
 	b.header("Key bits", "Encrypt", "Decrypt", "Mask and re-randomise", "Pack one MBR")
 	for _, bits := range keySizes {
-		key, err := secret.Generate(bits)
+		operations, err := paillierOperations(bits)
 		if err != nil {
 			return err
 		}
-		pk := key.Public()
-		ms := slices.Repeat([]paillier.Plaintext{slices.Repeat(paillier.Plaintext{0x0123456789abcdef}, bits/64)}, batch)
-		cs := pk.Encrypt(ms)
-		groups := slices.Repeat([][]paillier.Ciphertext{cs[:batch/8+1]}, 8) // batch shifts in all
 		cells := []string{number(bits)}
-		for _, operation := range []func(int) error{
-			func(int) error { pk.Encrypt(ms); return nil },
-			func(int) error { _, err := key.Decrypt(cs); return err },
-			func(int) error { _, err := pk.Blind(cs, ms); return err },
-			func(int) error { _, err := pk.Pack(groups, shift); return err },
-		} {
-			d, err := medianTime(rounds, operation)
+		for _, operation := range operations {
+			d, err := medianTime(15, operation)
 			if err != nil {
 				return err
 			}
-			if cells = append(cells, duration(d/batch)); bits == defaultBits {
-				atDefault = append(atDefault, d/batch)
-			}
+			cells = append(cells, duration(d/kernelBatch))
 		}
 		b.row(cells...)
 	}
+	return b.kernelTargets()
+}
+
+// kernelTargets times each batch right after a T of its own, so that a change in
+// the processor's speed affects both.
+func (b *bench) kernelTargets() error {
+	operations, err := paillierOperations(defaultBits)
+	if err != nil {
+		return err
+	}
+	textbook, err := paper.GenerateKey(defaultBits)
+	if err != nil {
+		return err
+	}
 	b.targetHeader()
-	b.timeTarget("Encryption", atDefault[0], 1/forKernel(150, 25))
-	b.timeTarget("Decryption", atDefault[1], 1/forKernel(70, 13))
+	for i, target := range []struct {
+		name string
+		perT float64
+	}{{"Encryption", forKernel(150, 25)}, {"Decryption", forKernel(70, 13)}} {
+		pair := []func(int) error{func(int) error { textbook.Randomiser(); return nil }, operations[i]}
+		times, err := timeEach(2*b.queries, func(j int) error { return pair[j%2](j) })
+		if err != nil {
+			return err
+		}
+		ratio := medianOf(slices.Collect(slices.Chunk(times, 2)), func(d []time.Duration) float64 { return float64(d[1]) / kernelBatch / float64(d[0]) })
+		b.target(target.name, multipleOfT(ratio), multipleOfT(1/target.perT), ratio <= 1/target.perT)
+	}
 	return nil
 }

@@ -65,7 +65,7 @@ func (b *bench) rateTarget(name string, rows float64, d time.Duration, least flo
 func (b *bench) inT(d time.Duration) float64 { return float64(d) / float64(b.t) }
 
 func multipleOfT(x float64) string {
-	if x < 0.1 {
+	if x < 0.2 {
 		return "T/" + number(math.Round(1/x))
 	}
 	return number(x) + " T"
