@@ -4,14 +4,13 @@ import (
 	"bufio"
 	"context"
 	"errors"
-	"fmt"
 	"maps"
-	"runtime/debug"
 	"sync"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
+	"github.com/pgslrq/pgslrq/internal/bug"
 	"github.com/pgslrq/pgslrq/internal/pgfront"
 )
 
@@ -284,12 +283,11 @@ func (s *session) cancelEngine() {
 	_ = s.front.CancelEngine(ctx) // as in PostgreSQL, a cancel request promises nothing
 }
 
-// survive keeps a bug from ending more than one session. Only the panic's type
-// and stack are logged, since its value might quote a row.
+// survive keeps a bug from ending more than one session.
 func (s *session) survive() {
 	if p := recover(); p != nil {
 		s.server.metrics.panics.Inc()
-		s.server.cfg.Logger.Error("a session panicked", "type", fmt.Sprintf("%T", p), "stack", string(debug.Stack()))
+		s.server.cfg.Logger.Error("a session panicked", bug.Attr(p))
 		s.farewell(newError(codeInternal, "internal error in the proxy"))
 	}
 }

@@ -15,9 +15,10 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"runtime/debug"
 	"sync"
 	"time"
+
+	"github.com/pgslrq/pgslrq/internal/bug"
 )
 
 // The default limits.
@@ -126,8 +127,7 @@ func (d *Door) admit(conn net.Conn) {
 	d.running.Go(func() {
 		defer func() {
 			if p := recover(); p != nil {
-				// A panic's value could quote a row, so only its type is kept.
-				d.cfg.Logger.Error("a session panicked", "type", fmt.Sprintf("%T", p), "stack", string(debug.Stack()))
+				d.cfg.Logger.Error("a session panicked", bug.Attr(p))
 			}
 			d.mu.Lock()
 			defer d.mu.Unlock()

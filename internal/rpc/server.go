@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"net"
 	"path"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"time"
@@ -24,6 +23,7 @@ import (
 	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
 
+	"github.com/pgslrq/pgslrq/internal/bug"
 	"github.com/pgslrq/pgslrq/internal/role"
 )
 
@@ -120,9 +120,8 @@ func (s *Server) guard(ctx context.Context, method string, handle func() error) 
 	start := time.Now()
 	s.active.Inc()
 	defer func() {
-		if recover() != nil {
-			// The panic's value is left out: it might quote a share.
-			s.cfg.Logger.Error("call panicked", "method", method, "stack", functions(debug.Stack()))
+		if p := recover(); p != nil {
+			s.cfg.Logger.Error("call panicked", "method", method, bug.Attr(p))
 			err = status.Error(codes.Internal, "internal error")
 		}
 		s.active.Dec()
@@ -136,17 +135,6 @@ func (s *Server) guard(ctx context.Context, method string, handle func() error) 
 		return err
 	}
 	return handle()
-}
-
-// functions keeps a stack trace's places in the source, and drops the arguments.
-func functions(stack []byte) []string {
-	var places []string
-	for line := range strings.Lines(string(stack)) {
-		if strings.HasPrefix(line, "\t") {
-			places = append(places, strings.TrimSpace(line))
-		}
-	}
-	return places
 }
 
 func (s *Server) authorize(ctx context.Context, method string) error {
