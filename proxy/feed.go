@@ -70,22 +70,13 @@ func (f *feed) each(ctx context.Context, take func(slrq.Row) (enough bool, err e
 		default:
 			return f.rows.Err()
 		}
-		if f.boxes != nil && !slices.ContainsFunc(f.boxes, func(b slrq.Box) bool { return holds(b, row) }) {
+		if f.boxes != nil && !slices.ContainsFunc(f.boxes, func(b slrq.Box) bool { return b.Contains(row.Keys) }) {
 			continue
 		}
 		if enough, err := take(row); enough || err != nil {
 			return err
 		}
 	}
-}
-
-func holds(box slrq.Box, row slrq.Row) bool {
-	for i, r := range box {
-		if !r.Contains(row.Keys[i]) {
-			return false
-		}
-	}
-	return true
 }
 
 // pause says that it is up to the client when more rows are wanted. Only so many

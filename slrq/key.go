@@ -98,7 +98,8 @@ func (r Range) empty() bool { return r.capped && r.min.enc > r.max.enc }
 // A Box has one Range for each range column of a table, in order.
 type Box []Range
 
-func (b Box) contains(keys []Key) bool {
+// Contains reports whether a row with these keys, one for each Range, lies in b.
+func (b Box) Contains(keys []Key) bool {
 	for i, r := range b {
 		if !r.Contains(keys[i]) {
 			return false

@@ -151,7 +151,7 @@ func (r *Rows) accept(stored table.Row) bool {
 		return false
 	}
 	r.row = toRow(stored, r.dims)
-	if !slices.ContainsFunc(r.boxes, func(b Box) bool { return b.contains(r.row.Keys) }) {
+	if !slices.ContainsFunc(r.boxes, func(b Box) bool { return b.Contains(r.row.Keys) }) {
 		return false
 	}
 	r.stats.Rows++
