@@ -11,21 +11,29 @@ import (
 	"github.com/pgslrq/pgslrq/proxy"
 )
 
-// TestReference runs the examples of the SQL reference. The text block after one
-// must be part of what psql prints for it.
+func TestReadme(t *testing.T) {
+	runExamples(t, "../README.md", startProxy(t, startClouds(t), proxy.Config{}).url)
+}
+
 func TestReference(t *testing.T) {
-	page, err := os.ReadFile("../docs/sql.md")
+	p := startProxy(t, startClouds(t), proxy.Config{})
+	defer pgtest.Exec(t, p.engine, "DROP OWNED BY analyst", "DROP ROLE analyst")
+	runExamples(t, "../docs/sql.md", p.url)
+}
+
+// runExamples runs a page's SQL. The text block after an example must be part of
+// what psql prints for it.
+func runExamples(t *testing.T, path, url string) {
+	page, err := os.ReadFile(path)
 	if err != nil {
 		t.Fatal(err)
 	}
 	examples := regexp.MustCompile("(?s)```sql\n(.*?)```\n(?:\n```text\n(.*?)```)?").FindAllStringSubmatch(string(page), -1)
 	if len(examples) == 0 {
-		t.Fatal("the reference has no examples")
+		t.Fatal("the page has no examples")
 	}
-	p := startProxy(t, startClouds(t), proxy.Config{})
-	defer pgtest.Exec(t, p.engine, "DROP OWNED BY analyst", "DROP ROLE analyst")
 	for _, example := range examples {
-		psql := exec.Command(pgtest.Program(t, "psql"), "-X", "-v", "ON_ERROR_STOP=1", "-f", "-", p.url)
+		psql := exec.Command(pgtest.Program(t, "psql"), "-X", "-v", "ON_ERROR_STOP=1", "-f", "-", url)
 		psql.Stdin = strings.NewReader(example[1])
 		out, err := psql.CombinedOutput()
 		if printed := regexp.MustCompile(" +\n").ReplaceAllString(string(out), "\n"); err != nil || !strings.Contains(printed, example[2]) {
