@@ -34,7 +34,7 @@ var smallKeys = sync.OnceValues(func() (*slrq.Keys, []byte) {
 
 func startClouds(t *testing.T) slrq.Config {
 	keys, dapKey := smallKeys()
-	return testcloud.StartWith(t, keys, dsp.Config{}, dapKey)
+	return testcloud.Start(t, keys, dsp.Config{}, dapKey)
 }
 
 func newClient(t *testing.T, clouds slrq.Config) *slrq.Client {

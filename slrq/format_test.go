@@ -60,7 +60,7 @@ func TestStoresOfEveryFormatOpen(t *testing.T) {
 		path := filepath.Join(t.TempDir(), "store")
 		must(t, os.WriteFile(path, data, 0o600))
 
-		c := connect(t, testcloud.StartWith(t, keys, dsp.Config{Store: path}, read("dap.key")))
+		c := connect(t, testcloud.Start(t, keys, dsp.Config{Store: path}, read("dap.key")))
 		rows := fixtureRows()
 		for range 2 {
 			must(t, c.Verify(ctx, "fixture"))

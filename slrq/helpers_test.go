@@ -29,7 +29,7 @@ var shortKeys = sync.OnceValues(func() (*slrq.Keys, []byte) {
 
 func clouds(t testing.TB, cfg dsp.Config) slrq.Config {
 	keys, dapKey := shortKeys()
-	return testcloud.StartWith(t, keys, cfg, dapKey)
+	return testcloud.Start(t, keys, cfg, dapKey)
 }
 
 func connect(t testing.TB, cfg slrq.Config) *slrq.Client {

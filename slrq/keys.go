@@ -102,9 +102,6 @@ func keyID(key *paillier.PublicKey) string {
 // Bits returns the size of the current key's modulus.
 func (k *Keys) Bits() int { return k.ring[0].Public.Bits() }
 
-// String names the keys without showing them.
-func (k *Keys) String() string { return "slrq keys " + k.ID() }
-
 // Replacing returns keys for a rotation: they build tables under k's current key,
 // and also read all that old reads. See [Client.Rotate].
 func (k *Keys) Replacing(old *Keys) *Keys {

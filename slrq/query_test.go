@@ -111,7 +111,7 @@ func TestKeySizes(t *testing.T) {
 		if want := max(bits, 2048); keys.Bits() != want {
 			t.Errorf("GenerateKeys(%d) has %d bits", bits, keys.Bits())
 		}
-		c := connect(t, testcloud.StartWith(t, keys, dsp.Config{}, dapKey))
+		c := connect(t, testcloud.Start(t, keys, dsp.Config{}, dapKey))
 		rng := rand.New(rand.NewPCG(1, 1))
 		rows := randomRows(rng, distributions[0].draw, 1500, 2, 50)
 		create(t, c, slrq.TableSpec{Name: "t", RangeColumns: 2}, rows)

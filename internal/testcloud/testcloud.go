@@ -13,31 +13,9 @@ import (
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
-type keyPair struct {
-	keys   *slrq.Keys
-	dapKey []byte
-}
-
-// sharedKeys are made once for a test binary, at the default size.
-var sharedKeys = sync.OnceValues(func() (keyPair, error) {
-	keys, dapKey, err := slrq.GenerateKeys(0)
-	return keyPair{keys, dapKey}, err
-})
-
-// Start runs both clouds, with an empty store, until the test ends. It returns
-// the configuration of a client.
-func Start(t testing.TB) slrq.Config {
-	t.Helper()
-	pair, err := sharedKeys()
-	if err != nil {
-		t.Fatal(err)
-	}
-	return StartWith(t, pair.keys, dsp.Config{}, pair.dapKey)
-}
-
-// StartWith is Start with the given keys, and a DSP's configuration in which the
-// store and the DAP's address may be left out.
-func StartWith(t testing.TB, keys *slrq.Keys, cfg dsp.Config, dapKeys ...[]byte) slrq.Config {
+// Start runs both clouds until the test ends, and returns the configuration of a
+// client. In the DSP's, the store and the DAP's address may be left out.
+func Start(t testing.TB, keys *slrq.Keys, cfg dsp.Config, dapKeys ...[]byte) slrq.Config {
 	t.Helper()
 	dapAddr, _ := StartDAP(t, "127.0.0.1:0", dapKeys...)
 	if cfg.DAP == nil {
