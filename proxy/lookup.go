@@ -28,6 +28,8 @@ type environment struct {
 	Strategy        string
 	Encoding        string
 	StandardStrings bool     `json:"standard_strings"`
+	ArrayNulls      bool     `json:"array_nulls"`
+	Parsing         []string // the settings on which the meaning of a statement's text depends
 	Schema          string   // where a new table goes
 	Unsafe          []string // settings that would log rows, as they should be
 	Relations       []*relation
@@ -114,6 +116,8 @@ func (env *environment) usable() error {
 		return sqlrewrite.Unsupported("a change of client_encoding in the same pipeline", "Send Sync after it.")
 	case !env.StandardStrings:
 		return errEscapes
+	case !env.ArrayNulls: // the text of views and defaults would read back differently
+		return sqlrewrite.Unsupported("array_nulls = off", "Set it to on.")
 	case len(env.Unsafe) > 0:
 		return newError(codeWrongState, "this session's settings could put rows of an encrypted table in the engine's log").
 			hint("Set %s.", strings.Join(env.Unsafe, ", "))

@@ -126,8 +126,8 @@ func (s *session) bindPlan(p *plan, sc *scope) (err error) {
 }
 
 // recheck comes before rows go to the engine. Since the plan was made, the client
-// may have turned on logging, or shadowed a function that a view or a check
-// calls, which the engine would now spell differently.
+// may have turned on logging, changed how literals are read, or shadowed a function
+// that a view or a check calls, which the engine would now spell differently.
 func (s *session) recheck(p *plan) error {
 	names := make([]sqlrewrite.Name, len(p.views))
 	for i, view := range p.views {
@@ -136,6 +136,10 @@ func (s *session) recheck(p *plan) error {
 	env, err := s.lookup(p.cmd, names...)
 	if err != nil {
 		return err
+	}
+	if !slices.Equal(env.Parsing, p.env.Parsing) {
+		return newError(codeWrongState, "a setting that the statement's meaning depends on has changed since it began").
+			hint("Set TimeZone, DateStyle and search_path before opening a cursor, or declare it with SCROLL.")
 	}
 	same := slices.EqualFunc(env.Relations, p.views, func(now, then *relation) bool { return now != nil && now.View == then.View })
 	if same && p.spelled != nil {
@@ -186,18 +190,21 @@ func (s *session) probe(p *plan, sc *scope) error {
 	return nil
 }
 
-// namesStableFunction reports whether sql may call a user's STABLE function. Like
-// statement_timestamp, that keeps its value within a statement, and to the engine
-// each batch of a stream is a statement.
+// namesStableFunction reports whether sql may call a user's STABLE function, by its
+// name or an operator's. Like statement_timestamp, that keeps its value within a
+// statement, and to the engine each batch of a stream is a statement.
 func (s *session) namesStableFunction(sql string) (stable bool, err error) {
 	words := map[string]bool{}
 	sqlrewrite.Mentions(sql, func(word string) bool {
 		words[word] = true
 		return false
 	})
-	err = s.queryJSON(&stable, textCall(`SELECT pg_catalog.to_json(EXISTS (SELECT FROM pg_catalog.pg_proc
-		WHERE proname OPERATOR(pg_catalog.=) ANY ($1::pg_catalog.name[])
-		AND provolatile OPERATOR(pg_catalog.=) 's' AND oid OPERATOR(pg_catalog.>=) '16384'))`, textArray(slices.Collect(maps.Keys(words)))))
+	err = s.queryJSON(&stable, textCall(`SELECT pg_catalog.to_json(EXISTS (SELECT FROM pg_catalog.pg_proc f
+		WHERE provolatile OPERATOR(pg_catalog.=) 's' AND oid OPERATOR(pg_catalog.>=) '16384'
+		AND (proname OPERATOR(pg_catalog.=) ANY ($1::pg_catalog.name[]) OR EXISTS (SELECT FROM pg_catalog.pg_operator
+			WHERE oprcode::pg_catalog.oid OPERATOR(pg_catalog.=) f.oid
+			AND pg_catalog.strpos($2::pg_catalog.text, oprname::pg_catalog.text) OPERATOR(pg_catalog.>) 0))))`,
+		textArray(slices.Collect(maps.Keys(words))), sql))
 	return stable, err
 }
 

@@ -173,6 +173,14 @@ func (s *session) expand(cmd *command) (*command, error) {
 		return inner, nil
 	}
 
+	// The name may be an ordinary table's. The engine then runs the EXECUTE, and its
+	// arguments must not have been evaluated already.
+	if sc, err := s.resolve(inner); err != nil {
+		return nil, err
+	} else if len(sc.tables) == 0 {
+		return inner, nil
+	}
+
 	// The engine coerces the arguments, for a statement that returns them.
 	columns := make([]string, len(r.types))
 	for i := range columns {

@@ -124,6 +124,10 @@ BEGIN ATOMIC
     'strategy', current_setting('slrq.strategy', true),
     'encoding', current_setting('client_encoding'),
     'standard_strings', current_setting('standard_conforming_strings')::boolean,
+    'array_nulls', current_setting('array_nulls')::boolean,
+    'parsing', ARRAY[current_setting('TimeZone'), current_setting('DateStyle'), current_setting('IntervalStyle'),
+                     current_setting('timezone_abbreviations'), current_setting('lc_monetary'), current_setting('xmloption'),
+                     current_setting('search_path'), current_setting('transform_null_equals')],
     'schema', current_schema,
     'unsafe', ARRAY(SELECT setting FROM slrq.unsafe_settings()),
     'relations', ARRAY(

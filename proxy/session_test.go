@@ -46,13 +46,37 @@ func TestCursorsStreamAsPostgreSQLAnswers(t *testing.T) {
 func TestStableValuesDoNotChangeBetweenBatches(t *testing.T) {
 	_, conn := withNumbers(t, startClouds(t), proxy.Config{})
 	answer(t, conn, "CREATE FUNCTION began() RETURNS timestamptz STABLE LANGUAGE plpgsql AS 'BEGIN RETURN statement_timestamp(); END'")
-	for _, value := range []string{"statement_timestamp()", "began()", "now()"} {
+	answer(t, conn, `CREATE FUNCTION behind(integer) RETURNS timestamptz STABLE LANGUAGE plpgsql AS 'BEGIN RETURN statement_timestamp(); END';
+		CREATE OPERATOR ### (FUNCTION = behind, RIGHTARG = integer)`)
+	for _, value := range []string{"statement_timestamp()", "began()", "(### 1)", "now()"} {
 		rows, _ := conn.Query(t.Context(), "SELECT "+value+"::text FROM t")
 		values, err := pgx.CollectRows(rows, pgx.RowTo[string])
 		if n := len(values); err != nil || n != 2000 || len(slices.Compact(values)) != 1 {
 			t.Errorf("%s does not have one value in 2000 rows, of which there are %d (%v)", value, n, err)
 		}
 	}
+}
+
+func TestASettingCannotChangeWhatAStatementMeans(t *testing.T) {
+	_, conn := withNumbers(t, startClouds(t), proxy.Config{})
+	const early = " CURSOR FOR SELECT n FROM t WHERE timestamptz '2020-01-01 00:00+00' + n * interval '1 hour' < '2020-01-02'; SET LOCAL TimeZone = 'Asia/Tokyo'"
+	expect(t, conn,
+		"SET TimeZone = UTC", "SET",
+		"BEGIN; DECLARE c"+early, "BEGIN DECLARE CURSOR SET",
+		"MOVE ALL c", "55000",
+		"ROLLBACK; BEGIN; DECLARE c SCROLL"+early, "ROLLBACK BEGIN DECLARE CURSOR SET",
+		"MOVE ALL c; COMMIT", "MOVE 23 COMMIT",
+		"SET array_nulls = off", "SET",
+		"TABLE t", "0A000")
+}
+
+func TestExecuteEvaluatesItsArgumentsOnce(t *testing.T) {
+	_, conn := withNumbers(t, startClouds(t), proxy.Config{})
+	answer(t, conn, "CREATE SCHEMA plain; CREATE TABLE plain.t AS SELECT 1 AS n; CREATE SEQUENCE counter")
+	answer(t, conn, "PREPARE ordinary (int) AS SELECT $1 FROM plain.t; PREPARE encrypted (int) AS SELECT n FROM t WHERE n = $1")
+	expect(t, conn,
+		"EXECUTE ordinary (nextval('counter'))", "[1] SELECT 1",
+		"EXECUTE encrypted (nextval('counter'))", "[2] SELECT 1")
 }
 
 func TestIdleCursorsGiveUpTheirSearches(t *testing.T) {

@@ -87,7 +87,7 @@ func (c *Copy) AppendRow(dst []byte, columns []string, values [][]byte) []byte {
 			dst = append(dst, c.null...)
 		case !c.csv:
 			dst = c.appendText(dst, value)
-		case c.quoteAll || slices.Contains(c.quoted, columns[i]) || c.needsQuotes(value, len(values) == 1):
+		case c.quoteAll || slices.Contains(c.quoted, columns[i]) && slices.Index(columns, columns[i]) == i || c.needsQuotes(value, len(values) == 1):
 			dst = c.appendQuoted(dst, value)
 		default:
 			dst = append(dst, value...)

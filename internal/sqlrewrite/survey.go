@@ -19,6 +19,7 @@ type usage struct {
 	target *ref     // of the outermost statement
 	joined []string // the FROM items beside target
 	merged bool     // a join among those has USING or NATURAL
+	unlike bool     // one of those may have a whole row that is not the record of its columns
 
 	collates, foreignKey, into bool
 }
@@ -207,6 +208,7 @@ func (u *usage) walkWrite(relation *pg.RangeVar, from, returning []*pg.Node, sc 
 
 	// The outermost statement gets here last.
 	u.target, u.joined, u.merged = target, nil, slices.ContainsFunc(from, mergesColumns)
+	u.unlike = slices.ContainsFunc(from, unlikeItsColumns)
 	for _, it := range items[1:] {
 		u.joined = append(u.joined, it.name)
 	}
@@ -215,6 +217,17 @@ func (u *usage) walkWrite(relation *pg.RangeVar, from, returning []*pg.Node, sc 
 func mergesColumns(from *pg.Node) bool {
 	j := from.GetJoinExpr()
 	return j != nil && j.Alias == nil && (j.IsNatural || len(j.UsingClause) > 0 || mergesColumns(j.Larg) || mergesColumns(j.Rarg))
+}
+
+// unlikeItsColumns reports whether a whole row in a FROM item may be NULL, by an
+// outer join, or a function's one value under another name than its column's.
+func unlikeItsColumns(from *pg.Node) bool {
+	if f := from.GetRangeFunction(); f != nil {
+		unaliased := &pg.Node{Node: &pg.Node_RangeFunction{RangeFunction: &pg.RangeFunction{Functions: f.Functions}}}
+		return len(f.Alias.GetColnames()) > 0 || !slices.Contains([]string{"generate_series", "unnest"}, functionItemName(unaliased))
+	}
+	j := from.GetJoinExpr()
+	return j != nil && (j.Jointype != pg.JoinType_JOIN_INNER || unlikeItsColumns(j.Larg) || unlikeItsColumns(j.Rarg))
 }
 
 func (u *usage) walkTargets(targets []*pg.Node, items []item, sc scope) {

@@ -171,6 +171,12 @@ func (w *writer) carried() ([]string, error) {
 	if w.stmt.uses.merged || slices.Contains(w.stmt.uses.joined, "") {
 		return nil, Unsupported("RETURNING from a join with USING or NATURAL, or from an item with no alias,", "Join with ON, and give each item an alias.")
 	}
+	if w.stmt.uses.unlike && slices.ContainsFunc(w.returned(), func(use columnUse) bool {
+		whole := len(use.fields) == 1 || use.star && !use.expands
+		return whole && slices.Contains(w.stmt.uses.joined, use.fields[max(0, len(use.fields)-2)])
+	}) {
+		return nil, Unsupported("RETURNING a whole row of an outer join or of a function", "Name its columns.")
+	}
 	var names []string
 	for _, name := range w.stmt.uses.joined {
 		names = append(names, QuoteIdent(name))

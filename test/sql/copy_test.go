@@ -93,5 +93,6 @@ func TestCopyTo(t *testing.T) {
 			"COPY (SELECT * FROM t WHERE false) TO STDOUT "+options)
 	}
 	p.run("COPY one TO STDOUT", "COPY one (b, a) TO STDOUT CSV HEADER", "COPY BINARY one TO STDOUT", "COPY BINARY one TO STDOUT (HEADER false)", "COPY one (nope) TO STDOUT",
+		"COPY (SELECT a AS x, b AS x FROM one) TO STDOUT (FORMAT csv, FORCE_QUOTE (x))",
 		"COPY (DELETE FROM one RETURNING b) TO STDOUT", "TABLE one")
 }

@@ -62,6 +62,7 @@ UPDATE items SET stock = count(*)
 DELETE FROM items WHERE price > 20 RETURNING *
 DELETE FROM ONLY items AS i WHERE stock IS NULL RETURNING i
 DELETE FROM items USING shelves s WHERE s.stock = items.stock RETURNING id, s.label, to_jsonb(s)
+DELETE FROM items USING shelves s LEFT JOIN shelves b ON false WHERE s.stock = items.stock RETURNING id, b.*, s.label
 DELETE FROM items USING shelves WHERE price > 24
 DELETE FROM items WHERE id IN (SELECT id + 1 FROM cheap) RETURNING id
 DELETE FROM items WHERE price > 5 AND price < (SELECT avg(price) FROM items)
