@@ -13,6 +13,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/bundle"
 	"github.com/pgslrq/pgslrq/internal/monitor"
 	"github.com/pgslrq/pgslrq/internal/role"
+	"github.com/pgslrq/pgslrq/internal/rpc"
 )
 
 // serverFlags are what the dsp, dap and proxy commands have in common.
@@ -111,10 +112,10 @@ func (o *serverFlags) address(b *bundle.Bundle) string {
 	if o.listen != "" || len(own) == 0 {
 		return o.listen
 	}
-	host, port, _ := net.SplitHostPort(own[0])
-	if host == "localhost" || net.ParseIP(host).IsLoopback() {
+	if rpc.IsLoopback(own[0]) {
 		return own[0]
 	}
+	_, port, _ := net.SplitHostPort(own[0])
 	return ":" + port
 }
 

@@ -79,7 +79,7 @@ func Dial(to role.Role, addrs []string, own *tls.Config, dialer Dialer) (*Cloud,
 		conn, err := grpc.NewClient("passthrough:///"+addr, options...)
 		if err == nil {
 			c.Replicas = append(c.Replicas, &Replica{ClientConn: conn, Role: to, Addr: addr})
-			if own == nil && !isLoopback(addr) {
+			if own == nil && !IsLoopback(addr) {
 				err = errors.New("it is not loopback, and so needs TLS")
 			}
 		}

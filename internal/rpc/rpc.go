@@ -43,7 +43,8 @@ func mutual(own *tls.Config) *tls.Config {
 	return c
 }
 
-func isLoopback(addr string) bool {
+// IsLoopback reports whether a host:port is on this machine's loopback.
+func IsLoopback(addr string) bool {
 	host, _, err := net.SplitHostPort(addr)
 	ip, _ := netip.ParseAddr(host)
 	return err == nil && (host == "localhost" || ip.IsLoopback())

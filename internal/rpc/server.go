@@ -96,7 +96,7 @@ func NewServer(cfg ServerConfig) (*Server, error) {
 
 // Serve accepts connections until Shutdown, and then returns nil.
 func (s *Server) Serve(l net.Listener) error {
-	if s.cfg.TLS == nil && !isLoopback(l.Addr().String()) {
+	if s.cfg.TLS == nil && !IsLoopback(l.Addr().String()) {
 		l.Close()
 		return fmt.Errorf("the %v needs TLS to listen on %v, which is not loopback", s.cfg.Role, l.Addr())
 	}

@@ -17,6 +17,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/bundle"
 	"github.com/pgslrq/pgslrq/internal/disk"
 	"github.com/pgslrq/pgslrq/internal/role"
+	"github.com/pgslrq/pgslrq/internal/rpc"
 	"github.com/pgslrq/pgslrq/proxy"
 	"github.com/pgslrq/pgslrq/slrq"
 )
@@ -128,7 +129,7 @@ func (s *Stack) bundles() (*bundle.Set, *slrq.Keys, error) {
 		return nil, nil, err
 	}
 	for _, addr := range slices.Concat(set.Proxy.DSP, set.Proxy.DAP) {
-		if host, _, _ := net.SplitHostPort(addr); host != "localhost" && !net.ParseIP(host).IsLoopback() {
+		if !rpc.IsLoopback(addr) {
 			return nil, nil, fmt.Errorf("%s belongs to a deployment with a cloud at %s: use pgslrq proxy, or another folder", s.cfg.Dir, addr)
 		}
 	}
