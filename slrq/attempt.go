@@ -18,44 +18,57 @@ type attempt struct {
 	timeout time.Duration
 }
 
-// start opens the Rows' source. Until the first batch has come, a lost replica
-// costs only another attempt; after it, rows would come twice.
+// A failover is a source that moves to other replicas. Until the first batch has
+// come, a lost one costs only another attempt; after it, rows would come twice.
+type failover struct {
+	rows  *Rows
+	open  func(*attempt) (source, error)
+	spare int // attempts left
+
+	attempt *attempt
+	source  source
+}
+
+// start opens the Rows' source.
 func (r *Rows) start(open func(*attempt) (source, error)) error {
-	spare := len(r.client.dsp.cloud.Replicas) + len(r.client.dap.Replicas) - 2
-	var a *attempt
-	var next source
-	again := func(err error) bool {
-		if spare--; spare < 0 || r.stats.Buckets > 0 || !errors.Is(err, ErrUnavailable) {
-			return false
-		}
-		a.cancel(nil)
-		return true
-	}
-	try := func() (err error) {
-		for first := true; first || again(err); first = false {
-			a = &attempt{timeout: r.client.dsp.timeout}
-			a.ctx, a.cancel = context.WithCancelCause(r.ctx)
-			if next, err = open(a); err == nil {
-				break
-			}
-		}
+	f := &failover{rows: r, open: open, spare: len(r.client.dsp.cloud.Replicas) + len(r.client.dap.Replicas) - 2}
+	if err := f.connect(); err != nil {
 		return err
 	}
-	if err := try(); err != nil {
-		return err
-	}
-	r.source = func() ([]table.Row, error) {
-		for {
-			rows, err := next()
-			if err == nil || !again(err) {
-				return rows, err
-			}
-			if err := try(); err != nil {
-				return nil, err
-			}
-		}
-	}
+	r.source = f.next
 	return nil
+}
+
+func (f *failover) connect() (err error) {
+	for {
+		f.attempt = &attempt{timeout: f.rows.client.dsp.timeout}
+		f.attempt.ctx, f.attempt.cancel = context.WithCancelCause(f.rows.ctx)
+		if f.source, err = f.open(f.attempt); !f.abandons(err) {
+			return err
+		}
+	}
+}
+
+func (f *failover) next() ([]table.Row, error) {
+	for {
+		rows, err := f.source()
+		if !f.abandons(err) {
+			return rows, err
+		}
+		if err := f.connect(); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// abandons ends the attempt, and reports true, if err calls for another.
+func (f *failover) abandons(err error) bool {
+	if f.spare == 0 || f.rows.stats.Buckets > 0 || !errors.Is(err, ErrUnavailable) {
+		return false
+	}
+	f.spare--
+	f.attempt.cancel(nil)
+	return true
 }
 
 // await runs a step that waits on a cloud, and gives up if that is silent for too
