@@ -9,7 +9,7 @@ export CGO_CFLAGS ?= -O2 -g -DHAVE_STRCHRNUL
 endif
 endif
 
-ARITHMETIC = ./internal/mont ./internal/block ./internal/paillier/...
+ARITHMETIC = ./internal/crypto/mont ./internal/crypto/block ./internal/crypto/paillier/...
 # Tests with Concurrent in their name run again under the race detector.
 RACY = $(sort $(dir $(shell grep -rlE --include='*_test.go' '^func Test\w*Concurrent' .)))
 

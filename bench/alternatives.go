@@ -5,7 +5,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pgslrq/pgslrq/internal/pgtest"
+	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 )
 
 // slowQueries is how many windows a method gets that reads the whole table.

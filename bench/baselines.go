@@ -9,8 +9,8 @@ import (
 
 	"github.com/pgslrq/pgslrq/bench/paper"
 	"github.com/pgslrq/pgslrq/bench/rtree"
-	"github.com/pgslrq/pgslrq/internal/index"
-	"github.com/pgslrq/pgslrq/internal/paillier/secret"
+	"github.com/pgslrq/pgslrq/internal/crypto/paillier/secret"
+	"github.com/pgslrq/pgslrq/internal/scheme/index"
 )
 
 // paperParams are the paper's default b and m.

@@ -6,8 +6,8 @@ import (
 	"net"
 	"os"
 
-	"github.com/pgslrq/pgslrq/internal/bundle"
-	"github.com/pgslrq/pgslrq/internal/stack"
+	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
+	"github.com/pgslrq/pgslrq/internal/host/stack"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/pgslrq/pgslrq/bench/paper"
-	"github.com/pgslrq/pgslrq/internal/paillier"
-	"github.com/pgslrq/pgslrq/internal/paillier/secret"
+	"github.com/pgslrq/pgslrq/internal/crypto/paillier"
+	"github.com/pgslrq/pgslrq/internal/crypto/paillier/secret"
 )
 
 var keySizes = []int{1024, 2048, 3072, 4096}

@@ -24,7 +24,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/pgslrq/pgslrq/internal/mont"
+	"github.com/pgslrq/pgslrq/internal/crypto/mont"
 )
 
 // A scale is the sizes of a form of the benchmark.

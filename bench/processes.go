@@ -12,9 +12,9 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/pgslrq/pgslrq/internal/bundle"
-	"github.com/pgslrq/pgslrq/internal/role"
-	"github.com/pgslrq/pgslrq/internal/stack"
+	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
+	"github.com/pgslrq/pgslrq/internal/cloud/role"
+	"github.com/pgslrq/pgslrq/internal/host/stack"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 

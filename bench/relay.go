@@ -11,8 +11,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/pgslrq/pgslrq/internal/engine"
-	"github.com/pgslrq/pgslrq/internal/pgtest"
+	"github.com/pgslrq/pgslrq/internal/sql/engine"
+	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 )
 
 // relay compares pgbench -S on ordinary tables through the proxy and through

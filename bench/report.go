@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pgslrq/pgslrq/internal/mont"
+	"github.com/pgslrq/pgslrq/internal/crypto/mont"
 )
 
 // A report prints Markdown as the figures come.

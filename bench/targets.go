@@ -6,7 +6,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/pgslrq/pgslrq/internal/role"
+	"github.com/pgslrq/pgslrq/internal/cloud/role"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 

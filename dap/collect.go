@@ -6,10 +6,10 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/pgslrq/pgslrq/internal/block"
-	"github.com/pgslrq/pgslrq/internal/mpc"
-	"github.com/pgslrq/pgslrq/internal/pb"
-	"github.com/pgslrq/pgslrq/internal/protocol"
+	"github.com/pgslrq/pgslrq/internal/cloud/pb"
+	"github.com/pgslrq/pgslrq/internal/crypto/block"
+	"github.com/pgslrq/pgslrq/internal/crypto/mpc"
+	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
 )
 
 // A collector joins a proxy's Collect call to the DSP's Compute call that shows

@@ -7,13 +7,13 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/pgslrq/pgslrq/internal/layout"
-	"github.com/pgslrq/pgslrq/internal/mpc"
-	"github.com/pgslrq/pgslrq/internal/paillier"
-	"github.com/pgslrq/pgslrq/internal/paillier/secret"
-	"github.com/pgslrq/pgslrq/internal/pb"
-	"github.com/pgslrq/pgslrq/internal/protocol"
-	"github.com/pgslrq/pgslrq/internal/rpc"
+	"github.com/pgslrq/pgslrq/internal/cloud/pb"
+	"github.com/pgslrq/pgslrq/internal/cloud/rpc"
+	"github.com/pgslrq/pgslrq/internal/crypto/mpc"
+	"github.com/pgslrq/pgslrq/internal/crypto/paillier"
+	"github.com/pgslrq/pgslrq/internal/crypto/paillier/secret"
+	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
 )
 
 // maxLinks bounds the base OTs kept. A DSP whose link was dropped makes another.

@@ -18,12 +18,12 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/pgslrq/pgslrq/internal/block"
-	"github.com/pgslrq/pgslrq/internal/mpc"
-	"github.com/pgslrq/pgslrq/internal/paillier/secret"
-	"github.com/pgslrq/pgslrq/internal/pb"
-	"github.com/pgslrq/pgslrq/internal/role"
-	"github.com/pgslrq/pgslrq/internal/rpc"
+	"github.com/pgslrq/pgslrq/internal/cloud/pb"
+	"github.com/pgslrq/pgslrq/internal/cloud/role"
+	"github.com/pgslrq/pgslrq/internal/cloud/rpc"
+	"github.com/pgslrq/pgslrq/internal/crypto/block"
+	"github.com/pgslrq/pgslrq/internal/crypto/mpc"
+	"github.com/pgslrq/pgslrq/internal/crypto/paillier/secret"
 )
 
 // Config describes a DAP. Only Keys is required.

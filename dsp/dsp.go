@@ -18,13 +18,13 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/pgslrq/pgslrq/internal/layout"
-	"github.com/pgslrq/pgslrq/internal/mpc"
-	"github.com/pgslrq/pgslrq/internal/paillier"
-	"github.com/pgslrq/pgslrq/internal/pb"
-	"github.com/pgslrq/pgslrq/internal/role"
-	"github.com/pgslrq/pgslrq/internal/rpc"
-	"github.com/pgslrq/pgslrq/internal/store"
+	"github.com/pgslrq/pgslrq/internal/cloud/pb"
+	"github.com/pgslrq/pgslrq/internal/cloud/role"
+	"github.com/pgslrq/pgslrq/internal/cloud/rpc"
+	"github.com/pgslrq/pgslrq/internal/cloud/store"
+	"github.com/pgslrq/pgslrq/internal/crypto/mpc"
+	"github.com/pgslrq/pgslrq/internal/crypto/paillier"
+	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 )
 
 // Config describes a DSP. Store and DAP are required.

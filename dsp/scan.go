@@ -3,8 +3,8 @@ package dsp
 import (
 	"context"
 
-	"github.com/pgslrq/pgslrq/internal/layout"
-	"github.com/pgslrq/pgslrq/internal/pb"
+	"github.com/pgslrq/pgslrq/internal/cloud/pb"
+	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 )
 
 // A scan's messages grow from the first size to the second, so that a preview

@@ -10,8 +10,8 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/pgslrq/pgslrq/internal/pb"
-	"github.com/pgslrq/pgslrq/internal/store"
+	"github.com/pgslrq/pgslrq/internal/cloud/pb"
+	"github.com/pgslrq/pgslrq/internal/cloud/store"
 )
 
 const (

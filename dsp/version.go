@@ -4,10 +4,10 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/pgslrq/pgslrq/internal/layout"
-	"github.com/pgslrq/pgslrq/internal/paillier"
-	"github.com/pgslrq/pgslrq/internal/protocol"
-	"github.com/pgslrq/pgslrq/internal/store"
+	"github.com/pgslrq/pgslrq/internal/cloud/store"
+	"github.com/pgslrq/pgslrq/internal/crypto/paillier"
+	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
 )
 
 // maxVersions bounds the parsed manifests that are kept.

@@ -16,7 +16,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/pgslrq/pgslrq/internal/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 

@@ -8,7 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/pgslrq/pgslrq/internal/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
 )
 
 var errServerFile = sqlrewrite.Unsupported("COPY with a file or a program on the server", `Use STDIN or STDOUT, as psql's \copy does.`)

@@ -9,7 +9,7 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 	pg "github.com/pganalyze/pg_query_go/v5"
 
-	"github.com/pgslrq/pgslrq/internal/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
 )
 
 // A cursor streams a query, for a DECLARE with neither HOLD nor SCROLL. Any other

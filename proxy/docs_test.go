@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pgslrq/pgslrq/internal/pgtest"
+	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 	"github.com/pgslrq/pgslrq/proxy"
 )
 

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/pgslrq/pgslrq/internal/sqltype"
+	"github.com/pgslrq/pgslrq/internal/sql/sqltype"
 )
 
 // rowV1 is (7, ”, NULL) in the table of testdata/meta-v1.json.

@@ -15,8 +15,8 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pgslrq/pgslrq/dsp"
-	"github.com/pgslrq/pgslrq/internal/pgtest"
-	"github.com/pgslrq/pgslrq/internal/testcloud"
+	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
+	"github.com/pgslrq/pgslrq/internal/testkit/testcloud"
 	"github.com/pgslrq/pgslrq/proxy"
 	"github.com/pgslrq/pgslrq/slrq"
 )

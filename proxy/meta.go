@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pgslrq/pgslrq/internal/sqlrewrite"
-	"github.com/pgslrq/pgslrq/internal/sqltype"
+	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/sql/sqltype"
 )
 
 // metaVersion covers tableMeta and the form of a stored row.

@@ -10,8 +10,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/pgslrq/pgslrq/internal/sqlrewrite"
-	"github.com/pgslrq/pgslrq/internal/sqltype"
+	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/sql/sqltype"
 )
 
 // A plan is a query that reads or writes encrypted tables, ready to run.

@@ -11,7 +11,7 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 	pg "github.com/pganalyze/pg_query_go/v5"
 
-	"github.com/pgslrq/pgslrq/internal/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
 )
 
 // A command is a parsed statement with its parameters.

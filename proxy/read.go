@@ -9,8 +9,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/pgslrq/pgslrq/internal/sqlrewrite"
-	"github.com/pgslrq/pgslrq/internal/sqltype"
+	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/sql/sqltype"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 

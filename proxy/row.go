@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 
-	"github.com/pgslrq/pgslrq/internal/sqltype"
+	"github.com/pgslrq/pgslrq/internal/sql/sqltype"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 

@@ -24,7 +24,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/pgslrq/pgslrq/internal/pgfront"
+	"github.com/pgslrq/pgslrq/internal/sql/pgfront"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 

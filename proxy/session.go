@@ -10,8 +10,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/pgslrq/pgslrq/internal/bug"
-	"github.com/pgslrq/pgslrq/internal/pgfront"
+	"github.com/pgslrq/pgslrq/internal/host/bug"
+	"github.com/pgslrq/pgslrq/internal/sql/pgfront"
 )
 
 // farewellTimeout bounds each thing that is done for a session that is ending.

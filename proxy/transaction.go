@@ -4,7 +4,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/pgslrq/pgslrq/internal/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pgslrq/pgslrq/internal/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 

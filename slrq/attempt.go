@@ -7,8 +7,8 @@ import (
 	"io"
 	"time"
 
-	"github.com/pgslrq/pgslrq/internal/rpc"
-	"github.com/pgslrq/pgslrq/internal/table"
+	"github.com/pgslrq/pgslrq/internal/cloud/rpc"
+	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
 // An attempt is one try at a query or a scan, on one replica of each cloud.

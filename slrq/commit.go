@@ -8,9 +8,9 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/pgslrq/pgslrq/internal/index"
-	"github.com/pgslrq/pgslrq/internal/layout"
-	"github.com/pgslrq/pgslrq/internal/table"
+	"github.com/pgslrq/pgslrq/internal/scheme/index"
+	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
 // maxBackoff is the longest pause after losing a swap to another client.

@@ -3,8 +3,8 @@ package slrq
 import (
 	"errors"
 
-	"github.com/pgslrq/pgslrq/internal/layout"
-	"github.com/pgslrq/pgslrq/internal/table"
+	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
 // Errors are wrapped with their cause; test them with [errors.Is]. None quotes

@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/pgslrq/pgslrq/dsp"
-	"github.com/pgslrq/pgslrq/internal/testcloud"
+	"github.com/pgslrq/pgslrq/internal/testkit/testcloud"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
@@ -122,9 +122,9 @@ func FuzzParseKeys(f *testing.F) {
 func TestTheCloudsImportNoSecrets(t *testing.T) {
 	const module = "github.com/pgslrq/pgslrq/"
 	for pkg, banned := range map[string][]string{
-		"dsp":  {"internal/paillier/secret", "internal/table", "slrq", "dap"},
-		"dap":  {"internal/table", "internal/store", "slrq", "dsp"},
-		"slrq": {"internal/store", "dsp", "dap", "proxy"},
+		"dsp":  {"internal/crypto/paillier/secret", "internal/scheme/table", "slrq", "dap"},
+		"dap":  {"internal/scheme/table", "internal/cloud/store", "slrq", "dsp"},
+		"slrq": {"internal/cloud/store", "dsp", "dap", "proxy"},
 	} {
 		deps, err := exec.Command("go", "list", "-deps", module+pkg).Output()
 		must(t, err)

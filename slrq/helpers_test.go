@@ -10,7 +10,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/pgslrq/pgslrq/dsp"
-	"github.com/pgslrq/pgslrq/internal/testcloud"
+	"github.com/pgslrq/pgslrq/internal/testkit/testcloud"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 

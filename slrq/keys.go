@@ -7,10 +7,10 @@ import (
 	"hash/crc32"
 	"slices"
 
-	"github.com/pgslrq/pgslrq/internal/codec"
-	"github.com/pgslrq/pgslrq/internal/paillier"
-	"github.com/pgslrq/pgslrq/internal/paillier/secret"
-	"github.com/pgslrq/pgslrq/internal/table"
+	"github.com/pgslrq/pgslrq/internal/crypto/paillier"
+	"github.com/pgslrq/pgslrq/internal/crypto/paillier/secret"
+	"github.com/pgslrq/pgslrq/internal/scheme/codec"
+	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/pgslrq/pgslrq/internal/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 )
 
 // A tableLock queues this client's commits to one table, which would otherwise

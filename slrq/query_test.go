@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/pgslrq/pgslrq/dsp"
-	"github.com/pgslrq/pgslrq/internal/testcloud"
+	"github.com/pgslrq/pgslrq/internal/testkit/testcloud"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 

@@ -11,10 +11,10 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/pgslrq/pgslrq/internal/layout"
-	"github.com/pgslrq/pgslrq/internal/pb"
-	"github.com/pgslrq/pgslrq/internal/rpc"
-	"github.com/pgslrq/pgslrq/internal/table"
+	"github.com/pgslrq/pgslrq/internal/cloud/pb"
+	"github.com/pgslrq/pgslrq/internal/cloud/rpc"
+	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
 // errMoved says that another commit came first.

@@ -8,9 +8,9 @@ import (
 	"io"
 	"slices"
 
-	"github.com/pgslrq/pgslrq/internal/index"
-	"github.com/pgslrq/pgslrq/internal/protocol"
-	"github.com/pgslrq/pgslrq/internal/table"
+	"github.com/pgslrq/pgslrq/internal/scheme/index"
+	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
+	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
 // MaxBoxes is the most boxes in a trapdoor. A query may have more: they are merged

@@ -7,9 +7,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pgslrq/pgslrq/internal/pb"
-	"github.com/pgslrq/pgslrq/internal/rpc"
-	"github.com/pgslrq/pgslrq/internal/table"
+	"github.com/pgslrq/pgslrq/internal/cloud/pb"
+	"github.com/pgslrq/pgslrq/internal/cloud/rpc"
+	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
 // scan is the scan strategy. Each cell is sealed to its place, and the manifest

@@ -7,10 +7,10 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/pgslrq/pgslrq/internal/pb"
-	"github.com/pgslrq/pgslrq/internal/role"
-	"github.com/pgslrq/pgslrq/internal/rpc"
-	"github.com/pgslrq/pgslrq/internal/table"
+	"github.com/pgslrq/pgslrq/internal/cloud/pb"
+	"github.com/pgslrq/pgslrq/internal/cloud/role"
+	"github.com/pgslrq/pgslrq/internal/cloud/rpc"
+	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
 // A CloudStatus is the state of one replica.

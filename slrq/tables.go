@@ -8,10 +8,10 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/pgslrq/pgslrq/internal/index"
-	"github.com/pgslrq/pgslrq/internal/layout"
-	"github.com/pgslrq/pgslrq/internal/protocol"
-	"github.com/pgslrq/pgslrq/internal/table"
+	"github.com/pgslrq/pgslrq/internal/scheme/index"
+	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
+	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
 // MaxRangeColumns is the most range columns of a table.

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/pgslrq/pgslrq/internal/layout"
-	"github.com/pgslrq/pgslrq/internal/table"
+	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
 // A Tx is a transaction over any number of tables. It reads one snapshot of them

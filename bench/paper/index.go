@@ -1,7 +1,7 @@
 // Package paper is a baseline: Algorithms 1 to 3 of "Towards Privacy-Preserving
 // Range Queries with Secure Learned Spatial Index over Encrypted Data" as
 // printed, with textbook Paillier, a ciphertext for each value, blinded-sign
-// SIC and one-hot vectors, over the plaintext index of internal/index.
+// SIC and one-hot vectors, over the plaintext index of internal/scheme/index.
 //
 // It is for timing only, and protects nothing. Where the paper leaves a choice,
 // it takes the cheaper: decryption by CRT, short masks, all cores, and both
@@ -11,7 +11,7 @@ package paper
 import (
 	"math/big"
 
-	"github.com/pgslrq/pgslrq/internal/index"
+	"github.com/pgslrq/pgslrq/internal/scheme/index"
 )
 
 // A point is a ciphertext for each coordinate.

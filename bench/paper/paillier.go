@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"math/big"
 
-	"github.com/pgslrq/pgslrq/internal/mont"
+	"github.com/pgslrq/pgslrq/internal/crypto/mont"
 )
 
 var one = big.NewInt(1)

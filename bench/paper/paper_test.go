@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/pgslrq/pgslrq/internal/index"
+	"github.com/pgslrq/pgslrq/internal/scheme/index"
 )
 
 func testKey(t *testing.T) *Key {

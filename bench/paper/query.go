@@ -5,7 +5,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/pgslrq/pgslrq/internal/index"
+	"github.com/pgslrq/pgslrq/internal/scheme/index"
 )
 
 // markBits is σ for the marking vector, as in the paper's example.

@@ -6,10 +6,10 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/pgslrq/pgslrq/internal/index"
-	"github.com/pgslrq/pgslrq/internal/mont"
-	"github.com/pgslrq/pgslrq/internal/mpc"
-	"github.com/pgslrq/pgslrq/internal/paillier"
+	"github.com/pgslrq/pgslrq/internal/crypto/mont"
+	"github.com/pgslrq/pgslrq/internal/crypto/mpc"
+	"github.com/pgslrq/pgslrq/internal/crypto/paillier"
+	"github.com/pgslrq/pgslrq/internal/scheme/index"
 )
 
 // links are the two clouds' results of the base OTs.

@@ -12,10 +12,10 @@ import (
 	"math/big"
 	"slices"
 
-	"github.com/pgslrq/pgslrq/internal/index"
-	"github.com/pgslrq/pgslrq/internal/mont"
-	"github.com/pgslrq/pgslrq/internal/paillier"
-	"github.com/pgslrq/pgslrq/internal/paillier/secret"
+	"github.com/pgslrq/pgslrq/internal/crypto/mont"
+	"github.com/pgslrq/pgslrq/internal/crypto/paillier"
+	"github.com/pgslrq/pgslrq/internal/crypto/paillier/secret"
+	"github.com/pgslrq/pgslrq/internal/scheme/index"
 )
 
 const (

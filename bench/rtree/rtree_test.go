@@ -5,8 +5,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/pgslrq/pgslrq/internal/index"
-	"github.com/pgslrq/pgslrq/internal/paillier/secret"
+	"github.com/pgslrq/pgslrq/internal/crypto/paillier/secret"
+	"github.com/pgslrq/pgslrq/internal/scheme/index"
 )
 
 // The codes lie on a small grid, so that many points touch a face or just miss it.

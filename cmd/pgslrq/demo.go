@@ -16,7 +16,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/pgslrq/pgslrq/internal/stack"
+	"github.com/pgslrq/pgslrq/internal/host/stack"
 )
 
 func init() { register(newDemoCommand) }

@@ -14,11 +14,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pgslrq/pgslrq/dsp"
-	"github.com/pgslrq/pgslrq/internal/bundle"
-	"github.com/pgslrq/pgslrq/internal/disk"
-	"github.com/pgslrq/pgslrq/internal/monitor"
-	"github.com/pgslrq/pgslrq/internal/role"
-	"github.com/pgslrq/pgslrq/internal/store"
+	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
+	"github.com/pgslrq/pgslrq/internal/cloud/role"
+	"github.com/pgslrq/pgslrq/internal/cloud/store"
+	"github.com/pgslrq/pgslrq/internal/host/disk"
+	"github.com/pgslrq/pgslrq/internal/host/monitor"
 )
 
 func init() { register(newDSPCommand) }

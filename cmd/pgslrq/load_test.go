@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pgslrq/pgslrq/internal/stack/stacktest"
+	"github.com/pgslrq/pgslrq/internal/testkit/stacktest"
 )
 
 // The manual's first example is a file, a command and what the command prints.

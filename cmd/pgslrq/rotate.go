@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgslrq/pgslrq/internal/bundle"
-	"github.com/pgslrq/pgslrq/internal/role"
+	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
+	"github.com/pgslrq/pgslrq/internal/cloud/role"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 

@@ -10,10 +10,10 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/pgslrq/pgslrq/internal/bundle"
-	"github.com/pgslrq/pgslrq/internal/monitor"
-	"github.com/pgslrq/pgslrq/internal/role"
-	"github.com/pgslrq/pgslrq/internal/rpc"
+	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
+	"github.com/pgslrq/pgslrq/internal/cloud/role"
+	"github.com/pgslrq/pgslrq/internal/cloud/rpc"
+	"github.com/pgslrq/pgslrq/internal/host/monitor"
 )
 
 // serverFlags are what the dsp, dap and proxy commands have in common.

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgslrq/pgslrq/internal/store"
+	"github.com/pgslrq/pgslrq/internal/cloud/store"
 )
 
 func init() { register(newStoreCommand) }

@@ -13,9 +13,9 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/pgslrq/pgslrq/internal/bundle"
-	"github.com/pgslrq/pgslrq/internal/pgfront"
-	"github.com/pgslrq/pgslrq/internal/stack"
+	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
+	"github.com/pgslrq/pgslrq/internal/host/stack"
+	"github.com/pgslrq/pgslrq/internal/sql/pgfront"
 	"github.com/pgslrq/pgslrq/proxy"
 	"github.com/pgslrq/pgslrq/slrq"
 )

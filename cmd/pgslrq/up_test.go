@@ -15,8 +15,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/pgslrq/pgslrq/internal/pgtest"
-	"github.com/pgslrq/pgslrq/internal/stack"
+	"github.com/pgslrq/pgslrq/internal/host/stack"
+	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 )
 
 // startUp runs pgslrq up, with its log added to a file in dir, until it is ready.

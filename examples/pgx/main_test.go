@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pgslrq/pgslrq/internal/stack/stacktest"
+	"github.com/pgslrq/pgslrq/internal/testkit/stacktest"
 )
 
 func TestRun(t *testing.T) {

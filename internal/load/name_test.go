@@ -8,7 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgslrq/pgslrq/internal/pgtest"
+	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 )
 
 func TestColumnNames(t *testing.T) {

@@ -8,8 +8,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgslrq/pgslrq/internal/pgtest"
-	"github.com/pgslrq/pgslrq/internal/stack/stacktest"
+	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
+	"github.com/pgslrq/pgslrq/internal/testkit/stacktest"
 )
 
 func loadFile(ctx context.Context, dsn, table, file string, opts Options) error {

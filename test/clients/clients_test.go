@@ -14,8 +14,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/pgslrq/pgslrq/internal/pgtest"
-	"github.com/pgslrq/pgslrq/internal/stack/stacktest"
+	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
+	"github.com/pgslrq/pgslrq/internal/testkit/stacktest"
 )
 
 func TestMain(m *testing.M) { pgtest.Main(m) }

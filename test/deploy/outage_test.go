@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pgslrq/pgslrq/internal/pgtest"
+	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 )
 
 // midQuery is fewer bytes than a search of a whole table moves at the DAP,

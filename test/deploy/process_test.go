@@ -17,7 +17,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pgslrq/pgslrq/internal/pgtest"
+	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 )
 
 // patience bounds every wait. It is far above what any takes, on a busy machine too.

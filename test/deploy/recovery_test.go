@@ -8,9 +8,9 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/pgslrq/pgslrq/internal/bundle"
-	"github.com/pgslrq/pgslrq/internal/pgtest"
-	"github.com/pgslrq/pgslrq/internal/role"
+	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
+	"github.com/pgslrq/pgslrq/internal/cloud/role"
+	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 

@@ -11,9 +11,9 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
-	"github.com/pgslrq/pgslrq/internal/bundle"
-	"github.com/pgslrq/pgslrq/internal/pb"
-	"github.com/pgslrq/pgslrq/internal/role"
+	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
+	"github.com/pgslrq/pgslrq/internal/cloud/pb"
+	"github.com/pgslrq/pgslrq/internal/cloud/role"
 )
 
 // testRoles calls every method of both clouds with each party's certificate. The

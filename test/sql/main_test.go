@@ -10,11 +10,11 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/pgslrq/pgslrq/internal/bundle"
-	"github.com/pgslrq/pgslrq/internal/pgtest"
-	"github.com/pgslrq/pgslrq/internal/sqltest"
-	"github.com/pgslrq/pgslrq/internal/stack"
-	"github.com/pgslrq/pgslrq/internal/stack/stacktest"
+	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
+	"github.com/pgslrq/pgslrq/internal/host/stack"
+	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
+	"github.com/pgslrq/pgslrq/internal/testkit/sqltest"
+	"github.com/pgslrq/pgslrq/internal/testkit/stacktest"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 

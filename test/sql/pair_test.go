@@ -11,7 +11,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/pgslrq/pgslrq/internal/sqltest"
+	"github.com/pgslrq/pgslrq/internal/testkit/sqltest"
 )
 
 // A session speaks the wire protocol, message by message.

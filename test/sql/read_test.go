@@ -8,9 +8,9 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgslrq/pgslrq/internal/pgtest"
-	"github.com/pgslrq/pgslrq/internal/sqlrewrite"
-	"github.com/pgslrq/pgslrq/internal/sqltest"
+	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
+	"github.com/pgslrq/pgslrq/internal/testkit/sqltest"
 )
 
 func TestBIShapes(t *testing.T) {

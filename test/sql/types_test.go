@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pgslrq/pgslrq/internal/sqltest"
+	"github.com/pgslrq/pgslrq/internal/testkit/sqltest"
 )
 
 func TestRangeColumnTypes(t *testing.T) {

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pgslrq/pgslrq/internal/sqltest"
+	"github.com/pgslrq/pgslrq/internal/testkit/sqltest"
 )
 
 func TestWrites(t *testing.T) {

@@ -1,0 +1,141 @@
+package stack
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strconv"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/pgslrq/pgslrq/internal/cloud/role"
+	"github.com/pgslrq/pgslrq/internal/host/disk"
+	"github.com/pgslrq/pgslrq/internal/sql/engine"
+	"github.com/pgslrq/pgslrq/internal/sql/pgfront"
+	"github.com/pgslrq/pgslrq/proxy"
+	"github.com/pgslrq/pgslrq/slrq"
+)
+
+// TrustedConfig describes the trusted side.
+type TrustedConfig struct {
+	// Dir takes the private engine, in proxy/engine, and the file dsn. With an
+	// outside engine it may be empty, and then nothing is written.
+	Dir string
+	// Addr is where the proxy listens.
+	Addr net.Addr
+	// Clouds says how to reach the DSP and the DAP.
+	Clouds slrq.Config
+	// Proxy needs no Client. If it names no Engine, a private one is started.
+	Proxy proxy.Config
+	// NoSync gives up the private engine's durability for speed. It is for tests.
+	NoSync bool
+}
+
+// Trusted is the trusted side: a proxy, with its engine and its way to the clouds.
+type Trusted struct {
+	*proxy.Server
+	// Client is the one that the proxy uses.
+	Client *slrq.Client
+	// DSN is the administrator's connection URL. It holds a password.
+	DSN string
+
+	engine *engine.Engine // nil for an outside one
+}
+
+// DSNPath returns the file in which the trusted side keeps its DSN.
+func DSNPath(dir string) string { return filepath.Join(dir, "dsn") }
+
+// StartTrusted makes the trusted side ready to Serve, and then writes its DSN.
+func StartTrusted(ctx context.Context, cfg TrustedConfig) (_ *Trusted, err error) {
+	t := &Trusted{}
+	defer func() {
+		if err != nil {
+			_ = t.Shutdown(ctx) // the first error is the one to tell
+		}
+	}()
+	addr := dialable(cfg.Addr)
+	switch {
+	case cfg.Proxy.Engine != "":
+		if t.DSN, err = outsideDSN(cfg.Proxy.Engine, addr); err != nil {
+			return nil, err
+		}
+	case cfg.Dir == "":
+		return nil, errors.New("the private engine needs a folder: give --dir, or --engine")
+	default:
+		if t.engine, err = engine.Start(ctx, cfg.privateEngine()); err != nil {
+			return nil, err
+		}
+		cfg.Proxy.Engine, t.DSN = t.engine.URL(), t.engine.AdminURL(addr)
+	}
+	if t.Client, err = slrq.NewClient(cfg.Clouds); err != nil {
+		return nil, err
+	}
+	cfg.Proxy.Client = t.Client
+	if t.Server, err = proxy.New(ctx, cfg.Proxy); err != nil {
+		return nil, err
+	}
+	if cfg.Dir == "" {
+		return t, nil
+	}
+	return t, disk.WriteFile(DSNPath(cfg.Dir), []byte(t.DSN+"\n"))
+}
+
+func (cfg TrustedConfig) privateEngine() engine.Config {
+	// The proxy has connections of its own, and logins that it will turn away.
+	const spare = 20
+	connections := max(cfg.Proxy.MaxConnections, pgfront.DefaultMaxConnections) + spare
+	return engine.Config{
+		Dir:      filepath.Join(cfg.Dir, string(role.Proxy), "engine"),
+		Logger:   cfg.Proxy.Logger,
+		Settings: map[string]string{"max_connections": strconv.Itoa(connections)},
+		NoSync:   cfg.NoSync,
+	}
+}
+
+// Shutdown drains the proxy until ctx ends, and then stops what it ran on.
+func (t *Trusted) Shutdown(ctx context.Context) (err error) {
+	if t.Server != nil {
+		err = t.Server.Shutdown(ctx)
+	}
+	if t.Client != nil {
+		err = errors.Join(err, t.Client.Close())
+	}
+	if t.engine != nil {
+		t.engine.Close()
+	}
+	return err
+}
+
+// dialable returns an address at which this machine reaches a listener.
+func dialable(addr net.Addr) string {
+	if tcp, ok := addr.(*net.TCPAddr); ok && tcp.IP.IsUnspecified() {
+		return fmt.Sprintf("127.0.0.1:%d", tcp.Port)
+	}
+	return addr.String()
+}
+
+// outsideDSN returns the login of an outside engine's URL, through the proxy.
+func outsideDSN(engineURL, addr string) (string, error) {
+	cfg, err := pgconn.ParseConfig(engineURL)
+	if err != nil {
+		return "", fmt.Errorf("the engine's URL: %w", err)
+	}
+	u := url.URL{Scheme: "postgres", User: url.User(cfg.User), Host: addr, Path: "/" + cfg.Database}
+	if cfg.Password != "" {
+		u.User = url.UserPassword(cfg.User, cfg.Password)
+	}
+	return u.String(), nil
+}
+
+// removeDSN takes an earlier run's file away, since scripts wait for it to appear.
+func removeDSN(dir string) error {
+	if err := os.Remove(DSNPath(dir)); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}

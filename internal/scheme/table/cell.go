@@ -1,0 +1,171 @@
+package table
+
+// Each point has one cell, sealed to its table, leaf and slot. A cell holds
+//
+//	row ID (zero in a dummy) | the body's length | this fragment's offset | fragment | zeros
+//
+// A row that does not fit in one is cut into fragments. Each is a point with the
+// row's codes and tie-breaker, so all lie in one leaf and match the same boxes.
+
+import (
+	"encoding/binary"
+	"slices"
+
+	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+)
+
+const (
+	cellHeader   = len(RowID{}) + 4 + 4
+	cellOverhead = cellHeader + tagSize
+	minCellSize  = 64
+	// pointCost is what one more point costs in the index and in a query, in bytes of cell.
+	pointCost = 128
+	// maxSealers bounds the leaf keys that a Reader keeps.
+	maxSealers = 4096
+)
+
+// A fragment is the part of a row, from offset on, that fits in a cell.
+type fragment struct {
+	Row
+	offset int32
+}
+
+// cellSizeFor returns the cell size that stores rows like these most cheaply. The
+// longest twentieth have no say, so that a rare long row does not widen the table.
+func cellSizeFor(rows []Row) int {
+	var lengths []int
+	for _, r := range sample(rows, 2048) {
+		lengths = append(lengths, len(r.Body))
+	}
+	slices.Sort(lengths)
+	lengths = lengths[:len(lengths)-len(lengths)/20]
+	best, least := 0, 0
+	for size := minCellSize; size <= layout.MaxCellSize; size += layout.CellUnit {
+		cells, room := 0, size-cellOverhead
+		for _, n := range lengths {
+			cells += (n + room - 1) / room
+		}
+		if cost := cells * (size + pointCost); best == 0 || cost < least {
+			best, least = size, cost
+		}
+		if cells == len(lengths) {
+			break
+		}
+	}
+	return best
+}
+
+// sample returns at most n rows, evenly spaced.
+func sample(rows []Row, n int) []Row {
+	out := make([]Row, min(n, len(rows)))
+	for i := range out {
+		out[i] = rows[i*len(rows)/len(out)]
+	}
+	return out
+}
+
+// putCell writes a cell's plaintext. The zero fragment makes a dummy.
+func putCell(cell []byte, f fragment) {
+	clear(cell)
+	n := copy(cell, f.ID[:])
+	binary.BigEndian.PutUint32(cell[n:], uint32(len(f.Body)))
+	binary.BigEndian.PutUint32(cell[n+4:], uint32(f.offset))
+	copy(cell[cellHeader:], f.Body[f.offset:])
+}
+
+// A Reader unseals a version's cells, in any order, and joins fragments into rows.
+type Reader struct {
+	v       *Version
+	sealers map[layout.ID]sealer
+	partial map[RowID]*partialRow
+}
+
+type partialRow struct {
+	body    []byte
+	missing int
+}
+
+// NewReader returns a reader of v's cells.
+func (v *Version) NewReader() *Reader {
+	return &Reader{v: v, sealers: map[layout.ID]sealer{}, partial: map[RowID]*partialRow{}}
+}
+
+// Cell unseals, in place, the cell in a slot of a bucket that is numbered in leaf
+// order. It appends to rows the row that the cell completes, if any.
+func (r *Reader) Cell(rows []Row, bucket, slot int, cell []byte) ([]Row, error) {
+	leaf, at := r.v.Root.Locate(bucket)
+	_, rows, err := r.read(rows, r.sealer(leaf), at*r.v.BucketSize+slot, cell)
+	return rows, err
+}
+
+// Bucket is Cell for all of a bucket's cells.
+func (r *Reader) Bucket(rows []Row, bucket int, cells []byte) (_ []Row, err error) {
+	leaf, at := r.v.Root.Locate(bucket)
+	s := r.sealer(leaf)
+	for slot := 0; slot < r.v.BucketSize && err == nil; slot++ {
+		_, rows, err = r.read(rows, s, at*r.v.BucketSize+slot, cells[slot*r.v.CellSize:][:r.v.CellSize])
+	}
+	return rows, err
+}
+
+// Done fails if a row still lacks a fragment.
+func (r *Reader) Done() error {
+	if len(r.partial) > 0 {
+		return corrupt("a row lacks a fragment")
+	}
+	return nil
+}
+
+func (r *Reader) sealer(leaf layout.Leaf) sealer {
+	s, ok := r.sealers[leaf.ID]
+	if !ok {
+		if len(r.sealers) >= maxSealers {
+			clear(r.sealers)
+		}
+		s = r.v.sealer(forCells, leaf.ID)
+		r.sealers[leaf.ID] = s
+	}
+	return s
+}
+
+func (r *Reader) read(rows []Row, s sealer, slot int, cell []byte) (fragment, []Row, error) {
+	plaintext, err := s.open(slot, cell, nil)
+	if err != nil {
+		return fragment{}, rows, corrupt("a row's seal is broken, in slot %d of leaf %x", slot, s.object)
+	}
+	return r.join(rows, plaintext)
+}
+
+// join takes a cell's plaintext. It returns the cell's fragment, whose body is
+// whole once its row has been appended to rows.
+func (r *Reader) join(rows []Row, cell []byte) (fragment, []Row, error) {
+	f := fragment{Row: Row{ID: RowID(cell)}}
+	if f.ID == (RowID{}) {
+		return f, rows, nil
+	}
+	length, offset := binary.BigEndian.Uint32(cell[len(f.ID):]), binary.BigEndian.Uint32(cell[len(f.ID)+4:])
+	if length > MaxBodySize || offset >= length {
+		return f, rows, corrupt("malformed cell")
+	}
+	data := cell[cellHeader:][:min(len(cell)-cellHeader, int(length-offset))]
+	f.Body, f.offset = slices.Clip(data), int32(offset)
+	if len(data) < int(length) {
+		p := r.partial[f.ID]
+		if p == nil {
+			p = &partialRow{make([]byte, length), int(length)}
+			r.partial[f.ID] = p
+		}
+		if len(p.body) != int(length) {
+			return f, rows, corrupt("a row's fragments disagree")
+		}
+		f.Body = p.body
+		if p.missing -= copy(p.body[offset:], data); p.missing != 0 {
+			return f, rows, nil
+		}
+		delete(r.partial, f.ID)
+	}
+	if _, ok := f.Fields(r.v.Dims); !ok {
+		return f, rows, corrupt("malformed row")
+	}
+	return f, append(rows, f.Row), nil
+}
