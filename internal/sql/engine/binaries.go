@@ -36,6 +36,21 @@ var usualFolders = []string{
 // BinDir returns the folder of the binaries that a new engine would use.
 func BinDir() (string, error) { return findBinaries(0) }
 
+// Program returns the path of one of PostgreSQL's programs, such as psql: the one
+// beside a new engine's server or, since some builds have no clients, another.
+func Program(name string) (string, error) {
+	dirs := candidateFolders()
+	if dir, err := BinDir(); err == nil {
+		dirs = append([]string{dir}, dirs...)
+	}
+	for _, dir := range dirs {
+		if path, err := exec.LookPath(filepath.Join(dir, name)); err == nil {
+			return path, nil
+		}
+	}
+	return exec.LookPath(name)
+}
+
 // findBinaries looks for one major version, which a data folder dictates, or
 // with major 0 for the first that is new enough.
 func findBinaries(major int) (string, error) {

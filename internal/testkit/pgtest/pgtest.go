@@ -15,8 +15,6 @@ import (
 	"net"
 	"net/url"
 	"os"
-	"os/exec"
-	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -162,13 +160,10 @@ func As(t testing.TB, connURL, role, password string) string {
 }
 
 // Program returns the path of one of PostgreSQL's programs, such as psql or pgbench.
+// It may be older than the server, which pg_dump does not accept.
 func Program(t testing.TB, name string) string {
 	t.Helper()
-	dir, err := engine.BinDir()
-	if err != nil {
-		t.Fatal(err)
-	}
-	path, err := exec.LookPath(filepath.Join(dir, name))
+	path, err := engine.Program(name)
 	if err != nil {
 		t.Fatal(err)
 	}
