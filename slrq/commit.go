@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"time"
 
@@ -25,6 +26,9 @@ func (tx *Tx) Commit(ctx context.Context) error {
 		return ErrTxDone
 	}
 	defer tx.Rollback()
+	if tx.frozen {
+		return nil
+	}
 	c := &commit{client: tx.client, writer: table.NewWriter(tx.client.dsp), changes: tx.changes}
 	for _, ch := range tx.changes {
 		if !ch.created || !ch.dropped {
@@ -35,7 +39,9 @@ func (tx *Tx) Commit(ctx context.Context) error {
 		return nil
 	}
 	if tx.serializable {
-		c.unchanged = tx.read
+		tx.client.mu.Lock()
+		c.unchanged = maps.Clone(tx.read)
+		tx.client.mu.Unlock()
 	}
 	return c.run(ctx)
 }

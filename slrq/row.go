@@ -2,6 +2,7 @@ package slrq
 
 import (
 	"context"
+	"encoding/binary"
 	"fmt"
 
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
@@ -17,6 +18,32 @@ type Row struct {
 	Data []byte
 
 	id table.RowID // set when a query returns the row
+}
+
+// AppendRef appends the row's identity and keys, in plaintext, to dst. [RowAt] makes
+// of them a Row that [Tx.Delete] and [Tx.Lock] accept.
+func (r Row) AppendRef(dst []byte) []byte {
+	dst = append(dst, r.id[:]...)
+	for _, k := range r.Keys {
+		dst = table.AppendKey(dst, k.enc)
+	}
+	return dst
+}
+
+// RowAt returns the row, without its Data, whose reference [Row.AppendRef] made.
+func RowAt(ref []byte) (Row, error) {
+	var r Row
+	ok := copy(r.id[:], ref) == len(r.id)
+	for rest := ref[min(len(ref), len(r.id)):]; ok && len(rest) > 0; {
+		size, n := binary.Uvarint(rest)
+		if ok = n > 0 && size <= uint64(len(rest)-n) && (size == 0 || rest[n] == valueTag[0]); ok {
+			r.Keys, rest = append(r.Keys, Key{string(rest[n:][:size])}), rest[n+int(size):]
+		}
+	}
+	if !ok {
+		return Row{}, fmt.Errorf("%w: not a row's reference", ErrInvalid)
+	}
+	return r, nil
 }
 
 func toRow(stored table.Row, d int) Row {

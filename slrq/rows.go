@@ -102,6 +102,8 @@ func (tx *Tx) newRows(ctx context.Context, v view, boxes []Box) *Rows {
 	snap := tx.snap
 	r.client.use(snap, 1)
 	r.cleanup = append(r.cleanup, func() { r.client.use(snap, -1) })
+	r.client.mu.Lock()
+	defer r.client.mu.Unlock()
 	if _, seen := tx.read[v.id]; !seen && !v.replaces() {
 		tx.read[v.id] = v.stored.Generation
 	}

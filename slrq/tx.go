@@ -3,6 +3,7 @@ package slrq
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
@@ -17,6 +18,7 @@ import (
 type Tx struct {
 	client *Client
 	done   bool
+	frozen bool // it is a View
 
 	snap     *snapshot
 	versions map[layout.ID]*table.Version // of snap, by table
@@ -52,7 +54,7 @@ func (c *Client) Begin() *Tx { return &Tx{client: c, read: map[layout.ID]int64{}
 // Refresh makes the transaction take a new snapshot at its next use, keeping its
 // writes. Calling it before each statement gives SQL's READ COMMITTED.
 func (tx *Tx) Refresh() {
-	if tx.snap != nil {
+	if tx.snap != nil && !tx.frozen {
 		tx.client.use(tx.snap, -1)
 		tx.snap, tx.versions = nil, nil
 	}
@@ -61,6 +63,16 @@ func (tx *Tx) Refresh() {
 // Serializable makes Commit fail with [ErrConflict] if the transaction has written
 // anything, and a table that it has read has changed since.
 func (tx *Tx) Serializable() { tx.serializable = true }
+
+// View returns a transaction that can only read, and sees for ever what tx sees now.
+// It must end with [Tx.Rollback].
+func (tx *Tx) View(ctx context.Context) (*Tx, error) {
+	if _, err := tx.Tables(ctx); err != nil {
+		return nil, err
+	}
+	tx.client.use(tx.snap, 1)
+	return &Tx{client: tx.client, snap: tx.snap, versions: maps.Clone(tx.versions), txState: tx.Savepoint().state, read: tx.read, frozen: true}, nil
+}
 
 // A Savepoint is a moment in a transaction.
 type Savepoint struct {
@@ -92,6 +104,7 @@ func (tx *Tx) RollbackTo(sp Savepoint) error {
 
 // Rollback ends the transaction and forgets its writes. After Commit it does nothing.
 func (tx *Tx) Rollback() {
+	tx.frozen = false
 	tx.Refresh()
 	tx.done, tx.txState = true, txState{}
 }
