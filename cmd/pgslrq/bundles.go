@@ -80,6 +80,7 @@ func (o *bundleFlags) load() (*bundle.Bundle, error) {
 type cloudFlags struct {
 	dsp, dap []string
 	timeout  time.Duration
+	limits   slrq.Config // what addClientFlags sets
 }
 
 func (o *cloudFlags) add(f *pflag.FlagSet) {
@@ -89,7 +90,8 @@ func (o *cloudFlags) add(f *pflag.FlagSet) {
 }
 
 func (o *cloudFlags) config(b *bundle.Bundle) (cfg slrq.Config, err error) {
-	cfg = slrq.Config{DSP: orAddresses(o.dsp, b.DSP), DAP: orAddresses(o.dap, b.DAP), Timeout: o.timeout, Logger: slog.Default()}
+	cfg = o.limits
+	cfg.DSP, cfg.DAP, cfg.Timeout, cfg.Logger = orAddresses(o.dsp, b.DSP), orAddresses(o.dap, b.DAP), o.timeout, slog.Default()
 	if err := bundle.CheckAddresses(append(o.dsp, o.dap...)); err != nil {
 		return cfg, err
 	}

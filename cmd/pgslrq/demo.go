@@ -46,7 +46,7 @@ range query. On a terminal it then serves until Ctrl-C; otherwise it exits.`,
 				return err
 			}
 			defer os.RemoveAll(o.folder.dir)
-			var log *slog.Logger // it would break the story up
+			log := slog.New(slog.DiscardHandler) // it would break the story up
 			if cmd.Flags().Changed("log-level") {
 				log = slog.Default()
 			}

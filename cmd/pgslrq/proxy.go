@@ -24,7 +24,6 @@ type proxyOptions struct {
 	clouds            cloudFlags
 	config            proxy.Config
 	certFile, keyFile string
-	maxSearches       int
 }
 
 func newProxyCommand() *cobra.Command {
@@ -44,7 +43,7 @@ connection URL to DIR/dsn. It finds the encrypted tables at the DSP by itself.`,
 	o.add(f, role.Proxy)
 	o.clouds.add(f)
 	addProxyFlags(f, &o.config)
-	f.IntVar(&o.maxSearches, "max-searches", 8, "most index searches at once; the rest queue")
+	addClientFlags(f, &o.clouds.limits)
 	f.StringVar(&o.certFile, "tls-cert", "", "PEM `file` of your own certificate chain for SQL clients (default: the bundle's)")
 	f.StringVar(&o.keyFile, "tls-key", "", "PEM `file` of that certificate's key")
 	return cmd
@@ -59,7 +58,6 @@ func (o *proxyOptions) start(ctx context.Context, b *bundle.Bundle, addr net.Add
 	if cfg.Clouds, err = o.clouds.config(b); err != nil {
 		return party{}, err
 	}
-	cfg.Clouds.MaxSearches = o.maxSearches
 	t, err := stack.StartTrusted(ctx, cfg)
 	if err != nil {
 		return party{}, err

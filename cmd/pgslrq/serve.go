@@ -18,9 +18,10 @@ import (
 
 // serverFlags are what the dsp, dap and proxy commands have in common.
 type serverFlags struct {
-	bundle          bundleFlags
-	listen, monitor string
-	drain           time.Duration
+	bundle  bundleFlags
+	listen  string
+	monitor monitorFlag
+	drain   time.Duration
 }
 
 func (o *serverFlags) add(f *pflag.FlagSet, r role.Role) {
@@ -30,8 +31,29 @@ func (o *serverFlags) add(f *pflag.FlagSet, r role.Role) {
 	} else {
 		f.StringVar(&o.listen, "listen", "", "`address` to serve on (default: the port in the bundle)")
 	}
-	f.StringVar(&o.monitor, "monitor", "", "`address` for /metrics, /healthz and /readyz over plain HTTP (default: none)")
+	o.monitor.add(f)
 	f.DurationVar(&o.drain, "drain", 30*time.Second, "how long work may go on after SIGTERM")
+}
+
+// monitorFlag is the address of a process's monitor.
+type monitorFlag struct{ addr string }
+
+func (o *monitorFlag) add(f *pflag.FlagSet) {
+	f.StringVar(&o.addr, "monitor", "", "`address` for /metrics, /healthz and /readyz over plain HTTP (default: none)")
+}
+
+// open returns a monitor, which the caller closes, and what the log should say of it.
+func (o *monitorFlag) open(log *slog.Logger) (_ *monitor.Monitor, attrs []any, _ error) {
+	m := monitor.New(log)
+	if o.addr == "" {
+		return m, nil, nil
+	}
+	l, err := listenOn(o.addr, "--monitor")
+	if err != nil {
+		return nil, nil, err
+	}
+	m.Start(l)
+	return m, []any{"monitor", l.Addr().String()}, nil
 }
 
 // A server is a party that has yet to serve.
@@ -65,19 +87,12 @@ func (o *serverFlags) serve(ctx context.Context, start starter) error {
 	}
 	defer l.Close()
 	log := slog.With("party", string(b.Role))
-	ready := []any{"listen", l.Addr().String()}
-
-	m := monitor.New(log)
-	m.ReportExpiry(leaf.NotAfter)
-	if o.monitor != "" {
-		l, err := listenOn(o.monitor, "--monitor")
-		if err != nil {
-			return err
-		}
-		m.Start(l)
-		defer m.Close()
-		ready = append(ready, "monitor", l.Addr().String())
+	m, monitored, err := o.monitor.open(log)
+	if err != nil {
+		return err
 	}
+	defer m.Close()
+	m.ReportExpiry(leaf.NotAfter)
 
 	p, err := start(ctx, b, l.Addr(), m)
 	if err != nil {
@@ -86,7 +101,7 @@ func (o *serverFlags) serve(ctx context.Context, start starter) error {
 	served := make(chan error, 1)
 	go func() { served <- p.Serve(l) }()
 	m.SetReady(p.check)
-	log.Info("ready", ready...)
+	log.Info("ready", append([]any{"listen", l.Addr().String()}, monitored...)...)
 	select {
 	case err = <-served:
 	case <-ctx.Done():

@@ -26,11 +26,13 @@ const collusionWarning = "Both clouds run on this machine, which gives no protec
 	"controls it can read every table. To run them apart, see pgslrq init --help."
 
 type upOptions struct {
-	folder folderFlags
-	keys   keySizeFlags
-	listen string
-	drain  time.Duration
-	proxy  proxy.Config
+	folder  folderFlags
+	keys    keySizeFlags
+	listen  string
+	drain   time.Duration
+	monitor monitorFlag
+	proxy   proxy.Config
+	clouds  slrq.Config
 }
 
 func newUpCommand() *cobra.Command {
@@ -61,7 +63,9 @@ DIR/dsn. Tables outlive a restart.
 	o.keys.add(f, "2048")
 	f.StringVar(&o.listen, "listen", "127.0.0.1:6543", "`address` for SQL clients")
 	f.DurationVar(&o.drain, "drain", 30*time.Second, "how long work may go on after SIGTERM")
+	o.monitor.add(f)
 	addProxyFlags(f, &o.proxy)
+	addClientFlags(f, &o.clouds)
 	return cmd
 }
 
@@ -75,11 +79,21 @@ func addProxyFlags(f *pflag.FlagSet, cfg *proxy.Config) {
 	f.IntVar(&cfg.MaxHeldBytes, "max-held-bytes", 0, "most `bytes` of rows that a statement may hold (default 512 MiB)")
 }
 
+// addClientFlags adds, for up and proxy, the limits of the way to the clouds.
+func addClientFlags(f *pflag.FlagSet, cfg *slrq.Config) {
+	f.IntVar(&cfg.MaxSearches, "max-searches", 8, "most index searches at once; the rest queue")
+}
+
 // run starts all parties, calls use, and drains them.
 func (o *upOptions) run(ctx context.Context, log *slog.Logger, use func(*stack.Stack) error) error {
 	if o.folder.dir == "" {
 		return errors.New("name a folder for the keys and the data with --dir")
 	}
+	m, monitored, err := o.monitor.open(log)
+	if err != nil {
+		return err
+	}
+	defer m.Close()
 	s, err := stack.Start(ctx, stack.Config{
 		Dir:        o.folder.dir,
 		Listen:     func() (net.Listener, error) { return listenOn(o.listen, "--listen") },
@@ -87,12 +101,18 @@ func (o *upOptions) run(ctx context.Context, log *slog.Logger, use func(*stack.S
 		CheckKeys:  o.checkKeys,
 		Passphrase: o.folder.passphrase.ask,
 		Proxy:      o.proxy,
+		Clouds:     o.clouds,
 		Logger:     log,
+		Metrics:    m.Registerer(),
 	})
 	if err != nil {
 		return err
 	}
+	m.ReportExpiry(s.Expiry)
+	m.SetReady(s.Check)
+	log.Info("ready", append([]any{"listen", s.Addr.String()}, monitored...)...)
 	err = use(s)
+	m.SetReady(nil)
 	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), o.drain)
 	defer cancel()
 	return cmp.Or(err, s.Shutdown(drain))

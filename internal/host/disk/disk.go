@@ -16,7 +16,12 @@ var ErrLocked = errors.New("in use by another process")
 type Lock struct{ file *os.File }
 
 // LockDir makes dir, with mode 0700, if it is missing, and locks it.
-func LockDir(dir string) (*Lock, error) {
+func LockDir(dir string) (*Lock, error) { return lockDir(dir, syscall.LOCK_EX) }
+
+// ShareDir is LockDir for processes that exclude LockDir, but not each other.
+func ShareDir(dir string) (*Lock, error) { return lockDir(dir, syscall.LOCK_SH) }
+
+func lockDir(dir string, how int) (*Lock, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
 	}
@@ -24,7 +29,7 @@ func LockDir(dir string) (*Lock, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := TryLock(file); err != nil {
+	if err := flock(file, how); err != nil {
 		file.Close()
 		if errors.Is(err, ErrLocked) {
 			return nil, fmt.Errorf("the folder %s is %w: stop that one, or choose another folder", dir, err)
@@ -42,8 +47,10 @@ func (l *Lock) Release() {
 }
 
 // TryLock locks an open file until its last descriptor is closed, or returns ErrLocked.
-func TryLock(file *os.File) error {
-	err := syscall.Flock(int(file.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
+func TryLock(file *os.File) error { return flock(file, syscall.LOCK_EX) }
+
+func flock(file *os.File, how int) error {
+	err := syscall.Flock(int(file.Fd()), how|syscall.LOCK_NB)
 	if errors.Is(err, syscall.EWOULDBLOCK) {
 		return ErrLocked
 	}

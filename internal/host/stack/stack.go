@@ -4,6 +4,7 @@
 package stack
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,13 +12,15 @@ import (
 	"net"
 	"os"
 	"slices"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/pgslrq/pgslrq/dap"
 	"github.com/pgslrq/pgslrq/dsp"
 	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
 	"github.com/pgslrq/pgslrq/internal/cloud/role"
 	"github.com/pgslrq/pgslrq/internal/cloud/rpc"
-	"github.com/pgslrq/pgslrq/internal/host/disk"
 	"github.com/pgslrq/pgslrq/proxy"
 	"github.com/pgslrq/pgslrq/slrq"
 )
@@ -36,8 +39,12 @@ type Config struct {
 	Passphrase func() (string, error)
 	// Proxy holds the proxy's limits, and may name an outside engine.
 	Proxy proxy.Config
-	// Logger serves all parties. It may be nil.
-	Logger *slog.Logger
+	// Clouds holds the limits of the proxy's way to the clouds. The stack fills in
+	// the keys, the addresses and the like.
+	Clouds slrq.Config
+	// Logger and Metrics serve all parties. Either may be nil.
+	Logger  *slog.Logger
+	Metrics prometheus.Registerer
 	// NoSync is as in TrustedConfig.
 	NoSync bool
 	// ProxyDialer and DSPDialer, if not nil, make those parties' connections. They
@@ -53,6 +60,10 @@ type Stack struct {
 	Addr net.Addr
 	// Client is the proxy's way to the clouds.
 	Client *slrq.Client
+	// Expiry is when the parties' certificates end.
+	Expiry time.Time
+	// Check returns nil if the engine and the store answer.
+	Check func(context.Context) error
 
 	cfg    Config
 	stops  []func(context.Context) error // in the order of starting
@@ -78,11 +89,14 @@ func Start(ctx context.Context, cfg Config) (*Stack, error) {
 }
 
 func (s *Stack) start(ctx context.Context) error {
-	lock, err := disk.LockDir(s.cfg.Dir)
+	lock, err := LockFolder(s.cfg.Dir)
 	if err != nil {
 		return err
 	}
 	s.stops = append(s.stops, func(context.Context) error { lock.Release(); return nil })
+	if err := checkWhole(s.cfg.Dir); err != nil {
+		return err
+	}
 	if err := removeDSN(s.cfg.Dir); err != nil {
 		return err
 	}
@@ -103,15 +117,16 @@ func (s *Stack) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	// The addresses are saved so that status, verify and rotate find this run.
 	set.SetAddresses([]string{dspPort.Addr().String()}, []string{dapPort.Addr().String()})
-	if err := set.Save(s.cfg.Dir); err != nil {
-		return err
-	}
 	if err := s.startDAP(set.DAP, dapPort); err != nil {
 		return err
 	}
 	if err := s.startDSP(ctx, set.DSP, dspPort); err != nil {
+		return err
+	}
+	// The addresses are saved so that status, verify and rotate find this run. Having
+	// opened the store shows that they replace no running DSP's.
+	if err := set.Save(s.cfg.Dir); err != nil {
 		return err
 	}
 	return s.startProxy(ctx, set.Proxy, keys, sqlPort)
@@ -155,11 +170,14 @@ func (s *Stack) newBundles() (*bundle.Set, *slrq.Keys, error) {
 	}
 	host, _, _ := net.SplitHostPort(dialable(s.Addr))
 	set, err := bundle.NewSet(keys.Marshal(), secret, []string{host})
-	return set, keys, err
+	if err != nil {
+		return nil, nil, err
+	}
+	return set, keys, set.Save(s.cfg.Dir)
 }
 
 func (s *Stack) startDAP(b *bundle.Bundle, l net.Listener) (err error) {
-	cfg := dap.Config{Keys: b.DAPKeys(), Logger: s.logger(role.DAP)}
+	cfg := dap.Config{Keys: b.DAPKeys(), Logger: s.logger(role.DAP), Metrics: s.cfg.Metrics}
 	if cfg.TLS, err = b.TLS(); err != nil {
 		return err
 	}
@@ -172,7 +190,7 @@ func (s *Stack) startDAP(b *bundle.Bundle, l net.Listener) (err error) {
 }
 
 func (s *Stack) startDSP(ctx context.Context, b *bundle.Bundle, l net.Listener) (err error) {
-	cfg := dsp.Config{Store: s.storePath(), DAP: b.DAP, Logger: s.logger(role.DSP), Dialer: s.cfg.DSPDialer}
+	cfg := dsp.Config{Store: s.storePath(), DAP: b.DAP, Logger: s.logger(role.DSP), Metrics: s.cfg.Metrics, Dialer: s.cfg.DSPDialer}
 	if cfg.TLS, err = b.TLS(); err != nil {
 		return err
 	}
@@ -185,9 +203,10 @@ func (s *Stack) startDSP(ctx context.Context, b *bundle.Bundle, l net.Listener) 
 }
 
 func (s *Stack) startProxy(ctx context.Context, b *bundle.Bundle, keys *slrq.Keys, l net.Listener) (err error) {
-	cfg := TrustedConfig{Dir: s.cfg.Dir, Addr: l.Addr(), Proxy: s.cfg.Proxy, NoSync: s.cfg.NoSync}
-	cfg.Proxy.Logger = s.logger(role.Proxy)
-	cfg.Clouds = slrq.Config{Keys: keys, DSP: b.DSP, DAP: b.DAP, Logger: cfg.Proxy.Logger, Dialer: s.cfg.ProxyDialer}
+	cfg := TrustedConfig{Dir: s.cfg.Dir, Addr: l.Addr(), Clouds: s.cfg.Clouds, Proxy: s.cfg.Proxy, NoSync: s.cfg.NoSync}
+	cfg.Proxy.Logger, cfg.Proxy.Metrics = s.logger(role.Proxy), cmp.Or(s.cfg.Metrics, s.cfg.Proxy.Metrics)
+	cfg.Clouds.Keys, cfg.Clouds.DSP, cfg.Clouds.DAP = keys, b.DSP, b.DAP
+	cfg.Clouds.Logger, cfg.Clouds.Dialer = cfg.Proxy.Logger, s.cfg.ProxyDialer
 	if cfg.Clouds.TLS, err = b.TLS(); err != nil {
 		return err
 	}
@@ -197,11 +216,12 @@ func (s *Stack) startProxy(ctx context.Context, b *bundle.Bundle, keys *slrq.Key
 	if err := checkClouds(ctx, cfg.Clouds); err != nil {
 		return err
 	}
-	party, err := StartTrusted(ctx, cfg)
+	party, err := new(Trusted).start(ctx, cfg)
 	if err != nil {
 		return err
 	}
-	s.DSN, s.Client = party.DSN, party.Client
+	s.DSN, s.Client, s.Check = party.DSN, party.Client, party.Check
+	s.Expiry = cfg.Clouds.TLS.Certificates[0].Leaf.NotAfter
 	s.serve(role.Proxy, party, l)
 	return nil
 }

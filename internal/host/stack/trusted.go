@@ -4,16 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"net"
 	"net/url"
-	"os"
-	"path/filepath"
 	"strconv"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/pgslrq/pgslrq/internal/cloud/role"
 	"github.com/pgslrq/pgslrq/internal/host/disk"
 	"github.com/pgslrq/pgslrq/internal/sql/engine"
 	"github.com/pgslrq/pgslrq/internal/sql/pgfront"
@@ -45,14 +41,26 @@ type Trusted struct {
 	DSN string
 
 	engine *engine.Engine // nil for an outside one
+	lock   *disk.Lock     // nil if there is no folder, or a Stack has locked it
 }
-
-// DSNPath returns the file in which the trusted side keeps its DSN.
-func DSNPath(dir string) string { return filepath.Join(dir, "dsn") }
 
 // StartTrusted makes the trusted side ready to Serve, and then writes its DSN.
 func StartTrusted(ctx context.Context, cfg TrustedConfig) (_ *Trusted, err error) {
 	t := &Trusted{}
+	if cfg.Dir != "" {
+		// Proxies with outside engines may run from one folder.
+		if t.lock, err = disk.ShareDir(cfg.Dir); err != nil {
+			return nil, err
+		}
+		if err := checkWhole(cfg.Dir); err != nil {
+			t.lock.Release()
+			return nil, err
+		}
+	}
+	return t.start(ctx, cfg)
+}
+
+func (t *Trusted) start(ctx context.Context, cfg TrustedConfig) (_ *Trusted, err error) {
 	defer func() {
 		if err != nil {
 			_ = t.Shutdown(ctx) // the first error is the one to tell
@@ -90,7 +98,7 @@ func (cfg TrustedConfig) privateEngine() engine.Config {
 	const spare = 20
 	connections := max(cfg.Proxy.MaxConnections, pgfront.DefaultMaxConnections) + spare
 	return engine.Config{
-		Dir:      filepath.Join(cfg.Dir, string(role.Proxy), "engine"),
+		Dir:      EnginePath(cfg.Dir),
 		Logger:   cfg.Proxy.Logger,
 		Settings: map[string]string{"max_connections": strconv.Itoa(connections)},
 		NoSync:   cfg.NoSync,
@@ -107,6 +115,9 @@ func (t *Trusted) Shutdown(ctx context.Context) (err error) {
 	}
 	if t.engine != nil {
 		t.engine.Close()
+	}
+	if t.lock != nil {
+		t.lock.Release()
 	}
 	return err
 }
@@ -130,12 +141,4 @@ func outsideDSN(engineURL, addr string) (string, error) {
 		u.User = url.UserPassword(cfg.User, cfg.Password)
 	}
 	return u.String(), nil
-}
-
-// removeDSN takes an earlier run's file away, since scripts wait for it to appear.
-func removeDSN(dir string) error {
-	if err := os.Remove(DSNPath(dir)); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	return nil
 }

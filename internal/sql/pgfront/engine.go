@@ -2,7 +2,8 @@ package pgfront
 
 import (
 	"context"
-	"crypto/rand"
+	"crypto/pbkdf2"
+	"crypto/sha256"
 	"crypto/tls"
 	"encoding/binary"
 	"errors"
@@ -19,10 +20,10 @@ import (
 
 // An engineLink knows the way to the engine, and its roles.
 type engineLink struct {
-	config      *pgconn.Config
-	database    string
-	roles       *pgxpool.Pool
-	decoySecret []byte
+	config   *pgconn.Config
+	database string
+	roles    *pgxpool.Pool
+	decoys   decoys
 }
 
 func newEngineLink(ctx context.Context, url string) (*engineLink, error) {
@@ -30,7 +31,7 @@ func newEngineLink(ctx context.Context, url string) (*engineLink, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the engine's URL: %w", err)
 	}
-	e := &engineLink{config: cfg.ConnConfig.Config.Copy(), decoySecret: []byte(rand.Text())}
+	e := &engineLink{config: cfg.ConnConfig.Config.Copy()}
 	for _, other := range e.config.Fallbacks {
 		if other.Host != e.config.Host || other.Port != e.config.Port {
 			return nil, errors.New("the engine's URL must name one host")
@@ -43,7 +44,7 @@ func newEngineLink(ctx context.Context, url string) (*engineLink, error) {
 	if e.roles, err = pgxpool.NewWithConfig(context.WithoutCancel(ctx), cfg); err != nil {
 		return nil, err
 	}
-	if err = e.roles.QueryRow(ctx, "SELECT current_database()").Scan(&e.database); err == nil {
+	if err = e.introduce(ctx); err == nil {
 		_, err = e.verifier(ctx, e.config.User)
 	}
 	if err != nil {
@@ -51,6 +52,22 @@ func newEngineLink(ctx context.Context, url string) (*engineLink, error) {
 		return nil, fmt.Errorf("the engine: %w", err)
 	}
 	return e, nil
+}
+
+// introduce learns the database's name, and how to make decoys.
+//
+// A decoy's salt must stay the same from one start to the next, as a real one does.
+// So it follows from the cluster's identifier, which only those who can list the
+// roles can read. That is a time to the microsecond and a pid, and is stretched.
+func (e *engineLink) introduce(ctx context.Context) error {
+	var cluster string
+	err := e.roles.QueryRow(ctx, `SELECT current_database(), system_identifier::text,
+		coalesce(current_setting('scram_iterations', true)::integer, 4096) FROM pg_control_system()`,
+	).Scan(&e.database, &cluster, &e.decoys.iterations)
+	if err == nil {
+		e.decoys.secret, err = pbkdf2.Key(sha256.New, cluster, []byte("pgslrq decoy salts"), 1<<16, sha256.Size)
+	}
+	return err
 }
 
 func (e *engineLink) close() { e.roles.Close() }
@@ -71,7 +88,7 @@ func (e *engineLink) verifier(ctx context.Context, role string) (verifier, error
 	if v, ok := parseVerifier(text); ok {
 		return v, nil
 	}
-	return decoyVerifier(e.decoySecret, role), nil
+	return e.decoys.verifier(role), nil
 }
 
 // dial connects, with TLS or without as the URL's sslmode allows.

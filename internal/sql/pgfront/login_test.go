@@ -17,6 +17,22 @@ import (
 	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 )
 
+func TestADecoysSaltOutlivesARestart(t *testing.T) {
+	salt := func(engineURL, role string) string {
+		e := must(newEngineLink(t.Context(), engineURL))
+		defer e.close()
+		return must(e.verifier(t.Context(), role)).salt
+	}
+	shared := pgtest.Shared(t).URL
+	first := salt(shared, "nobody")
+	if again := salt(shared, "nobody"); again != first {
+		t.Errorf("the salt went from %s to %s", first, again)
+	}
+	if salt(shared, "another") == first || salt(pgtest.Start(t).URL, "nobody") == first {
+		t.Error("another role, or another engine, has the same salt")
+	}
+}
+
 func TestLogin(t *testing.T) {
 	f := open(t, Config{TLS: selfSigned(), Startup: func(params map[string]string) error {
 		params["work_mem"] = "7MB"

@@ -58,10 +58,15 @@ func parseVerifier(text string) (v verifier, ok bool) {
 	return v, errors.Join(errs[:]...) == nil && len(v.storedKey) == sha256.Size && len(v.serverKey) == sha256.Size
 }
 
-// decoyVerifier stands in for a role that cannot log in, so that a stranger
-// cannot tell which roles exist. No proof matches it.
-func decoyVerifier(secret []byte, role string) verifier {
-	return verifier{iterations: 4096, salt: b64.EncodeToString(mac(secret, role)[:16])}
+// decoys stand in for roles that cannot log in, so that a stranger cannot tell
+// which roles exist. No proof matches one.
+type decoys struct {
+	secret     []byte
+	iterations int
+}
+
+func (d decoys) verifier(role string) verifier {
+	return verifier{iterations: d.iterations, salt: b64.EncodeToString(mac(d.secret, role)[:16])}
 }
 
 func mac(key []byte, text string) []byte {
