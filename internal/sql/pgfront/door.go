@@ -37,6 +37,8 @@ const acceptRetry = 50 * time.Millisecond
 type Config struct {
 	// Engine is the URL of the engine's database, for a role that may read pg_authid.
 	Engine string
+	// AllDatabases lets clients log in to the engine's other databases as well.
+	AllDatabases bool
 	// TLS holds the certificate that clients see. Without it, TLS is declined.
 	TLS *tls.Config
 	// AllowPlaintext lets clients that are not on loopback do without TLS.

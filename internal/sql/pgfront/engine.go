@@ -137,7 +137,7 @@ func requestTLS(conn net.Conn) error {
 // logInToEngine takes s.Engine from its startup message to its first ReadyForQuery.
 func (s *Session) logInToEngine(ctx context.Context, params map[string]string, key *loginKey) error {
 	defer interruptOn(ctx, s.Engine)()
-	params["user"], params["database"] = s.User, s.link.database
+	params["user"], params["database"] = s.User, s.Database
 	err := send(s.Engine, &pgproto3.StartupMessage{ProtocolVersion: pgproto3.ProtocolVersion30, Parameters: params})
 	auth := engineAuth{conn: s.Engine, channelBinding: s.link.config.ChannelBinding, scram: scramClient{key: key}}
 	for err == nil {
@@ -155,6 +155,7 @@ func (s *Session) logInToEngine(ctx context.Context, params map[string]string, k
 			s.Status[status.Name] = status.Value
 		case 'K':
 			err = s.engineKey.Decode(body)
+			s.PID = s.engineKey.ProcessID
 		case 'N':
 			notice := &pgproto3.NoticeResponse{}
 			err = notice.Decode(body)

@@ -26,6 +26,9 @@ const (
 	gssEncRequest = 1234<<16 | 5680
 )
 
+// maxName is the length of PostgreSQL's longest name, in bytes.
+const maxName = 63
+
 // farewellWait bounds the sending of a refusal.
 const farewellWait = time.Second
 
@@ -79,13 +82,17 @@ func (l *login) converse(ctx context.Context) (*Session, error) {
 		return nil, err
 	}
 	// Only a client that has logged in learns the database's name.
-	if name, served := cmp.Or(params["database"], l.user), d.engine.database; name != served {
-		return nil, fatal(codeNoSuchDatabase, fmt.Sprintf("database %q is not served by this proxy", name), fmt.Sprintf("Connect to database %q.", served))
+	database := cmp.Or(params["database"], l.user)
+	if served := d.engine.database; database != served && !d.cfg.AllDatabases {
+		return nil, fatal(codeNoSuchDatabase, fmt.Sprintf("database %q is not served by this proxy", database), fmt.Sprintf("Connect to database %q.", served))
+	}
+	if len(database) > maxName { // the engine would cut it down to another's
+		return nil, fatal(codeNoSuchDatabase, fmt.Sprintf("database %q does not exist", database), "")
 	}
 	for _, name := range []string{"user", "database", "replication"} {
 		delete(params, name)
 	}
-	s := &Session{Client: l.client, User: l.user, Params: maps.Clone(params), Status: map[string]string{}, link: d.engine}
+	s := &Session{Client: l.client, User: l.user, Database: database, Params: maps.Clone(params), Status: map[string]string{}, link: d.engine}
 	if d.cfg.Startup != nil {
 		if err := d.cfg.Startup(params); err != nil {
 			return nil, err

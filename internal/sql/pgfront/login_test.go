@@ -1,6 +1,7 @@
 package pgfront
 
 import (
+	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
@@ -16,6 +17,22 @@ import (
 
 	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 )
+
+func TestAllDatabases(t *testing.T) {
+	seen := make(chan string, 1)
+	f := open(t, Config{AllDatabases: true, Handle: func(ctx context.Context, s *Session) {
+		seen <- fmt.Sprint(s.Database, " ", s.PID)
+		relay(ctx, s)
+	}})
+	var got string
+	err := pgtest.Connect(t, f.url+"&dbname=postgres").QueryRow(t.Context(), "SELECT current_database() || ' ' || pg_backend_pid()").Scan(&got)
+	if want := <-seen; err != nil || got != want || !strings.HasPrefix(got, "postgres ") {
+		t.Errorf("the engine says %q (%v), and the session %q", got, err, want)
+	}
+	if _, err := pgconn.Connect(t.Context(), f.url+"&dbname=missing"); err == nil || !strings.Contains(err.Error(), codeNoSuchDatabase) {
+		t.Errorf("a missing database gave %v", err)
+	}
+}
 
 func TestADecoysSaltOutlivesARestart(t *testing.T) {
 	salt := func(engineURL, role string) string {

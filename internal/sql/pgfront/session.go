@@ -21,6 +21,10 @@ type Session struct {
 	Engine net.Conn
 	// User is the role that logged in.
 	User string
+	// Database is the one that the client logged in to.
+	Database string
+	// PID is that of the engine's backend.
+	PID uint32
 	// Params are the client's run-time parameters, as it sent them.
 	Params map[string]string
 	// Status is what the engine reported. It may be edited before Ready.
