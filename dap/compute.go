@@ -9,6 +9,7 @@ import (
 
 	"github.com/pgslrq/pgslrq/internal/cloud/pb"
 	"github.com/pgslrq/pgslrq/internal/cloud/rpc"
+	"github.com/pgslrq/pgslrq/internal/crypto/block"
 	"github.com/pgslrq/pgslrq/internal/crypto/mpc"
 	"github.com/pgslrq/pgslrq/internal/crypto/paillier"
 	"github.com/pgslrq/pgslrq/internal/crypto/paillier/secret"
@@ -16,7 +17,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
 )
 
-// maxLinks bounds the base OTs kept. A DSP whose link was dropped makes another.
+// maxLinks bounds the links kept. A DSP whose link was dropped makes another.
 const maxLinks = 256
 
 func (s *service) Compute(stream pb.DAP_ComputeServer) error {
@@ -25,6 +26,16 @@ func (s *service) Compute(stream pb.DAP_ComputeServer) error {
 		return err
 	}
 	opening := first.GetOpening()
+	if len(opening.GetTicket()) == 0 && len(opening.GetLink()) == 0 {
+		return s.link(&rpc.Frames{Stream: stream})
+	}
+	s.mu.Lock()
+	link := s.links[mpc.BlockOf(opening.GetLink())]
+	s.mu.Unlock()
+	if link == nil {
+		// A DSP of this release links again, and so nobody reads this but an older one's user.
+		return status.Error(codes.OutOfRange, "the DAP has no such link; run the same release of pgslrq on the DSP and the DAP")
+	}
 	c := s.claim(mpc.BlockOf(opening.GetTicket()))
 	if c == nil {
 		return status.Error(codes.NotFound, "no proxy is waiting here for that query")
@@ -32,7 +43,7 @@ func (s *service) Compute(stream pb.DAP_ComputeServer) error {
 	c.err = status.Error(codes.Aborted, "the DSP was lost in the middle of the query")
 	defer close(c.results)
 
-	switch err = s.assist(stream, opening, c); {
+	switch err = s.assist(stream, opening, link, c); {
 	case err == nil:
 		c.err = nil
 	case errors.Is(err, paillier.ErrCiphertext):
@@ -43,21 +54,18 @@ func (s *service) Compute(stream pb.DAP_ComputeServer) error {
 	return err
 }
 
-func (s *service) assist(stream pb.DAP_ComputeServer, o *pb.Opening, c *collector) error {
+func (s *service) assist(stream pb.DAP_ComputeServer, o *pb.Opening, link *mpc.Link, c *collector) error {
 	key := s.key(o.GetKeyId())
 	if key == nil {
 		return status.Errorf(codes.FailedPrecondition, "the DAP does not hold the table's key, %.16x", o.GetKeyId())
-	}
-	conn := &rpc.Frames{Stream: stream}
-	link, err := s.link(conn, o)
-	if err != nil {
-		return err
 	}
 	c.shape = protocol.Shape{
 		Sizes: layout.Sizes{Dims: int(o.GetDims()), BucketSize: int(o.GetBucketSize()), CellSize: int(o.GetCellSize())},
 		Key:   key.Public(),
 	}
-	party := link.NewParty(conn, mpc.BlockOf(o.GetNonce()), mpc.BlockOf(o.GetTicket()))
+	// The ticket is the DAP's nonce: it drew it, and honours it once.
+	party := link.NewParty(&rpc.Frames{Stream: stream}, mpc.BlockOf(o.GetNonce()), mpc.BlockOf(o.GetTicket()))
+	defer party.Close()
 	return c.shape.Assist(party, key, int(o.GetHeight()), int(o.GetBoxes()), func(r *protocol.DAPResult) error {
 		select {
 		case c.results <- r:
@@ -78,27 +86,19 @@ func (s *service) key(id []byte) *secret.Key {
 	return nil
 }
 
-// link returns the base OTs that the opening names, or runs new ones. New ones
-// are named by the query's nonce, so that a name never has two meanings.
-func (s *service) link(conn mpc.Conn, o *pb.Opening) (*mpc.Link, error) {
-	s.mu.Lock()
-	link := s.links[mpc.BlockOf(o.GetLink())]
-	s.mu.Unlock()
-	if link != nil {
-		return link, conn.Send([]byte{0})
-	}
-	if err := conn.Send([]byte{1}); err != nil {
-		return nil, err
-	}
+// link links with a DSP, and tells it the link's name. The DAP draws that, so that
+// no DSP can put its link in the place of another's.
+func (s *service) link(conn mpc.Conn) error {
 	link, err := mpc.LinkDAP(conn)
 	if err != nil {
-		return nil, err
+		return err
 	}
+	name := mpc.RandomBlock()
 	s.mu.Lock()
-	defer s.mu.Unlock()
 	if len(s.links) >= maxLinks {
 		clear(s.links)
 	}
-	s.links[mpc.BlockOf(o.GetNonce())] = link
-	return link, nil
+	s.links[name] = link
+	s.mu.Unlock()
+	return conn.Send(block.Bytes([]block.Block{name}))
 }

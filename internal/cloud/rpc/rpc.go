@@ -8,6 +8,7 @@
 //	DataLoss            stored data is damaged
 //	ResourceExhausted   the store is full
 //	FailedPrecondition  the DAP lacks the key
+//	OutOfRange          the DAP lacks the link that a DSP names
 //	Unimplemented       the peers speak different versions
 package rpc
 

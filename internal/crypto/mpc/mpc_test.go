@@ -9,6 +9,8 @@ import (
 	"slices"
 	"sync"
 	"testing"
+
+	"github.com/pgslrq/pgslrq/internal/crypto/block"
 )
 
 var links = sync.OnceValues(func() (*Link, *Link) {
@@ -61,14 +63,15 @@ func signed(rng *rand.Rand, bits, n int) []int64 {
 }
 
 func TestSICOnEveryPairOfSmallShares(t *testing.T) {
-	const bits = 5
+	const bits = 7
 	var x [2][]Share
 	for i := range 1 << (2 * bits) {
 		x[0], x[1] = append(x[0], Share(i>>bits)), append(x[1], Share(i%(1<<bits)))
 	}
-	a, b := both(t, func(p *Party, side int) []Bit { return p.SIC(x[side], bits) })
-	for i := range a {
-		if got, want := a[i]^b[i] == 1, (x[0][i]+x[1][i])%(1<<bits) < 1<<(bits-1); got != want {
+	a, b := both(t, func(p *Party, side int) []Bit { return append(p.SIC(x[side], bits), p.SQP(x[side], 1, bits)...) })
+	for j := range a {
+		i := j % len(x[0])
+		if got, want := a[j]^b[j] == 1, (x[0][i]+x[1][i])%(1<<bits) < 1<<(bits-1); got != want {
 			t.Fatalf("%d + %d ≥ 0: got %v", x[0][i], x[1][i], got)
 		}
 	}
@@ -76,7 +79,7 @@ func TestSICOnEveryPairOfSmallShares(t *testing.T) {
 
 func TestSQP(t *testing.T) {
 	rng := rand.New(rand.NewPCG(1, 1))
-	for _, c := range []struct{ terms, bits, n int }{{1, 64, 300}, {2, 26, 1}, {4, 26, 3000}, {12, 26, 200}} {
+	for _, c := range []struct{ terms, bits, n int }{{1, 64, 300}, {1, 29, 300}, {2, 26, 1}, {4, 26, 3000}, {7, 9, 200}, {9, 26, 200}, {12, 26, 200}} {
 		values := signed(rng, c.bits, c.n*c.terms+5)[:c.n*c.terms]
 		for i := 5; i < len(values); i++ {
 			if rng.IntN(c.terms) > 0 { // so that some runs pass whole
@@ -84,41 +87,101 @@ func TestSQP(t *testing.T) {
 			}
 		}
 		x := share(rng, values)
-		a, b := both(t, func(p *Party, side int) []Bit { return p.SQP(x[side], c.terms, c.bits) })
-		for i := range c.n {
-			if got, want := a[i]^b[i] == 1, slices.Min(values[i*c.terms:][:c.terms]) >= 0; got != want {
-				t.Fatalf("%+v, run %d: got %v", c, i, got)
+		forms := []func(*Party, []Share, int, int) []Bit{(*Party).SQPAtOnce}
+		if c.bits <= maxSQPBits {
+			forms = append(forms, (*Party).SQP)
+		}
+		for form, sqp := range forms {
+			for _, first := range []Side{DSP, DAP} {
+				a, b := both(t, func(p *Party, side int) []Bit { p.Turn(first); return sqp(p, x[side], c.terms, c.bits) })
+				for i := range c.n {
+					if got, want := a[i]^b[i] == 1, slices.Min(values[i*c.terms:][:c.terms]) >= 0; got != want {
+						t.Fatalf("%+v, form %d, run %d: got %v", c, form, i, got)
+					}
+				}
 			}
 		}
 	}
 }
 
-func TestSMAndSReLUAndBits(t *testing.T) {
+func TestSMAndSReLUAndClamp(t *testing.T) {
 	rng := rand.New(rand.NewPCG(2, 2))
-	u, v := signed(rng, 64, 100), signed(rng, 64, 100)
-	x, y := share(rng, u), share(rng, v)
+	const ramp, from, to = 28, 30, 45
+	u, v := append(signed(rng, 62, 200), 1<<ramp-1, 1<<ramp, 1<<ramp+1), signed(rng, 64, 203)
+	tops := make([]int64, len(u))
+	for i := range tops {
+		tops[i] = rng.Int64N(1<<to) >> rng.IntN(to-from)
+	}
+	x, y, top := share(rng, u), share(rng, v), share(rng, tops)
 	type result struct {
 		product, relu []Share
 		bits          []Bit
 	}
-	a, b := both(t, func(p *Party, side int) result {
-		return result{p.SM(x[side], y[side]), p.SReLU(x[side]), p.OpenToDSP(p.Bits(x[side], 37, 40))}
-	})
 	ring := new(big.Int).Lsh(big.NewInt(1), 64)
-	for i := range u {
-		want := new(big.Int).Mul(big.NewInt(u[i]), big.NewInt(v[i]))
-		if got := uint64(a.product[i] + b.product[i]); got != want.Mod(want, ring).Uint64() {
-			t.Errorf("SM(%d, %d) = %d", u[i], v[i], got)
+	product := func(a, b int64) Share {
+		z := new(big.Int).Mul(big.NewInt(a), big.NewInt(b))
+		return Share(z.Mod(z, ring).Uint64())
+	}
+	for _, first := range []Side{DSP, DAP} {
+		a, b := both(t, func(p *Party, side int) result {
+			p.Turn(first)
+			return result{p.SM(x[side], y[side]), p.SReLU(x[side], ramp, y[side]), p.OpenToDSP(p.Clamp(x[side], top[side], from, to))}
+		})
+		for i := range u {
+			if got := a.product[i] + b.product[i]; got != product(u[i], v[i]) {
+				t.Fatalf("SM(%d, %d) = %d", u[i], v[i], got)
+			}
+			if got := a.relu[i] + b.relu[i]; got != product(min(max(u[i], 0), 1<<ramp), v[i]) {
+				t.Fatalf("SReLU(%d, %d) = %d", u[i], v[i], got)
+			}
+			packed := PackBits(a.bits[(to-from)*i:][:to-from])
+			if got := int64(packed[0]) | int64(packed[1])<<8; got != min(max(u[i], 0), tops[i])>>from {
+				t.Fatalf("Clamp(%x, %x) = %x", u[i], tops[i], got)
+			}
 		}
-		if got := int64(a.relu[i] + b.relu[i]); got != max(u[i], 0) {
-			t.Errorf("SReLU(%d) = %d", u[i], got)
-		}
-		if got := int64(PackBits(a.bits[3*i:][:3])[0]); got != u[i]>>37&7 {
-			t.Errorf("bits 37 to 39 of %x = %d", u[i], got)
+		if b.bits != nil {
+			t.Error("the DAP got bits opened to the DSP")
 		}
 	}
-	if b.bits != nil {
-		t.Error("the DAP got bits opened to the DSP")
+}
+
+// With the same shares every time, either side's share of a result must be a coin.
+func TestResultsStayShared(t *testing.T) {
+	const n = 4000
+	zeros := make([]Share, 4*n)
+	for name, step := range map[string]func(*Party) []uint8{
+		"narrow":      func(p *Party) []uint8 { return p.narrow(zeros[:n], 26) },
+		"nonNegative": func(p *Party) []uint8 { return p.nonNegative(make([]uint8, n)) },
+		"all":         func(p *Party) []uint8 { return p.all(make([]uint8, 4*n), 4) },
+	} {
+		a, b := both(t, func(p *Party, _ int) []uint8 { return step(p) })
+		for _, shares := range [][]uint8{a, b} {
+			odd := 0
+			for _, s := range shares {
+				odd += int(s & 1)
+			}
+			if odd < n/2-220 || odd > n/2+220 { // seven standard deviations
+				t.Errorf("%s: %d of %d shares are odd", name, odd, n)
+			}
+		}
+	}
+}
+
+// The sender of an OT must lack one seed of each group, or it could read the choices.
+func TestLinkingWithholdsOneSeedOfEachGroup(t *testing.T) {
+	dsp, dap := links()
+	for _, pair := range [][2]*Link{{dsp, dap}, {dap, dsp}} {
+		for g := range groups {
+			held := 0
+			for x := range leaves {
+				if slices.Contains(pair[0].punctured[:], pair[1].whole[x*groups+g]) {
+					held++
+				}
+			}
+			if held != leaves-1 {
+				t.Fatalf("the sender holds %d seeds of group %d", held, g)
+			}
+		}
 	}
 }
 
@@ -137,9 +200,9 @@ func TestCompactOnEverySubset(t *testing.T) {
 		}
 		a, b := both(t, func(p *Party, side int) []Share {
 			if side == 0 {
-				return p.CompactDSP(x[0], n, len(picks), width)
+				return CompactDSP[uint64](p, x[0], n, len(picks), width)
 			}
-			return p.CompactDAP(held, n, picks, width)
+			return CompactDAP[uint64](p, n, picks, width, func() []Share { return held })
 		})
 		for i := range a {
 			if got, want := int64(a[i]+b[i]), values[picks[i/width]*width+i%width]; got != want {
@@ -166,7 +229,7 @@ func TestStreamsAreFresh(t *testing.T) {
 	for range 2 {
 		both(t, func(p *Party, side int) any {
 			p.conn = tap{p.conn, &sent[side]}
-			return []any{p.SReLU(zeros), p.SReLU(zeros)}
+			return []any{p.SReLU(zeros, 28, zeros), p.SReLU(zeros, 28, zeros), p.SQP(zeros, 4, 26), p.SQP(zeros, 4, 26)}
 		})
 	}
 	seen := map[string]bool{}
@@ -176,6 +239,31 @@ func TestStreamsAreFresh(t *testing.T) {
 				t.Fatal("a block crossed twice")
 			}
 			seen[string(b)] = true
+		}
+	}
+}
+
+// Either side may pick its nonce last, and replay an earlier query's messages.
+func TestAFreshNonceOfItsOwnProtectsEachSide(t *testing.T) {
+	dsp, dap := links()
+	for _, honest := range []*Link{dsp, dap} {
+		seen := map[string]bool{}
+		for i := range 6 {
+			own := RandomBlock()
+			nonces := [2]block.Block{own, {own[0] * uint64(i%3-1), own[1] * uint64(i%3-1)}}
+			if honest == dap {
+				nonces[0], nonces[1] = nonces[1], nonces[0]
+			}
+			a, b := Pipe()
+			b.Close()
+			p := honest.NewParty(a, nonces[0], nonces[1])
+			p.Turn(!honest.side)
+			p.SIC(make([]Share, 1), 26)
+			msg, err := b.Recv()
+			if err != nil || seen[string(msg)] {
+				t.Fatalf("the OTs of query %d were sent before (%v)", i, err)
+			}
+			seen[string(msg)] = true
 		}
 	}
 }
@@ -202,7 +290,7 @@ func TestErrorSticks(t *testing.T) {
 	a, b := Pipe()
 	_ = b.Send([]byte("short"))
 	p := dsp.NewParty(a, RandomBlock(), RandomBlock())
-	p.SReLU(make([]Share, 3))
+	p.SM(make([]Share, 3), make([]Share, 3))
 	a.Close()
 	if msg, err := b.Recv(); !errors.Is(p.Err(), ErrMessage) || err == nil {
 		t.Fatalf("Err() = %v, and %d bytes were sent after it", p.Err(), len(msg))

@@ -1,107 +1,149 @@
 package mpc
 
-// IKNP OT extension, in its correlated form:
+// OT extension in its correlated form, by Roy's SoftSpokenOT:
 //
-//	DAP → DSP  for each base OT, both its streams XOR the choice bits
+//	receiver → sender  for each group, the sum of its streams XOR the choice bits
 //
-// For each choice c the DSP learns a label q, and the DAP q ⊕ c·Δ. The DSP lacks
-// one stream of each pair, so it learns nothing of c; the DAP never learns Δ.
+// For each choice c the sender learns a label q, and the receiver q ⊕ c·Δ. The
+// receiver has 16 seeds in each of 32 groups. The sender lacks one in each, which
+// four bits of Δ name, so it learns nothing of c; the receiver never learns Δ. An
+// OT costs 32 bits, where IKNP's costs 128.
 
 import (
-	"crypto/subtle"
-	"encoding/binary"
+	"unsafe"
 
 	"github.com/pgslrq/pgslrq/internal/crypto/block"
 )
 
-// choices are the DAP's choice bits, 128 to a block.
+const (
+	kappa     = 128
+	groupBits = 4
+	leaves    = 1 << groupBits    // seeds in a group
+	groups    = kappa / groupBits // bit j of group g is bit j·groups + g of Δ
+)
+
+// choices are the receiver's choice bits, 128 to a block.
 type choices []block.Block
 
 func newChoices(n int) choices { return make(choices, (n+kappa-1)/kappa) }
 
-func (c choices) set(i int, bit uint64) { c[i>>7][i>>6&1] |= bit & 1 << (i & 63) }
+// set writes the low bits of x, up to 64, from choice i on.
+func (c choices) set(i int, x uint64, bits int) {
+	w, shift := words[uint64](c), uint(i%64)
+	x &= 1<<bits - 1
+	w[i/64] |= x << shift
+	if int(shift)+bits > 64 {
+		w[i/64+1] |= x >> (64 - shift)
+	}
+}
 
 func (c choices) at(i int) uint64 { return c[i>>7][i>>6&1] >> (i & 63) & 1 }
 
-// extend returns a label for each choice; of the DSP's choices only the number
+// A word is an integer in a block.
+type word interface{ ~uint32 | ~uint64 }
+
+// words returns the memory of b, not a copy.
+func words[W word](b []block.Block) []W {
+	return unsafe.Slice((*W)(unsafe.Pointer(unsafe.SliceData(b))), len(b)*block.Size/int(unsafe.Sizeof(W(0))))
+}
+
+// extend returns a label for each choice; of the sender's choices only the number
 // matters. The labels are valid until the next call.
 func (p *Party) extend(c choices) []block.Block {
-	width := len(c)
-	matrix := p.matrix.get(kappa * width)
-	row := func(m []block.Block, i int) []block.Block { return m[i*width:][:width] }
-	for i, stream := range p.columns[0] {
-		stream.Stream(row(matrix, i), p.counter)
+	labels, message := p.labels.get(kappa*len(c)), p.message.get(groups*len(c))
+	if p.sends() {
+		p.recvBlocks(message)
 	}
-	if p.dsp {
-		masked := p.Recv(16 * len(matrix))
-		discard := block.Bytes(p.masked.get(width))
-		for i := range kappa {
-			// Either way one XOR is done, so that Δ does not show in the time.
-			q := block.Bytes(row(matrix, i))
-			subtle.XORBytes([2][]byte{discard, q}[bitOf(p.delta, i)], q, masked[i*len(q):][:len(q)])
+	for t := range c {
+		masked := (*[groups]block.Block)(message[t*groups:])
+		if p.sends() {
+			p.sumStreams(&p.link.punctured)
+			// A row whose bit of Δ is set holds the lacking stream. The sum of all cancels it.
+			block.Xor(masked[:], masked[:], p.streams[:])
+			for i := range p.tile {
+				m, q, u := p.link.deltaMasks[i], &p.tile[i], &masked[i%groups]
+				q[0], q[1] = q[0]^u[0]&m, q[1]^u[1]&m
+			}
+		} else {
+			p.sumStreams(&p.link.whole)
+			block.XorEach(masked[:], p.streams[:], c[t])
 		}
-	} else {
-		masked := p.masked.get(len(matrix))
-		for i, stream := range p.columns[1] {
-			stream.Stream(row(masked, i), p.counter)
-			u := block.Bytes(row(masked, i))
-			subtle.XORBytes(u, u, block.Bytes(row(matrix, i)))
-			subtle.XORBytes(u, u, block.Bytes(c))
-		}
-		p.Send(block.Bytes(masked))
+		block.Transpose(labels[t*kappa:][:kappa], p.tile[:])
 	}
-	p.counter += uint64(width)
-	labels := p.labels.get(len(matrix))
-	block.Transpose(labels, matrix)
+	if !p.sends() {
+		p.Send(block.Bytes(message))
+	}
 	return labels
 }
 
-// pads turns labels into random OTs of width words each. The DSP gets the pads
-// of choice 0 and of choice 1; the DAP gets, as the first, those it chose.
-func (p *Party) pads(labels []block.Block, width int) (zero, one []Share) {
-	per := (width + 1) / 2
-	expand := func(offset block.Block) []Share {
-		blocks := make([]block.Block, len(labels)*per)
-		for i := range blocks {
-			blocks[i] = xor(labels[i/per], offset)
+// sumStreams draws the next block of every seed's stream. Row j of a group in the
+// tile becomes the sum of those whose number has bit j, and its first stream the
+// sum of all.
+func (p *Party) sumStreams(s *seeds) {
+	streams := p.streams[:]
+	p.hash.Hash(streams, s[:], p.tweaks(len(s)))
+	for j := groupBits - 1; j >= 0; j-- {
+		low, high := streams[:groups<<j], streams[groups<<j:][:groups<<j]
+		block.Xor(low, low, high)
+		for n := len(high) / 2; n >= groups; n /= 2 {
+			block.Xor(high[:n], high, high[n:])
 		}
-		p.hash.Hash(blocks, blocks, p.tweak)
-		out := make([]Share, 0, len(labels)*width)
+		copy(p.tile[j*groups:], high[:groups])
+	}
+}
+
+func (p *Party) recvBlocks(dst []block.Block) { copy(block.Bytes(dst), p.Recv(block.Size*len(dst))) }
+
+// pads turns labels into random OTs of so many blocks each, from the given tweak
+// on. The sender gets the pads of choice 0 and of choice 1; the receiver gets, as
+// the first, those it chose. They are valid until the next call.
+func (p *Party) pads(labels []block.Block, blocks int, tweak uint64) (zero, one []block.Block) {
+	zero = p.zero.get(len(labels) * blocks)
+	if blocks > 1 {
 		for i := range labels {
-			for w := range width {
-				out = append(out, Share(blocks[i*per+w/2][w&1]))
+			l0, l1, run := labels[i][0], labels[i][1], zero[i*blocks:][:blocks]
+			for j := range run {
+				run[j][0], run[j][1] = l0, l1
 			}
 		}
-		return out
+		labels = zero
 	}
-	zero = expand(block.Block{})
-	if p.dsp {
-		one = expand(p.delta)
+	if p.sends() {
+		one = p.one.get(len(zero))
+		block.XorEach(one, labels, p.link.delta)
+		p.hash.Hash(one, one, tweak)
 	}
-	p.tweak += uint64(len(labels) * per)
+	p.hash.Hash(zero, labels, tweak)
 	return zero, one
 }
 
-// scale multiplies the DSP's vectors, of width words each, by the DAP's choice
-// bits, and returns shares of the products:
+// scale multiplies the sender's vectors, of one or two words each, by the
+// receiver's choice bits from first on, and returns shares of the products:
 //
-//	DSP → DAP  for each OT, the vector plus one pad less the other
+//	sender → receiver  for each OT, the vector plus one pad less the other
 //
-// The DAP knows only one of the pads, and so learns nothing.
+// The receiver knows only one of the pads, and so learns nothing.
 func (p *Party) scale(labels []block.Block, c choices, first int, vectors []Share, width int) []Share {
-	pad, other := p.pads(labels, width)
-	if p.dsp {
-		msg := make([]byte, 8*len(pad))
-		for i := range pad {
-			binary.LittleEndian.PutUint64(msg[8*i:], uint64(vectors[i]+pad[i]-other[i]))
-			pad[i] = -pad[i]
+	zero, one := p.pads(labels, 1, p.tweaks(len(labels)))
+	out, message := make([]Share, len(labels)*width), p.message.get((len(labels)*width+1)/2)
+	sent := words[Share](message)
+	if p.sends() {
+		clear(message[len(out)/2:])
+	} else {
+		p.recvBlocks(message)
+	}
+	for i := range labels {
+		for w := range width {
+			at, pad := i*width+w, Share(zero[i][w])
+			if p.sends() {
+				sent[at], out[at] = vectors[at]+pad-Share(one[i][w]), -pad
+			} else {
+				out[at] = pad + sent[at]&-Share(c.at(first+i))
+			}
 		}
-		p.Send(msg)
-		return pad
 	}
-	msg := p.Recv(8 * len(pad))
-	for i := range pad {
-		pad[i] += Share(binary.LittleEndian.Uint64(msg[8*i:]) & -c.at(first+i/width))
+	if p.sends() {
+		p.Send(block.Bytes(message))
 	}
-	return pad
+	return out
 }

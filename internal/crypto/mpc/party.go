@@ -1,16 +1,21 @@
 // Package mpc has the semi-honest two-party primitives that the DSP and the DAP
-// run on shares: SIC, SM, SReLU, SQP and Compact, over IKNP OT extension and
-// half-gates garbling.
+// run on shares: SIC, SM, SReLU, SQP and Compact, over OT extension, table
+// lookups and half-gates garbling.
 //
-// The DSP is always the OT sender and the garbler, the DAP the receiver and the
-// evaluator. Both call the same methods in the same order, each with its own
-// shares. A primitive takes a whole batch, and shows neither side anything but
-// the batch's size; results stay shared until one is opened.
+// Both sides call the same methods in the same order, each with its own shares. A
+// primitive takes a whole batch, and shows neither side anything but the batch's
+// size; results stay shared until one is opened.
+//
+// A primitive is made of steps. In a step the receiver sends OTs for the bits of
+// its shares, and the sender answers. The sender knows its share of the result
+// without a further word, so the sides take turns: the answer and the next step's
+// OTs leave together, and a step costs half a round trip.
 package mpc
 
 import (
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/pgslrq/pgslrq/internal/crypto/block"
 )
@@ -21,6 +26,15 @@ type Share uint64
 
 // A Bit is one side's part of a bit: the two parts XOR to it.
 type Bit uint8
+
+// A Side is one of the two clouds.
+type Side bool
+
+// The sides.
+const (
+	DSP Side = true
+	DAP Side = false
+)
 
 // A Conn carries whole messages to and from the other side, in order. Send does
 // not keep its argument.
@@ -41,14 +55,43 @@ type Party struct {
 	conn Conn
 	err  error
 
-	dsp     bool
-	delta   block.Block            // the DSP's IKNP secret and free-XOR offset
-	columns [][kappa]*block.Cipher // the DSP has one stream per base OT, the DAP both
-	counter uint64                 // blocks drawn from each stream
-	hash    *block.Cipher
-	tweak   uint64 // no two gates or transfers share one
+	link   *Link
+	sender Side          // of the next step
+	hash   *block.Cipher // under the query's own key
+	tweak  uint64        // no two streams, gates or transfers share one
 
-	matrix, masked, labels, tables scratch
+	*buffers
+}
+
+// buffers are what one step after another, and one query after another, reuses.
+type buffers struct {
+	message, labels, tables, zero, one scratch
+
+	streams [leaves * groups]block.Block
+	tile    [kappa]block.Block
+	hashes  [4][strip]block.Block
+}
+
+var spareBuffers = sync.Pool{New: func() any { return new(buffers) }}
+
+// Close hands the party's memory on to a later one. Only Err may follow it.
+func (p *Party) Close() {
+	spareBuffers.Put(p.buffers)
+	p.buffers = nil
+}
+
+// Turn makes a side the sender of the next step.
+func (p *Party) Turn(sender Side) { p.sender = sender }
+
+func (p *Party) sends() bool { return p.sender == p.link.side }
+
+// pass ends a step.
+func (p *Party) pass() { p.sender = !p.sender }
+
+// tweaks returns the first of n tweaks that nothing has used.
+func (p *Party) tweaks(n int) uint64 {
+	p.tweak += uint64(n)
+	return p.tweak - uint64(n)
 }
 
 // Err returns the party's first error.
@@ -89,21 +132,21 @@ func recvSized(conn Conn, size int) ([]byte, error) {
 
 // Const returns this side's share of a public value.
 func (p *Party) Const(v int64) Share {
-	if p.dsp {
+	if p.link.side == DSP {
 		return Share(v)
 	}
 	return 0
 }
 
 // OpenToDSP shows the DSP the bits, and returns nil to the DAP.
-func (p *Party) OpenToDSP(bits []Bit) []Bit { return p.open(bits, p.dsp) }
+func (p *Party) OpenToDSP(bits []Bit) []Bit { return p.open(bits, DSP) }
 
 // OpenToDAP shows the DAP the bits, and returns nil to the DSP.
-func (p *Party) OpenToDAP(bits []Bit) []Bit { return p.open(bits, !p.dsp) }
+func (p *Party) OpenToDAP(bits []Bit) []Bit { return p.open(bits, DAP) }
 
-func (p *Party) open(bits []Bit, learns bool) []Bit {
+func (p *Party) open(bits []Bit, to Side) []Bit {
 	packed := PackBits(bits)
-	if !learns {
+	if p.link.side != to {
 		p.Send(packed)
 		return nil
 	}
@@ -136,5 +179,3 @@ func (s *scratch) get(n int) []block.Block {
 	}
 	return (*s)[:n]
 }
-
-func xor(a, b block.Block) block.Block { return block.Block{a[0] ^ b[0], a[1] ^ b[1]} }

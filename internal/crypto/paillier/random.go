@@ -40,10 +40,24 @@ func (pk *PublicKey) takeRandomisers(n int) []mont.Nat {
 		case r := <-pk.pool:
 			taken = append(taken, r)
 		default:
-			return append(taken, pk.freshRandomisers(n-len(taken))...)
+			return append(taken, pk.makeRandomisers(n-len(taken))...)
 		}
 	}
 	return taken
+}
+
+// makeRandomisers returns n fresh randomisers. The kernel's other lanes cost
+// nothing, and go to the pool.
+func (pk *PublicKey) makeRandomisers(n int) []mont.Nat {
+	lanes := mont.Lanes()
+	rs := pk.freshRandomisers((n + lanes - 1) / lanes * lanes)
+	for _, r := range rs[n:] {
+		select {
+		case pk.pool <- r:
+		default:
+		}
+	}
+	return rs[:n]
 }
 
 // Precompute keeps a bounded pool of randomisers full for Encrypt and Blind,

@@ -1,18 +1,20 @@
 package protocol
 
 // SBP, secure bucket prediction, for all corners in the same rounds. For each
-// level of the tree:
+// level of the tree, in one round trip:
 //
 //	Share      W·E(corner) + E(b), the hidden layer of each corner's SMLP_p
 //	SIC        the steps, which add up to the child's number
 //	DAP → DSP  its share of that number, except at the last level
 //
-// There the number stays shared, as the fuzzy label, and picks a leaf predictor:
+// There the number stays shared, as the fuzzy label, and picks a leaf predictor, in
+// two more:
 //
 //	Share      the siblings' parameters, with dummies, ordered by the DSP's share
 //	           of the label; the DAP decrypts those at its own share
 //	Compact    lines up the shares of the picked one
-//	SM, SReLU  SMLP_c, then its error bound, then the clamp to the leaf
+//	SM, SReLU  SMLP_c, and its error bound
+//	Clamp      holds β within the leaf
 //	DAP → DSP  its shares of the label and of the block's number
 //
 // The DSP learns each corner's path and rounded β. The DAP learns nothing: a
@@ -21,6 +23,7 @@ package protocol
 import (
 	"context"
 	"fmt"
+	"math/bits"
 	"slices"
 
 	"github.com/pgslrq/pgslrq/internal/crypto/mpc"
@@ -116,7 +119,9 @@ func (q *dapQuery) sbp(corners []mpc.Share, height int) {
 	for c := range picks {
 		picks[c] = c*index.Fanout + number(labels[c*labelBits:][:labelBits])
 	}
-	params := q.CompactDAP(q.accept(q.models(), n*index.Fanout, picks), n*index.Fanout, picks, q.models().length)
+	params := mpc.CompactDAP[uint64](q.Party, n*index.Fanout, picks, q.models().length, func() []mpc.Share {
+		return q.accept(q.models(), n*index.Fanout, picks)
+	})
 	q.OpenToDSP(append(labels, q.predict(q.Party, params, corners)...))
 }
 
@@ -164,6 +169,7 @@ func children(p *mpc.Party, hidden []mpc.Share) []mpc.Bit {
 	for i := range hidden {
 		hidden[i] -= p.Const(2 * int64(index.NoCut))
 	}
+	p.Turn(mpc.DAP)
 	var out []mpc.Bit
 	for step := range slices.Chunk(p.SIC(hidden, guardedBits), neurons) {
 		out = append(out, step[0]^step[1]^step[2], step[1])
@@ -203,7 +209,7 @@ func (q *dspQuery) pickLeaves(ctx context.Context, parents []*layout.Node, label
 		return nil, err
 	}
 	q.Send(o.message)
-	return q.CompactDSP(o.shares, len(parents)*index.Fanout, len(parents), q.models().length), q.Err()
+	return mpc.CompactDSP[uint64](q.Party, o.shares, len(parents)*index.Fanout, len(parents), q.models().length), q.Err()
 }
 
 // predict is index.Model's Low, for even corners, and Upp, for odd ones, on
@@ -221,9 +227,9 @@ func (s Shape) predict(p *mpc.Party, params, corners []mpc.Share) []mpc.Bit {
 		}
 		c, last = append(c, m[2*h]+widen), append(last, m[2*h+2])
 	}
-	hidden := clip(p, accumulate(bias, p.SM(w, x)), slices.Repeat([]mpc.Share{p.Const(index.Ramp)}, len(bias)))
-	beta := clip(p, accumulate(c, p.SM(v, hidden)), last)
-	return p.Bits(beta, index.Scale+index.BlockBits, index.Scale+index.BucketBits)
+	p.Turn(mpc.DAP)
+	beta := accumulate(c, p.SReLU(accumulate(bias, p.SM(w, x)), bits.TrailingZeros(index.Ramp), v))
+	return p.Clamp(beta, last, index.Scale+index.BlockBits, index.Scale+index.BucketBits)
 }
 
 // accumulate adds to each sum its run of the terms.
@@ -232,19 +238,6 @@ func accumulate(sums, terms []mpc.Share) []mpc.Share {
 		sums[i/(len(terms)/len(sums))] += t
 	}
 	return sums
-}
-
-// clip holds each x between 0 and its top, as a difference of two ReLUs.
-func clip(p *mpc.Party, x, top []mpc.Share) []mpc.Share {
-	both := slices.Clone(x)
-	for i := range x {
-		both = append(both, x[i]-top[i])
-	}
-	both = p.SReLU(both)
-	for i := range x {
-		both[i] -= both[len(x)+i]
-	}
-	return both[:len(x)]
 }
 
 // number reads bits, lowest first.

@@ -1,7 +1,7 @@
 package protocol
 
 // SPE, secure point extraction, and the point filter. The DSP permutes a box's
-// β range and cuts it into batches. For each:
+// β range and cuts it into batches. For each, in four round trips:
 //
 //	Share      the MBRs
 //	SQP        whether each MBR meets the box
@@ -110,18 +110,18 @@ func (x *Index) load(ctx context.Context, b *batch) error {
 func (q *dspQuery) extract(b *batch, box []mpc.Share) error {
 	start, n := time.Now(), len(b.Buckets)
 	q.Send(b.mbrs.message)
-	q.OpenToDAP(q.meets(q.Party, b.mbrs.shares, 2*q.Dims, box))
+	q.OpenToDAP(q.hits(q.Party, b.mbrs.shares, box))
 	q.Send(b.points.message)
 	q.Send(b.cells)
 	k, err := recvCount(q.Party, n)
 	if err != nil {
 		return err
 	}
-	candidates := q.CompactDSP(b.points.shares, n, k, q.points().length)
+	candidates := mpc.CompactDSP[uint32](q.Party, b.points.shares, n, k, q.points().length)
 	q.times.SPE += b.waited + time.Since(start)
 
 	start = time.Now()
-	b.Marks = mpc.PackBits(q.meets(q.Party, candidates, q.Dims, box))
+	b.Marks = q.marks(q.Party, candidates, box)
 	q.times.Filter += time.Since(start)
 	return q.Err()
 }
@@ -129,7 +129,7 @@ func (q *dspQuery) extract(b *batch, box []mpc.Share) error {
 func (q *dapQuery) extract(n, leastPicks int, box []mpc.Share) *DAPResult {
 	mbrs := q.acceptRun(q.runOf(2*q.Dims), n)
 	var hits []int
-	for i, hit := range q.OpenToDAP(q.meets(q.Party, mbrs, 2*q.Dims, box)) {
+	for i, hit := range q.OpenToDAP(q.hits(q.Party, mbrs, box)) {
 		if hit == 1 {
 			hits = append(hits, i)
 		}
@@ -138,16 +138,30 @@ func (q *dapQuery) extract(n, leastPicks int, box []mpc.Share) *DAPResult {
 	points := q.Recv(n * q.points().each() * q.Key.CiphertextSize())
 	r.Cells = q.Recv(n * q.CellsSize())
 	sendCount(q.Party, len(r.Picks))
-	// The padding is decrypted too, or the time taken would show the hits.
-	candidates := q.CompactDAP(q.decrypt(q.points(), points, r.Picks), n, r.Picks, q.points().length)
-	r.Marks = mpc.PackBits(q.meets(q.Party, candidates, q.Dims, box))
+	candidates := mpc.CompactDAP[uint32](q.Party, n, r.Picks, q.points().length, func() []mpc.Share {
+		// The padding is decrypted too, or the time taken would show the hits.
+		return q.decrypt(q.points(), points, r.Picks)
+	})
+	r.Marks = q.marks(q.Party, candidates, box)
 	return r
 }
 
-// meets tests items against a box. An item of 2d codes is an MBR, and one of d a
-// point, which is both corners of its own. The items' shares are guarded, so the
-// box's faces are put at 2·lo and 2·hi + 1.
-func (s Shape) meets(p *mpc.Party, items []mpc.Share, width int, box []mpc.Share) []mpc.Bit {
+// hits tests MBRs against a box. They are few, so it spends bytes to save steps.
+func (s Shape) hits(p *mpc.Party, mbrs, box []mpc.Share) []mpc.Bit {
+	p.Turn(mpc.DAP)
+	return p.SQPAtOnce(s.distances(p, mbrs, 2*s.Dims, box), 2*s.Dims, guardedBits)
+}
+
+// marks tests points against a box.
+func (s Shape) marks(p *mpc.Party, points, box []mpc.Share) []byte {
+	return mpc.PackBits(p.SQP(s.distances(p, points, s.Dims, box), 2*s.Dims, guardedBits))
+}
+
+// distances returns 2d values for each item, none of them negative if it meets the
+// box. An item of 2d codes is an MBR, and one of d a point, which is both corners
+// of its own. The items' shares are guarded, so the box's faces are put at 2·lo and
+// 2·hi + 1.
+func (s Shape) distances(p *mpc.Party, items []mpc.Share, width int, box []mpc.Share) []mpc.Share {
 	d, one := s.Dims, p.Const(1)
 	distances := make([]mpc.Share, 0, len(items)/width*2*d)
 	for item := range slices.Chunk(items, width) {
@@ -156,5 +170,5 @@ func (s Shape) meets(p *mpc.Party, items []mpc.Share, width int, box []mpc.Share
 			distances = append(distances, hi[a]-2*box[a], 2*box[d+a]+one-lo[a])
 		}
 	}
-	return p.SQP(distances, 2*d, guardedBits)
+	return distances
 }
