@@ -16,7 +16,9 @@ func newStoreCommand() *cobra.Command {
 		Use:   "store",
 		Short: "Copy, back up, restore or check the DSP's store",
 		Long: `A store is a file or a postgres:// URL. These commands need no key. A database may
-be in use; a file's DSP must be stopped (a running one backs up on SIGUSR1).`,
+be in use; a file's DSP must be stopped (a running one backs up on SIGUSR1).
+
+Both go past damage: they read all that can be read, name the rest, and then fail.`,
 		Example: `  pgslrq store copy dsp/store.db backup.db
   pgslrq store check backup.db`,
 		Args: cobra.NoArgs,
@@ -29,8 +31,8 @@ be in use; a file's DSP must be stopped (a running one backs up on SIGUSR1).`,
   pgslrq store copy backup.db postgres://dsp@db.example.com/restored`,
 		Args: cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return readStore(cmd, args[0], "Copied and compared", func(ctx context.Context, s store.Store) (store.Summary, error) {
-				return store.Copy(ctx, s, args[1])
+			return readStore(cmd, args[0], "Copied and compared", func(ctx context.Context, s store.Store, lost func(error)) (store.Summary, error) {
+				return store.CopyWith(ctx, s, args[1], store.CopyOptions{Lost: lost})
 			})
 		},
 	}, &cobra.Command{
@@ -38,20 +40,28 @@ be in use; a file's DSP must be stopped (a running one backs up on SIGUSR1).`,
 		Short:   "Test a store's checksums, and print a digest that its copies share",
 		Example: `  pgslrq store check backup.db`,
 		Args:    cobra.ExactArgs(1),
-		RunE:    func(cmd *cobra.Command, args []string) error { return readStore(cmd, args[0], "Checked", store.Check) },
+		RunE:    func(cmd *cobra.Command, args []string) error { return readStore(cmd, args[0], "Checked", store.Survey) },
 	})
 	return cmd
 }
 
-func readStore(cmd *cobra.Command, location, done string, read func(context.Context, store.Store) (store.Summary, error)) error {
+func readStore(cmd *cobra.Command, location, done string, read func(context.Context, store.Store, func(error)) (store.Summary, error)) error {
 	s, err := store.OpenToRead(cmd.Context(), location)
 	if err != nil {
 		return err
 	}
 	defer s.Close()
-	sum, err := read(cmd.Context(), s)
+	faults := 0
+	sum, err := read(cmd.Context(), s, func(err error) {
+		faults++
+		fmt.Fprintln(cmd.ErrOrStderr(), err)
+	})
 	if err != nil {
 		return err
+	}
+	if faults > 0 {
+		return fmt.Errorf("the store is damaged, as listed above. %s all that can be read of version %d: %d objects, %d bytes. "+
+			"With a DSP on a copy, pgslrq verify names the tables that are hurt", done, sum.Seq, sum.Objects, sum.Bytes)
 	}
 	fmt.Fprintf(cmd.OutOrStdout(), "%s version %d: %d objects, %d bytes, SHA-256 %x\n", done, sum.Seq, sum.Objects, sum.Bytes, sum.Digest)
 	return nil

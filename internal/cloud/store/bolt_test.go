@@ -3,6 +3,7 @@ package store
 import (
 	"bytes"
 	"compress/gzip"
+	"errors"
 	"io"
 	"os"
 	"path/filepath"
@@ -46,18 +47,20 @@ func TestBoltVersion1(t *testing.T) { wantFixture(t, mustOpen(t, boltFixture(t, 
 
 func TestBoltRefusesOtherFiles(t *testing.T) {
 	for want, edit := range map[string]func(*bolt.Tx) error{
-		"format version 2":   func(tx *bolt.Tx) error { return newBoltTx(tx).meta.Put(formatKey, words(2)) },
-		"not a pgslrq store": func(tx *bolt.Tx) error { return tx.DeleteBucket([]byte("meta")) },
+		"format version 3": func(tx *bolt.Tx) error { return tx.Bucket([]byte("meta")).Put(formatKey, words(3)) },
+		"not a pgslrq store": func(tx *bolt.Tx) error {
+			return errors.Join(tx.DeleteBucket([]byte("meta")), tx.DeleteBucket([]byte("holds")))
+		},
 	} {
 		path := boltFixture(t, bytes.Clone)
-		s := mustOpen(t, path)
-		check(t, s.(*boltStore).db.Update(edit))
-		check(t, s.Close())
-		_, err := Open(t.Context(), path)
+		db, err := bolt.Open(path, 0o600, nil)
+		check(t, err)
+		check(t, errors.Join(db.Update(edit), db.Close()))
+		_, err = Open(t.Context(), path)
 		wantText(t, err, want)
 	}
 	_, err := Open(t.Context(), boltFixture(t, func([]byte) []byte { return bytes.Repeat([]byte("a,b\n"), 9000) }))
-	wantText(t, err, "invalid database")
+	wantText(t, err, "not a pgslrq store")
 	_, err = Open(t.Context(), boltFixture(t, func(b []byte) []byte { return b[:4*4096] }))
 	wantErr(t, err, ErrDamaged)
 	_, err = Open(t.Context(), "mysql://host/db")
@@ -74,17 +77,19 @@ func TestBoltLocked(t *testing.T) {
 }
 
 func TestBoltFlippedBits(t *testing.T) {
-	p := part(2, 5, 8)
-	for _, victim := range [][]byte{p.Data, []byte("second")} {
+	flip := func(victim []byte) string {
 		flipped := append([]byte{victim[0] ^ 1}, victim[1:]...)
-		s := mustOpen(t, boltFixture(t, func(b []byte) []byte { return bytes.ReplaceAll(b, victim, flipped) }))
-		_, err := Check(t.Context(), s)
-		wantErr(t, err, ErrDamaged)
-		if _, err = s.Root(t.Context()); err == nil {
-			_, err = s.Get(t.Context(), []Ref{p.Ref})
-		}
-		wantErr(t, err, ErrDamaged)
+		return boltFixture(t, func(b []byte) []byte { return bytes.ReplaceAll(b, victim, flipped) })
 	}
+	_, err := Open(t.Context(), flip([]byte("second")))
+	wantErr(t, err, ErrDamaged)
+
+	p := part(2, 5, 8)
+	s := mustOpen(t, flip(p.Data))
+	_, err = Check(t.Context(), s)
+	wantErr(t, err, ErrDamaged)
+	_, err = s.Get(t.Context(), []Ref{p.Ref})
+	wantErr(t, err, ErrDamaged)
 }
 
 func TestBoltFull(t *testing.T) {

@@ -1,159 +1,146 @@
 package store
 
 import (
-	"bytes"
-	"encoding/binary"
-	"errors"
-	"math"
+	"cmp"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/pgslrq/pgslrq/internal/cloud/store/boltfile"
 )
 
-// boltTx is a transaction with the file's buckets. Numbers are big-endian
-// 64-bit words, and times are Unix microseconds.
-//
-// Parts lie under their object's serial number and not its random id, so a
-// write appends to the tree, and rewrites no unrelated neighbours.
+// A boltTx is a write to the file. After its first error it does nothing more,
+// and is rolled back.
 type boltTx struct {
-	meta    *bolt.Bucket // format, seq and root
-	objects *bolt.Bucket // id → object
-	parts   *bolt.Bucket // object number, part (32 bits) → framed bytes
-	pending *bolt.Bucket // id → object, again, for those that are not live
-	holds   *bolt.Bucket // holder → seq, until
+	boltBuckets[boltBucket]
+	before  *boltView
+	changed bool
+	err     error
 }
 
-var (
-	bucketNames = [...]string{"meta", "objects", "parts", "pending", "holds"}
-
-	formatKey = []byte("format")
-	seqKey    = []byte("seq")
-	rootKey   = []byte("root")
-)
-
-func createBuckets(tx *bolt.Tx) error {
-	for _, name := range bucketNames {
-		if _, err := tx.CreateBucket([]byte(name)); err != nil {
-			return err
-		}
-	}
-	return newBoltTx(tx).meta.Put(formatKey, words(formatVersion))
+// A boltBucket lets bbolt at no page that has not been checked.
+type boltBucket struct {
+	t      *boltTx
+	bucket *bolt.Bucket
+	tree   boltfile.Tree
 }
 
-func newBoltTx(tx *bolt.Tx) boltTx {
-	var t boltTx
-	for i, b := range [...]**bolt.Bucket{&t.meta, &t.objects, &t.parts, &t.pending, &t.holds} {
-		*b = tx.Bucket([]byte(bucketNames[i]))
+func newBoltTx(tx *bolt.Tx, before *boltView) *boltTx {
+	t := &boltTx{before: before}
+	for i, b := range t.all() {
+		*b = boltBucket{t, tx.Bucket([]byte(bucketNames[i])), *before.all()[i]}
 	}
-	if t.parts != nil {
-		t.parts.FillPercent = 1
-	}
+	t.parts.bucket.FillPercent = 1
 	return t
 }
 
-func words(values ...uint64) []byte {
-	var b []byte
-	for _, v := range values {
-		b = binary.BigEndian.AppendUint64(b, v)
+func createBuckets(tx *bolt.Tx) error {
+	for _, name := range bucketNames {
+		if _, err := tx.CreateBucketIfNotExists([]byte(name)); err != nil {
+			return err
+		}
 	}
-	return b
-}
-
-// word returns the first word of b, or 0 for an absent value.
-func word(b []byte) uint64 {
-	if len(b) < 8 {
-		return 0
+	meta, spare := tx.Bucket([]byte("meta")), tx.Bucket([]byte("spare"))
+	if meta.Get(formatKey) == nil {
+		if err := meta.Put(formatKey, words(formatVersion)); err != nil {
+			return err
+		}
 	}
-	return binary.BigEndian.Uint64(b)
+	return meta.ForEach(spare.Put)
 }
 
-type object struct {
-	number  uint64
-	state   uint64
-	since   int64  // when it entered that state, or was last staged
-	lastSeq uint64 // if retired, the last root that reaches it
+func (t *boltTx) ok(err error) bool {
+	t.err = cmp.Or(t.err, err)
+	return t.err == nil
 }
 
-func parseObject(b []byte) object {
-	return object{word(b), word(b[8:]), int64(word(b[16:])), word(b[24:])}
-}
-
-func (o object) partKey(part uint32) []byte {
-	return binary.BigEndian.AppendUint32(words(o.number), part)
-}
-
-func (t boltTx) root() (Root, error) {
-	if t.meta == nil { // a new file, opened to read
-		return Root{}, nil
+func (b boltBucket) get(key []byte) []byte {
+	if !b.t.ok(b.tree.CheckPath(key, false)) {
+		return nil
 	}
-	return unframeRoot(word(t.meta.Get(seqKey)), bytes.Clone(t.meta.Get(rootKey)))
+	return b.bucket.Get(key)
 }
 
-func (t boltTx) object(id ID) (object, bool) {
-	record := t.objects.Get(id[:])
-	if record == nil {
-		return object{}, false
-	}
-	return parseObject(record), true
+func (b boltBucket) put(key, value []byte) {
+	b.t.changed = b.t.ok(b.tree.CheckPath(key, false)) && b.t.ok(b.bucket.Put(key, value))
+}
+
+func (b boltBucket) delete(key []byte) {
+	b.t.changed = b.t.ok(b.tree.CheckPath(key, true)) && b.t.ok(b.bucket.Delete(key))
+}
+
+func (t *boltTx) setMeta(key, value []byte) {
+	t.meta.put(key, value)
+	t.spare.put(key, value)
+}
+
+func (t *boltTx) object(id ID) object {
+	o, err := parseObject(id[:], t.objects.get(id[:]))
+	t.ok(err)
+	return o
 }
 
 // move puts an object, which it creates if need be, in a state.
-func (t boltTx) move(id ID, state uint64, now time.Time, lastSeq uint64) (object, error) {
-	o, known := t.object(id)
-	if !known {
+func (t *boltTx) move(id ID, o object, state uint64, now time.Time, lastSeq uint64) object {
+	was := o.state
+	if was == 0 {
 		var err error
-		if o.number, err = t.parts.NextSequence(); err != nil {
-			return o, err
+		o.number, err = t.parts.bucket.NextSequence()
+		t.ok(err)
+		// A counter that damage has set back would overwrite another object's parts.
+		for _, err := range t.before.parts.Range(words(o.number), nil) {
+			t.ok(cmp.Or(err, errBadRecord(id[:])))
+			break
 		}
 	}
 	o.state, o.since, o.lastSeq = state, now.UnixMicro(), lastSeq
-	record := words(o.number, o.state, uint64(o.since), o.lastSeq)
-	if err := t.objects.Put(id[:], record); err != nil {
-		return o, err
+	t.objects.put(id[:], o.record())
+	if state != live {
+		t.pending.put(id[:], o.record())
+	} else if was != 0 {
+		t.pending.delete(id[:])
 	}
-	if state == live {
-		return o, t.pending.Delete(id[:])
-	}
-	return o, t.pending.Put(id[:], record)
+	return o
 }
 
-func (t boltTx) remove(id ID) error {
-	o, _ := t.object(id)
-	var keys [][]byte
-	prefix, c := words(o.number), t.parts.Cursor()
-	for k, _ := c.Seek(prefix); bytes.HasPrefix(k, prefix); k, _ = c.Next() {
-		keys = append(keys, k)
+// stage returns an object, after starting or renewing its time as a staged one.
+func (t *boltTx) stage(id ID, now time.Time) object {
+	o := t.object(id)
+	if o.state == 0 || o.state == staged && o.since != now.UnixMicro() {
+		o = t.move(id, o, staged, now, 0)
 	}
-	err := errors.Join(t.objects.Delete(id[:]), t.pending.Delete(id[:]))
-	for _, k := range keys {
-		err = errors.Join(err, t.parts.Delete(k))
-	}
-	return err
+	return o
 }
 
-// oldestHold returns the oldest root that is held, and whose holds have ended.
-func (t boltTx) oldestHold(now time.Time) (seq uint64, ended []ID) {
-	seq = math.MaxUint64
-	c := t.holds.Cursor()
-	for holder, v := c.First(); holder != nil; holder, v = c.Next() {
-		if int64(word(v[8:])) < now.UnixMicro() {
-			ended = append(ended, ID(holder))
-		} else {
-			seq = min(seq, word(v))
+func (t *boltTx) remove(id ID) {
+	t.discard(words(t.object(id).number))
+	t.objects.delete(id[:])
+	t.pending.delete(id[:])
+}
+
+// emptyTrash deletes about size bytes of parts, and reports whether there were any.
+func (t *boltTx) emptyTrash(size int) (bool, error) {
+	for e, err := range t.before.trash.Range(nil, nil) {
+		if err != nil {
+			return false, err
+		}
+		// The value repeats the key, lest damage turn it into a live object's.
+		if again, err := e.Value(); err != nil || string(again) != string(e.Key) {
+			return false, cmp.Or(err, errBadRecord(e.Key))
+		}
+		for part, err := range t.before.parts.Prefix(e.Key) {
+			if err != nil {
+				return false, err
+			}
+			t.parts.delete(part.Key)
+			size -= part.Size + partKeySize
+		}
+		if t.trash.delete(e.Key); size <= 0 {
+			break
 		}
 	}
-	return seq, ended
+	return t.changed, nil
 }
 
-// garbage returns up to sweepBatch objects that may go.
-func (t boltTx) garbage(oldestHeld uint64, retiredBefore, stagedBefore time.Time) (ids []ID) {
-	c := t.pending.Cursor()
-	for id, record := c.First(); id != nil && len(ids) < sweepBatch; id, record = c.Next() {
-		o := parseObject(record)
-		if o.state == staged && o.since < stagedBefore.UnixMicro() ||
-			o.state == retired && o.since < retiredBefore.UnixMicro() && o.lastSeq < oldestHeld {
-			ids = append(ids, ID(id))
-		}
-	}
-	return ids
-}
+// discard puts the parts whose keys start with prefix in the trash.
+func (t *boltTx) discard(prefix []byte) { t.trash.put(prefix, prefix) }

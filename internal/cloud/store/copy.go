@@ -2,64 +2,28 @@ package store
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"time"
 )
 
-// copyBatch is how many bytes a copy stages at a time.
-const copyBatch = 4 << 20
-
-// A Summary describes one version of a store.
-type Summary struct {
-	Seq     uint64
-	Objects int
-	Bytes   int64
-	Digest  [sha256.Size]byte // of the root and all that it reaches; the same in any backend
-}
-
-// Check reads the current version of s whole, and tests every checksum.
-func Check(ctx context.Context, s Store) (Summary, error) {
-	summary, _, err := summarize(ctx, s, func(Part) error { return nil })
-	return summary, err
-}
-
-func summarize(ctx context.Context, s Store, visit func(Part) error) (Summary, Root, error) {
-	b, ok := s.(backend)
-	if !ok {
-		return Summary{}, Root{}, errors.New("store: not a store that Open returned")
-	}
-	var (
-		summary Summary
-		last    ID
-		hash    = sha256.New()
-	)
-	root, err := b.walk(ctx, func(p Part) error {
-		if summary.Objects == 0 || p.ID != last {
-			summary.Objects++
-			last = p.ID
-		}
-		summary.Bytes += int64(len(p.Data))
-		hash.Write(p.append(words(uint64(len(p.Data)))))
-		hash.Write(p.Data)
-		return visit(p)
-	})
-	if err != nil {
-		return Summary{}, Root{}, err
-	}
-	hash.Write(root.Data)
-	hash.Write(words(root.Seq, uint64(len(root.Data))))
-	hash.Sum(summary.Digest[:0])
-	summary.Seq = root.Seq
-	summary.Bytes += int64(len(root.Data))
-	return summary, root, nil
+// CopyOptions are the choices that Copy leaves out.
+type CopyOptions struct {
+	// Lost, if not nil, makes the copy go past damage in the source, and is told
+	// of each thing that it lacks.
+	Lost func(error)
 }
 
 // Copy writes the current version of src, which may be in use, to the empty
 // store at location, then reads it back and compares. The root goes last: a copy
-// that is cut short leaves an empty store, and can be run again.
+// that is cut short leaves an empty store, and can be run again. Any damage in
+// the source fails it.
 func Copy(ctx context.Context, src Store, location string) (Summary, error) {
+	return CopyWith(ctx, src, location, CopyOptions{})
+}
+
+// CopyWith is Copy with options.
+func CopyWith(ctx context.Context, src Store, location string, o CopyOptions) (Summary, error) {
 	if root, err := src.Root(ctx); err != nil {
 		return Summary{}, err
 	} else if root.Seq == 0 {
@@ -69,41 +33,27 @@ func Copy(ctx context.Context, src Store, location string) (Summary, error) {
 	if err != nil {
 		return Summary{}, err
 	}
-	want, err := copyInto(ctx, dst, src)
+	want, err := copyInto(ctx, dst, src, o.Lost)
 	return want, errors.Join(err, dst.Close())
 }
 
 var errNotEmpty = errors.New("the destination store already holds data: choose a new file or an empty database")
 
-func copyInto(ctx context.Context, dst backend, src Store) (Summary, error) {
+func copyInto(ctx context.Context, dst backend, src Store, lost func(error)) (Summary, error) {
 	if root, err := dst.Root(ctx); err != nil {
 		return Summary{}, err
 	} else if root.Seq != 0 {
 		return Summary{}, errNotEmpty
 	}
-	var (
-		batch []Part
-		size  int
-		ids   []ID
-	)
-	flush := func() error {
-		err := dst.Stage(ctx, batch, time.Now())
-		batch, size = batch[:0], 0
-		return err
-	}
-	want, root, err := summarize(ctx, src, func(p Part) error {
-		if len(ids) == 0 || ids[len(ids)-1] != p.ID {
-			ids = append(ids, p.ID)
+	var ids []ID
+	want, root, err := walk(ctx, src, lost, func(parts []Part) error {
+		for _, p := range parts {
+			if len(ids) == 0 || ids[len(ids)-1] != p.ID {
+				ids = append(ids, p.ID)
+			}
 		}
-		batch = append(batch, p)
-		if size += len(p.Data); size < copyBatch {
-			return nil
-		}
-		return flush()
+		return dst.Stage(ctx, parts, time.Now())
 	})
-	if err == nil {
-		err = flush()
-	}
 	if err == nil {
 		err = dst.commitAs(ctx, Commit{Root: root.Data, Adopt: ids}, root.Seq, time.Now())
 	}

@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 )
 
 func wantText(t *testing.T, err error, text string) {
@@ -15,19 +16,29 @@ func wantText(t *testing.T, err error, text string) {
 	}
 }
 
-// walker lets a test act in the middle of a copy.
-type walker struct {
+// watched lets a test act in the middle of a copy, before a part is read.
+type watched struct {
 	backend
-	during func(Part) error
+	before func(Ref) error
 }
 
-func (w walker) walk(ctx context.Context, visit func(Part) error) (Root, error) {
-	return w.backend.walk(ctx, func(p Part) error {
-		if err := w.during(p); err != nil {
-			return err
+type watchedReader struct {
+	reader
+	before func(Ref) error
+}
+
+func (w watched) pin(ctx context.Context) (reader, func(), error) {
+	r, release, err := w.backend.pin(ctx)
+	return watchedReader{r, w.before}, release, err
+}
+
+func (w watchedReader) Get(ctx context.Context, refs []Ref) ([][]byte, error) {
+	for _, ref := range refs {
+		if err := w.before(ref); err != nil {
+			return nil, err
 		}
-		return visit(p)
-	})
+	}
+	return w.reader.Get(ctx, refs)
 }
 
 func TestCopy(t *testing.T) {
@@ -47,7 +58,7 @@ func TestCopy(t *testing.T) {
 				check(t, src.Stage(ctx, []Part{part(101, 0, 9)}, at(0)))
 
 				cut := errors.New("cut short")
-				_, err = Copy(ctx, walker{src.(backend), func(p Part) error {
+				_, err = Copy(ctx, watched{src.(backend), func(p Ref) error {
 					if p.ID == id(5) {
 						return cut
 					}
@@ -56,12 +67,12 @@ func TestCopy(t *testing.T) {
 				wantErr(t, err, cut)
 
 				// Run again, while a writer replaces and reclaims what is yet to be read.
-				got, err := Copy(ctx, walker{src.(backend), func(p Part) error {
-					if p.Ref != parts[0].Ref {
+				got, err := Copy(ctx, watched{src.(backend), func(p Ref) error {
+					if p != parts[0].Ref {
 						return nil
 					}
 					err := src.Commit(ctx, Commit{Base: 2, Put: []Part{part(102, 0, 9)}, Retire: []ID{id(5)}}, at(0))
-					_, sweepErr := src.Sweep(ctx, at(1), at(1), at(1))
+					_, sweepErr := src.Sweep(ctx, time.Now(), at(1), at(1))
 					return errors.Join(err, sweepErr)
 				}}, to)
 				check(t, err)
@@ -70,6 +81,9 @@ func TestCopy(t *testing.T) {
 				}
 				_, err = Copy(ctx, src, to)
 				wantErr(t, err, errNotEmpty)
+				if n, err := src.Sweep(ctx, time.Now(), at(1), at(1)); n != 1 || err != nil {
+					t.Errorf("after the copy, swept %d objects, %v", n, err)
+				}
 
 				dst := mustOpen(t, to)
 				if n, err := dst.Sweep(ctx, at(1e9), at(1e9), at(1e9)); n != 0 || err != nil {

@@ -92,8 +92,16 @@ func checkParts(parts []Part) error {
 
 var errNotStaged = fmt.Errorf("%w: an adopted object is not staged", ErrMissing)
 
+func compareIDs(a, b ID) int { return bytes.Compare(a[:], b[:]) }
+
 // distinct returns ids in order, each once.
 func distinct(ids []ID) []ID {
-	byBytes := func(a, b ID) int { return bytes.Compare(a[:], b[:]) }
-	return slices.Compact(slices.SortedFunc(slices.Values(ids), byBytes))
+	return slices.Compact(slices.SortedFunc(slices.Values(ids), compareIDs))
+}
+
+func sizeOf(parts []Part) (size int) {
+	for _, p := range parts {
+		size += len(p.Data)
+	}
+	return size
 }

@@ -10,10 +10,18 @@ import (
 )
 
 // pgStore keeps everything in four tables, which any number of DSPs share.
-type pgStore struct{ pool *pgxpool.Pool }
+type pgStore struct {
+	pool *pgxpool.Pool
+	// snapshot, if not nil, is the transaction in which all reads are made.
+	snapshot pgx.Tx
+}
 
-func (s *pgStore) Root(ctx context.Context) (Root, error) {
-	return scanRoot(s.pool.QueryRow(ctx, selectRoot))
+func (s *pgStore) Root(ctx context.Context) (root Root, err error) {
+	err = s.read(ctx, func(q querier) (err error) {
+		root, err = scanRoot(q.QueryRow(ctx, selectRoot))
+		return err
+	})
+	return root, err
 }
 
 const selectRoot = `SELECT seq, data FROM pgslrq_root WHERE id = 1`
@@ -34,17 +42,20 @@ func (s *pgStore) Get(ctx context.Context, refs []Ref) ([][]byte, error) {
 	for i := range refs {
 		ids[i], numbers[i] = refs[i].ID[:], int64(refs[i].Part)
 	}
-	// A sub-select is an index probe however stale the planner's statistics are.
-	rows, _ := s.pool.Query(ctx, `
-		SELECT r.n, (SELECT data FROM pgslrq_parts p WHERE p.id = r.id AND p.part = r.part)
-		FROM unnest($1::bytea[], $2::bigint[]) WITH ORDINALITY AS r (id, part, n)`, ids, numbers)
-	var (
-		out    = make([][]byte, len(refs))
-		n      int
-		stored []byte
-	)
-	_, err := pgx.ForEachRow(rows, []any{&n, &stored}, func() (err error) {
-		out[n-1], err = unframe(refs[n-1], stored)
+	out := make([][]byte, len(refs))
+	err := s.read(ctx, func(q querier) error {
+		// A sub-select is an index probe however stale the planner's statistics are.
+		rows, _ := q.Query(ctx, `
+			SELECT r.n, (SELECT data FROM pgslrq_parts p WHERE p.id = r.id AND p.part = r.part)
+			FROM unnest($1::bytea[], $2::bigint[]) WITH ORDINALITY AS r (id, part, n)`, ids, numbers)
+		var (
+			n      int
+			stored []byte
+		)
+		_, err := pgx.ForEachRow(rows, []any{&n, &stored}, func() (err error) {
+			out[n-1], err = unframe(refs[n-1], stored)
+			return err
+		})
 		return err
 	})
 	if err != nil {
@@ -100,19 +111,24 @@ func (s *pgStore) commitAs(ctx context.Context, c Commit, seq uint64, now time.T
 	if err := checkParts(c.Put); err != nil {
 		return err
 	}
-	const move = `UPDATE pgslrq_objects SET state = $1, since = $2, last_seq = $3 WHERE state = $4 AND id = ANY ($5)`
-	return s.update(ctx, func(tx pgx.Tx) error {
+	var moved bool
+	err := s.update(ctx, func(tx pgx.Tx) error {
 		// The root's row lock puts commits in order.
 		tag, err := tx.Exec(ctx, `UPDATE pgslrq_root SET seq = $1, data = $2 WHERE id = 1 AND seq = $3`,
 			int64(seq), frame(rootRef, c.Root), int64(c.Base))
 		if err != nil {
 			return err
 		}
-		if tag.RowsAffected() == 0 {
-			return ErrMoved
+		if moved = tag.RowsAffected() == 0; moved {
+			// The caller may find that the root is its own, from a try whose wait for the
+			// standby was cut off. Once this write has reached the standby, so has that.
+			_, err := tx.Exec(ctx, `UPDATE pgslrq_root SET seq = seq WHERE id = 1`)
+			return err
 		}
 		if adopt := idArray(c.Adopt); len(adopt) > 0 {
-			if tag, err = tx.Exec(ctx, move, live, now.UnixMicro(), 0, staged, adopt); err != nil {
+			// An object keeps the time of its staging, by which a copy keeps neighbours together.
+			tag, err = tx.Exec(ctx, `UPDATE pgslrq_objects SET state = $1 WHERE state = $2 AND id = ANY ($3)`, live, staged, adopt)
+			if err != nil {
 				return err
 			}
 			if tag.RowsAffected() != int64(len(adopt)) {
@@ -121,9 +137,14 @@ func (s *pgStore) commitAs(ctx context.Context, c Commit, seq uint64, now time.T
 		}
 		var b pgx.Batch
 		queueParts(&b, c.Put, live, now, `DO UPDATE SET state = excluded.state`, `DO UPDATE SET data = excluded.data`)
-		b.Queue(move, retired, now.UnixMicro(), int64(c.Base), live, idArray(c.Retire))
+		b.Queue(`UPDATE pgslrq_objects SET state = $1, since = $2, last_seq = $3 WHERE state = $4 AND id = ANY ($5)`,
+			retired, now.UnixMicro(), int64(c.Base), live, idArray(c.Retire))
 		return tx.SendBatch(ctx, &b).Close()
 	})
+	if err == nil && moved {
+		return ErrMoved
+	}
+	return err
 }
 
 func (s *pgStore) Hold(ctx context.Context, holder ID, seq uint64, until time.Time) error {
@@ -163,35 +184,6 @@ func (s *pgStore) Sweep(ctx context.Context, now, retiredBefore, stagedBefore ti
 		}
 		total += len(ids)
 	}
-}
-
-func (s *pgStore) walk(ctx context.Context, visit func(Part) error) (root Root, err error) {
-	snapshot := pgx.TxOptions{IsoLevel: pgx.RepeatableRead, AccessMode: pgx.ReadOnly}
-	err = pgx.BeginTxFunc(ctx, s.pool, snapshot, func(tx pgx.Tx) error {
-		// The server may be done long before visit is.
-		if _, err := tx.Exec(ctx, `SET LOCAL idle_in_transaction_session_timeout = 0`); err != nil {
-			return err
-		}
-		if root, err = scanRoot(tx.QueryRow(ctx, selectRoot)); err != nil {
-			return err
-		}
-		rows, _ := tx.Query(ctx, `SELECT id, part, data FROM pgslrq_parts JOIN pgslrq_objects USING (id)
-			WHERE state = $1 ORDER BY id, part`, live)
-		var (
-			ref        Ref
-			id, stored []byte
-		)
-		_, err := pgx.ForEachRow(rows, []any{&id, &ref.Part, &stored}, func() error {
-			copy(ref.ID[:], id)
-			data, err := unframe(ref, stored)
-			if err != nil {
-				return err
-			}
-			return visit(Part{ref, data})
-		})
-		return err
-	})
-	return root, err
 }
 
 func (s *pgStore) Close() error {

@@ -42,6 +42,8 @@ const (
 	duplicateTable       = "42P07"
 	duplicateObject      = "42710"
 	diskFull             = "53100"
+	readOnlyTransaction  = "25006"
+	noPrivilege          = "42501"
 )
 
 func hasCode(err error, codes ...string) bool {
@@ -57,12 +59,17 @@ func openPostgres(ctx context.Context, url string, readOnly bool) (backend, erro
 	if cfg.ConnConfig.ConnectTimeout == 0 {
 		cfg.ConnConfig.ConnectTimeout = connectTimeout
 	}
+	// Of a list of hosts, a standby would give an old root.
+	if c := cfg.ConnConfig; !readOnly && c.ValidateConnect == nil &&
+		slices.ContainsFunc(c.Fallbacks, func(f *pgconn.FallbackConfig) bool { return f.Host != c.Host || f.Port != c.Port }) {
+		c.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
+	}
 	cfg.AfterConnect = configureSession
 	pool, err := pgxpool.NewWithConfig(context.WithoutCancel(ctx), cfg)
 	if err != nil {
 		return nil, fmt.Errorf("open the store: %w", err)
 	}
-	s := &pgStore{pool}
+	s := &pgStore{pool: pool}
 	if err := s.prepare(ctx, readOnly); err != nil {
 		pool.Close()
 		return nil, fmt.Errorf("open the store: %w", err)
@@ -136,4 +143,19 @@ func retry(ctx context.Context, f func() error, codes ...string) error {
 // rests on row locks and conditional writes alone.
 func (s *pgStore) update(ctx context.Context, f func(pgx.Tx) error) error {
 	return retry(ctx, func() error { return pgx.BeginFunc(ctx, s.pool, f) })
+}
+
+// A querier is a pool or a transaction.
+type querier interface {
+	Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error)
+	QueryRow(ctx context.Context, sql string, args ...any) pgx.Row
+}
+
+// read runs f, perhaps more than once: a distributed engine gives 40001 for a
+// read too, once it has sent part of the reply, and so does a standby.
+func (s *pgStore) read(ctx context.Context, f func(querier) error) error {
+	if s.snapshot != nil {
+		return f(s.snapshot)
+	}
+	return retry(ctx, func() error { return f(s.pool) })
 }

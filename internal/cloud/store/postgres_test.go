@@ -77,3 +77,54 @@ func TestPostgresErrorsHideThePassword(t *testing.T) {
 		}
 	}
 }
+
+// TestPostgresRetriesReads fails some reads in mid-reply, as a distributed
+// engine does when it cannot restart one unseen.
+func TestPostgresRetriesReads(t *testing.T) {
+	url := postgresFixture(t, "")
+	want, err := Check(t.Context(), mustOpen(t, url))
+	check(t, err)
+	pgtest.Exec(t, url, `CREATE FUNCTION flaky() RETURNS bool LANGUAGE plpgsql AS $$ BEGIN
+			IF random() < 0.05 THEN RAISE SQLSTATE '40001'; END IF; RETURN true; END $$;
+		ALTER TABLE pgslrq_root RENAME TO root; CREATE VIEW pgslrq_root AS SELECT * FROM root WHERE flaky();
+		ALTER TABLE pgslrq_parts RENAME TO parts; CREATE VIEW pgslrq_parts AS SELECT * FROM parts WHERE flaky()`)
+	s := mustOpen(t, url)
+	for range 50 {
+		if root, err := s.Root(t.Context()); root.Seq != 2 || err != nil {
+			t.Fatal(root, err)
+		}
+		wantParts(t, s, part(2, 0, 8), part(2, 5, 8))
+		if got, err := Check(t.Context(), s); got != want || err != nil {
+			t.Fatal(got, err)
+		}
+	}
+}
+
+// TestPostgresCopyDoesNotSort takes the ordered keys away, and allows no sort to spill.
+func TestPostgresCopyDoesNotSort(t *testing.T) {
+	url := pgtest.Database(t)
+	var parts []Part
+	for n := range 2000 {
+		parts = append(parts, part(n, 0, 500))
+	}
+	check(t, mustOpen(t, url).Commit(t.Context(), Commit{Put: parts}, at(0)))
+	pgtest.Exec(t, url, `ALTER TABLE pgslrq_parts DROP CONSTRAINT pgslrq_parts_pkey; CREATE INDEX ON pgslrq_parts USING hash (id);
+		ALTER TABLE pgslrq_objects DROP CONSTRAINT pgslrq_objects_pkey; CREATE INDEX ON pgslrq_objects USING hash (id)`)
+	if sum, err := Check(t.Context(), mustOpen(t, url+"&work_mem=256kB&temp_file_limit=0")); sum.Objects != len(parts) || err != nil {
+		t.Error(sum, err)
+	}
+}
+
+func TestPostgresCopyWithoutTheRightToWrite(t *testing.T) {
+	ctx, url := t.Context(), postgresFixture(t, "")
+	s, err := OpenToRead(ctx, url+"&default_transaction_read_only=on")
+	check(t, err)
+	defer s.Close()
+	sum, err := Check(ctx, watched{s.(backend), func(Ref) error {
+		pgtest.Exec(t, url, `DELETE FROM pgslrq_parts`)
+		return nil
+	}})
+	if sum.Objects != 1 || err != nil {
+		t.Error(sum, err)
+	}
+}

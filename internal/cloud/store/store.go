@@ -87,7 +87,8 @@ func Open(ctx context.Context, location string) (Store, error) {
 	return open(ctx, location, false)
 }
 
-// OpenToRead opens a store for Check or Copy. It creates and changes nothing.
+// OpenToRead opens a store for Check or Copy, even a damaged one. It creates
+// nothing, and writes nothing but the hold on the version that they read.
 func OpenToRead(ctx context.Context, location string) (Store, error) {
 	return open(ctx, location, true)
 }
@@ -98,11 +99,26 @@ func IsURL(location string) bool { return strings.Contains(location, "://") }
 // A backend is a Store with what Copy needs of it.
 type backend interface {
 	Store
-	// walk returns the root, after visiting the parts of every object that it
-	// reaches, in the order of their Refs. Concurrent writes do not show.
-	walk(ctx context.Context, visit func(Part) error) (Root, error)
+	// pin keeps the current version and later ones from Sweep, until release.
+	pin(ctx context.Context) (r reader, release func(), err error)
 	// commitAs is Commit with the new root at seq.
 	commitAs(ctx context.Context, c Commit, seq uint64, now time.Time) error
+}
+
+// A reader reads a pinned store in short steps, so that it holds up no writer.
+// It tells lost of damage that it can go past, and stops if lost returns an error.
+type reader interface {
+	// list returns the root and the objects that it reaches, in about the order
+	// in which they were written.
+	list(ctx context.Context, lost func(error) error) (Root, []ID, error)
+	// parts returns the parts of the objects, in order.
+	parts(ctx context.Context, ids []ID, lost func(error) error) ([]sizedRef, error)
+	Get(ctx context.Context, refs []Ref) ([][]byte, error)
+}
+
+type sizedRef struct {
+	Ref
+	size int
 }
 
 func open(ctx context.Context, location string, readOnly bool) (backend, error) {

@@ -1,0 +1,239 @@
+package store
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/pgslrq/pgslrq/internal/cloud/store/boltfile"
+)
+
+// boltBuckets are the file's buckets. Numbers are big-endian 64-bit words, and
+// times are Unix microseconds.
+//
+// Parts lie under their object's serial number and not its random id, so a
+// write appends to the tree, and rewrites no unrelated neighbours.
+type boltBuckets[T any] struct {
+	meta    T // format, seq and root
+	objects T // id → object
+	parts   T // object number, part (32 bits) → framed bytes
+	pending T // id → object, again, for those that are not live
+	holds   T // holder → seq, until
+
+	// A file may lack these until it is opened to write.
+	spare T // meta again, so that no one page holds the only root
+	trash T // the start of keys in parts that may go → the same
+}
+
+const neededBuckets = 5
+
+var bucketNames = [...]string{"meta", "objects", "parts", "pending", "holds", "spare", "trash"}
+
+func (b *boltBuckets[T]) all() [len(bucketNames)]*T {
+	return [...]*T{&b.meta, &b.objects, &b.parts, &b.pending, &b.holds, &b.spare, &b.trash}
+}
+
+var (
+	formatKey = []byte("format")
+	seqKey    = []byte("seq")
+	rootKey   = []byte("root")
+)
+
+func words(values ...uint64) []byte {
+	var b []byte
+	for _, v := range values {
+		b = binary.BigEndian.AppendUint64(b, v)
+	}
+	return b
+}
+
+// word returns the first word of b, or 0 for an absent value.
+func word(b []byte) uint64 {
+	if len(b) < 8 {
+		return 0
+	}
+	return binary.BigEndian.Uint64(b)
+}
+
+const (
+	objectSize  = 32
+	partKeySize = 12
+)
+
+type object struct {
+	number  uint64
+	state   uint64 // 0 for one that is not there
+	since   int64  // when it entered that state, or was last staged
+	lastSeq uint64 // if retired, the last root that reaches it
+}
+
+func (o object) record() []byte { return words(o.number, o.state, uint64(o.since), o.lastSeq) }
+
+func parseObject(id, b []byte) (object, error) {
+	if b == nil {
+		return object{}, nil
+	}
+	if len(id) != len(ID{}) || len(b) != objectSize {
+		return object{}, errBadRecord(id)
+	}
+	return object{word(b), word(b[8:]), int64(word(b[16:])), word(b[24:])}, nil
+}
+
+func errBadRecord(id []byte) error {
+	return fmt.Errorf("%w: the record of object %x is malformed", ErrDamaged, id)
+}
+
+func (o object) partKey(part uint32) []byte {
+	return binary.BigEndian.AppendUint32(words(o.number), part)
+}
+
+// A boltView is the file as one write left it.
+type boltView struct {
+	boltBuckets[boltfile.Tree]
+	write    uint64
+	fresh    bool // it has no buckets
+	complete bool // it has all
+}
+
+func newBoltView(s *boltfile.Snapshot) (*boltView, error) {
+	trees, err := s.Buckets()
+	if err != nil {
+		return nil, err
+	}
+	v := &boltView{write: s.Write, fresh: len(trees) == 0, complete: true}
+	found := 0
+	for i, tree := range v.all() {
+		var ok bool
+		if *tree, ok = trees[bucketNames[i]]; ok && i < neededBuckets {
+			found++
+		}
+		v.complete = v.complete && ok
+	}
+	switch {
+	case v.fresh || found == neededBuckets:
+		return v, nil
+	case found < neededBuckets-1:
+		return nil, errNotStore
+	}
+	return nil, fmt.Errorf("%w: page %d lacks one of the file's buckets", ErrDamaged, s.Root)
+}
+
+// check tests the format and the root.
+func (v *boltView) check() error {
+	if v.fresh {
+		return nil
+	}
+	format, err := v.meta.Get(formatKey)
+	if err != nil {
+		return err
+	}
+	if spare, _ := v.spare.Get(formatKey); format == nil || spare != nil && !bytes.Equal(spare, format) {
+		return fmt.Errorf("%w: the format's version cannot be read", ErrDamaged)
+	}
+	if err := checkFormat(word(format)); err != nil {
+		return err
+	}
+	_, err = v.root()
+	return err
+}
+
+func (v *boltView) root() (Root, error) {
+	seq, err := v.meta.Get(seqKey)
+	if err != nil {
+		return Root{}, err
+	}
+	stored, err := v.meta.Get(rootKey)
+	if err != nil {
+		return Root{}, err
+	}
+	if word(seq) == 0 && stored != nil {
+		return Root{}, fmt.Errorf("%w: the root has no number", ErrDamaged)
+	}
+	return unframeRoot(word(seq), stored)
+}
+
+func (v *boltView) object(id ID) (object, error) {
+	record, err := v.objects.Get(id[:])
+	if err != nil {
+		return object{}, err
+	}
+	return parseObject(id[:], record)
+}
+
+// get reads parts, and looks an object up once for a run of its parts.
+func (v *boltView) get(refs []Ref) (out [][]byte, err error) {
+	out = make([][]byte, len(refs))
+	var o object
+	for i, ref := range refs {
+		if i == 0 || ref.ID != refs[i-1].ID {
+			o, err = v.object(ref.ID)
+		}
+		if err == nil && o.state != 0 {
+			out[i], err = v.parts.Get(o.partKey(ref.Part))
+		}
+		if err != nil {
+			return nil, fmt.Errorf("%w, with part %d of %x", damaged(err), ref.Part, ref.ID)
+		}
+		if out[i], err = unframe(ref, out[i]); err != nil {
+			return nil, err
+		}
+	}
+	return out, nil
+}
+
+// oldestHold returns the oldest root that is held, and whose holds have ended.
+func (v *boltView) oldestHold(now time.Time) (seq uint64, ended [][]byte, err error) {
+	seq = math.MaxUint64
+	for e, err := range v.holds.Range(nil, nil) {
+		hold, err := valueOf(e, err)
+		if err != nil {
+			return 0, nil, err
+		}
+		if len(hold) < 16 || int64(word(hold[8:])) < now.UnixMicro() {
+			ended = append(ended, e.Key)
+		} else {
+			seq = min(seq, word(hold))
+		}
+	}
+	return seq, ended, nil
+}
+
+func valueOf(e boltfile.Entry, err error) ([]byte, error) {
+	if err != nil {
+		return nil, err
+	}
+	return e.Value()
+}
+
+func objectOf(e boltfile.Entry, err error) (object, error) {
+	record, err := valueOf(e, err)
+	if err != nil {
+		return object{}, err
+	}
+	return parseObject(e.Key, record)
+}
+
+// garbage returns up to sweepBatch objects that may go, from the given one on.
+func (v *boltView) garbage(from ID, oldestHeld uint64, retiredBefore, stagedBefore time.Time) (ids []ID, err error) {
+	for e, err := range v.pending.Range(from[:], nil) {
+		o, err := objectOf(e, err)
+		if err != nil {
+			return nil, err
+		}
+		if o.state == staged && o.since < stagedBefore.UnixMicro() ||
+			o.state == retired && o.since < retiredBefore.UnixMicro() && o.lastSeq < oldestHeld {
+			// Records have no checksum, so nothing is deleted on the word of one.
+			if again, err := v.object(ID(e.Key)); err != nil {
+				return nil, err
+			} else if again != o {
+				return nil, errBadRecord(e.Key)
+			}
+			if ids = append(ids, ID(e.Key)); len(ids) == sweepBatch {
+				break
+			}
+		}
+	}
+	return ids, nil
+}

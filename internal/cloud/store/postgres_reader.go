@@ -1,0 +1,130 @@
+package store
+
+// How a copy reads a database. No statement sorts: where keys are hashed, as in
+// YugabyteDB, an ORDER BY would sort the whole store.
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// pinLease is how long a copy's hold outlives its process.
+const pinLease = 5 * time.Minute
+
+var oneSnapshot = pgx.TxOptions{IsoLevel: pgx.RepeatableRead, AccessMode: pgx.ReadOnly}
+
+// pin takes a hold and renews it, so that each read stands alone and can be retried.
+func (s *pgStore) pin(ctx context.Context) (reader, func(), error) {
+	root, err := s.Root(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	var holder ID
+	rand.Read(holder[:])
+	err = s.Hold(ctx, holder, root.Seq, time.Now().Add(pinLease))
+	if hasCode(err, readOnlyTransaction, noPrivilege) {
+		return s.pinSnapshot(ctx)
+	} else if err != nil {
+		return nil, nil, err
+	}
+	renewing, stop := context.WithCancel(ctx)
+	var renewer sync.WaitGroup
+	renewer.Go(func() {
+		for tick := time.Tick(pinLease / 10); ; {
+			select {
+			case <-renewing.Done():
+				return
+			case <-tick:
+				// If the hold lapses, the copy fails on the first object that is gone.
+				_ = s.Hold(renewing, holder, root.Seq, time.Now().Add(pinLease))
+			}
+		}
+	})
+	return s, func() {
+		stop()
+		renewer.Wait()
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), connectTimeout)
+		defer cancel()
+		_, _ = s.pool.Exec(ctx, `DELETE FROM pgslrq_holds WHERE holder = $1`, holder[:]) // or else it lapses
+	}, nil
+}
+
+// pinSnapshot serves a standby, and a role that may only read.
+func (s *pgStore) pinSnapshot(ctx context.Context) (reader, func(), error) {
+	tx, err := s.pool.BeginTx(ctx, oneSnapshot)
+	if err != nil {
+		return nil, nil, err
+	}
+	release := func() { _ = tx.Rollback(ctx) } // a connection that fails here is closed
+	if _, err := tx.Exec(ctx, `SET LOCAL idle_in_transaction_session_timeout = 0`); err != nil {
+		release()
+		return nil, nil, err
+	}
+	pinned := *s
+	pinned.snapshot = tx
+	return &pinned, release, nil
+}
+
+func (s *pgStore) list(ctx context.Context, _ func(error) error) (root Root, ids []ID, err error) {
+	var objects []listed
+	list := func(tx pgx.Tx) (err error) {
+		if root, err = scanRoot(tx.QueryRow(ctx, selectRoot)); err != nil {
+			return err
+		}
+		rows, _ := tx.Query(ctx, `SELECT id, since FROM pgslrq_objects WHERE state = $1`, live)
+		objects, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (o listed, err error) {
+			err = row.Scan((*scannedID)(&o.id), &o.order)
+			return o, err
+		})
+		return err
+	}
+	if s.snapshot != nil {
+		err = list(s.snapshot)
+	} else {
+		err = retry(ctx, func() error { return pgx.BeginTxFunc(ctx, s.pool, oneSnapshot, list) })
+	}
+	return root, inOrder(objects), err
+}
+
+func (s *pgStore) parts(ctx context.Context, ids []ID, lost func(error) error) (refs []sizedRef, err error) {
+	found := map[ID][]sizedRef{}
+	err = s.read(ctx, func(q querier) error {
+		clear(found)
+		rows, _ := q.Query(ctx, `SELECT id, part, length(data) FROM pgslrq_parts WHERE id = ANY ($1)`, idArray(ids))
+		var r sizedRef
+		_, err := pgx.ForEachRow(rows, []any{(*scannedID)(&r.ID), &r.Part, &r.size}, func() error {
+			found[r.ID] = append(found[r.ID], r)
+			return nil
+		})
+		return err
+	})
+	for _, id := range ids {
+		if err == nil && found[id] == nil {
+			err = lost(errNoParts(id))
+		}
+		refs = append(refs, sortedParts(found[id])...)
+	}
+	return refs, err
+}
+
+func sortedParts(refs []sizedRef) []sizedRef {
+	slices.SortFunc(refs, func(a, b sizedRef) int { return cmp.Compare(a.Part, b.Part) })
+	return slices.CompactFunc(refs, func(a, b sizedRef) bool { return a.Ref == b.Ref })
+}
+
+// A scannedID is an ID that pgx can read from a bytea.
+type scannedID ID
+
+func (id *scannedID) ScanBytes(b []byte) error {
+	if copy(id[:], b); len(b) != len(id) {
+		return fmt.Errorf("%w: an id has %d bytes", ErrDamaged, len(b))
+	}
+	return nil
+}

@@ -1,0 +1,163 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+)
+
+// A walk reads this many objects' lists of parts, and this many bytes, at a time.
+const (
+	walkObjects = 256
+	walkBytes   = 4 << 20
+)
+
+// A Summary describes one version of a store.
+type Summary struct {
+	Seq     uint64
+	Objects int
+	Bytes   int64
+	Digest  [sha256.Size]byte // of the root and all that it reaches; the same in any backend
+}
+
+// Check reads the current version of s whole, and tests every checksum.
+func Check(ctx context.Context, s Store) (Summary, error) { return Survey(ctx, s, nil) }
+
+// Survey is a Check that goes past damage, and tells lost of each thing that it
+// cannot read. The summary is of the rest. With a nil lost it is Check.
+func Survey(ctx context.Context, s Store, lost func(error)) (Summary, error) {
+	summary, _, err := walk(ctx, s, lost, func([]Part) error { return nil })
+	return summary, err
+}
+
+// A listed object has a number that grows with the time of its writing.
+type listed struct {
+	id    ID
+	order int64
+}
+
+func inOrder(objects []listed) []ID {
+	slices.SortFunc(objects, func(a, b listed) int { return cmp.Or(cmp.Compare(a.order, b.order), compareIDs(a.id, b.id)) })
+	ids := make([]ID, len(objects))
+	for i, o := range objects {
+		ids[i] = o.id
+	}
+	return ids
+}
+
+func errNoParts(id ID) error { return fmt.Errorf("%w: object %x has no parts", ErrDamaged, id) }
+
+// walk visits every part of the current version, in batches, with an object's
+// parts together. Concurrent writes do not show.
+func walk(ctx context.Context, s Store, tell func(error), visit func([]Part) error) (Summary, Root, error) {
+	b, ok := s.(backend)
+	if !ok {
+		return Summary{}, Root{}, errors.New("store: not a store that Open returned")
+	}
+	r, release, err := b.pin(ctx)
+	if err != nil {
+		return Summary{}, Root{}, err
+	}
+	defer release()
+	w := walker{reader: r, tell: tell, visit: visit}
+	root, ids, err := r.list(ctx, w.lost)
+	if err == nil {
+		err = w.objects(ctx, ids)
+	}
+	if err != nil {
+		return Summary{}, Root{}, err
+	}
+	w.summary.Seq = root.Seq
+	w.summary.Bytes += int64(len(root.Data))
+	w.summary.Digest = sha256.Sum256(slices.Concat(words(w.sum[:]...), words(root.Seq), root.Data))
+	return w.summary, root, nil
+}
+
+type walker struct {
+	reader
+	tell  func(error)
+	visit func([]Part) error
+
+	summary Summary
+	last    ID
+	// sum adds up the parts' hashes, because each backend has its own order.
+	sum [sha256.Size / 8]uint64
+}
+
+func (w *walker) lost(err error) error {
+	if w.tell == nil {
+		return err
+	}
+	w.tell(err)
+	return nil
+}
+
+func (w *walker) objects(ctx context.Context, all []ID) error {
+	var batch []Ref
+	size := 0
+	for ids := range slices.Chunk(all, walkObjects) {
+		refs, err := w.parts(ctx, ids, w.lost)
+		if err != nil {
+			return err
+		}
+		for _, ref := range refs {
+			batch = append(batch, ref.Ref)
+			if size += ref.size; size >= walkBytes {
+				if err := w.batch(ctx, batch); err != nil {
+					return err
+				}
+				batch, size = batch[:0], 0
+			}
+		}
+	}
+	return w.batch(ctx, batch)
+}
+
+func (w *walker) batch(ctx context.Context, refs []Ref) error {
+	parts, err := w.read(ctx, refs)
+	if err != nil || len(parts) == 0 {
+		return err
+	}
+	for _, p := range parts {
+		if w.summary.Objects == 0 || p.ID != w.last {
+			w.summary.Objects++
+			w.last = p.ID
+		}
+		w.summary.Bytes += int64(len(p.Data))
+		hash := sha256.New()
+		hash.Write(p.append(nil))
+		hash.Write(p.Data)
+		digest := hash.Sum(nil)
+		for i := range w.sum {
+			w.sum[i] += binary.BigEndian.Uint64(digest[8*i:])
+		}
+	}
+	return w.visit(parts)
+}
+
+// read returns those of the parts that are whole, and finds the others by halving.
+func (w *walker) read(ctx context.Context, refs []Ref) ([]Part, error) {
+	data, err := w.Get(ctx, refs)
+	switch {
+	case err == nil:
+		parts := make([]Part, len(refs))
+		for i := range parts {
+			parts[i] = Part{refs[i], data[i]}
+		}
+		return parts, nil
+	case w.tell == nil || !errors.Is(err, ErrDamaged):
+		return nil, err
+	case len(refs) <= 1:
+		return nil, w.lost(err)
+	}
+	first, err := w.read(ctx, refs[:len(refs)/2])
+	if err != nil {
+		return nil, err
+	}
+	second, err := w.read(ctx, refs[len(refs)/2:])
+	return append(first, second...), err
+}
