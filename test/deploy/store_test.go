@@ -1,10 +1,16 @@
 package deploy
 
 import (
+	"bytes"
 	"net/http"
 	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
 	"testing"
 
+	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
+	"github.com/pgslrq/pgslrq/internal/cloud/role"
 	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 )
 
@@ -66,5 +72,42 @@ func TestAnswerToCommitIsLost(t *testing.T) {
 	start(t, d.dsp)
 	rows[500] = 1
 	recovers(t, func() error { return s.holds("t", rows) })
+	run(t, "verify", "--dir", d.dir)
+}
+
+// TestStoreDamaged zeroes a page among one table's leaves, and then a header.
+func TestStoreDamaged(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, layout{})
+	s, rows := d.proxy.connect(t), series(100, 0)
+	s.create(t, "spared", rows)
+	s.create(t, "hurt", series(10_000, 0))
+	check(t, s.insert("spared", 500, 1))
+	rows[500] = 1
+	d.dsp.stop(t)
+	path, page := bundle.StorePath(bundle.Path(d.dsp.dir, role.DSP)), os.Getpagesize()
+	file := readFile(t, path)
+	clear(file[len(bytes.TrimRight(file, "\x00"))/page/2*page:][:page])
+	check(t, os.WriteFile(path, file, 0o600))
+
+	refused(t, "the store is damaged", "store", "check", path)
+	saved := filepath.Join(t.TempDir(), "saved.db")
+	refused(t, "Copied and compared all that can be read", "store", "copy", path, saved)
+	run(t, "store", "check", saved)
+
+	clear(file[:page])
+	check(t, os.WriteFile(path, file, 0o600))
+	refused(t, "pgslrq store copy", "dsp", "--dir", d.dsp.dir, "--listen", "127.0.0.1:0")
+
+	d.dsp.flags = []string{"--store", saved}
+	start(t, d.dsp)
+	recovers(t, func() error { return s.holds("spared", rows) })
+	if _, err := s.query(`SELECT * FROM hurt`); sqlState(err) == "" {
+		t.Errorf("a table that lacks a part gave %v", err)
+	}
+	if out, err := try("verify", "--dir", d.dir); err == nil || strings.Count(out, ": ok") != 1 || !strings.Contains(out, "hurt") {
+		t.Errorf("verify: %v\n%s", err, out)
+	}
+	check(t, s.exec(`DROP TABLE hurt`))
 	run(t, "verify", "--dir", d.dir)
 }
