@@ -31,7 +31,7 @@ func (b *bench) alternatives(ctx context.Context) error {
 			if _, err = d.load(ctx, points, ""); err != nil {
 				return err
 			}
-			if times[slrqIndex], err = d.median(ctx, selectWindow, windows); err != nil {
+			if times[slrqIndex], err = d.medianUnder(ctx, "index", windows); err != nil {
 				return err
 			}
 			times[download], err = d.medianByScan(ctx, windows[:slowQueries])

@@ -85,7 +85,7 @@ func (b *bench) baselines(ctx context.Context) error {
 		var ourTime time.Duration
 		err = b.inProcess(ctx, setup{bits: bits}, func(d deployment) (err error) {
 			if _, err = d.load(ctx, points, ""); err == nil {
-				ourTime, err = d.median(ctx, selectWindow, slices.Repeat(windows, 11))
+				ourTime, err = d.medianUnder(ctx, "index", slices.Repeat(windows, 11))
 			}
 			return err
 		})

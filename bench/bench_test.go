@@ -6,6 +6,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -16,15 +17,15 @@ import (
 // apart, and one that runs them together and the baselines beside them.
 func TestSections(t *testing.T) {
 	var out strings.Builder
-	b := &bench{scale: scale{rows: 1000, largeRows: 2000, queries: 3}, report: report{out: &out}}
-	chosen, err := choose([]string{"targets", "alternatives"})
+	b := &bench{scale: scale{rows: 1000, largeRows: 2000, trades: 3000, queries: 3}, report: report{out: &out}, only: regexp.MustCompile("")}
+	chosen, err := choose([]string{"dashboard", "alternatives"})
 	if err != nil {
 		t.Fatal(err)
 	}
 	if err := b.run(t.Context(), chosen); err != nil {
 		t.Fatal(err)
 	}
-	for _, want := range []string{"| Default window, 2,000 rows, median |", "| Plain PostgreSQL with a B-tree |"} {
+	for _, want := range []string{"| `SELECT count(*) FROM trades` |", "| Plain PostgreSQL with a B-tree |"} {
 		if !strings.Contains(out.String(), want) {
 			t.Errorf("no %q in:\n%s", want, &out)
 		}

@@ -6,7 +6,7 @@
 //
 //	go run ./bench                          the quick form
 //	go run ./bench -full -data DIR -out DIR the full form, with real data and plots
-//	go run ./bench kernel targets           some sections
+//	go run ./bench dashboard window         some sections
 package main
 
 import (
@@ -17,6 +17,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"regexp"
 	"runtime"
 	"runtime/pprof"
 	"slices"
@@ -31,6 +32,7 @@ import (
 type scale struct {
 	rows      int           // the paper's default table
 	largeRows int           // the large table
+	trades    int           // the dashboard's table
 	queries   int           // for a figure in the targets
 	sweep     int           // queries for a point of a sweep
 	pgbench   time.Duration // for one run
@@ -38,18 +40,21 @@ type scale struct {
 }
 
 var (
-	quick = scale{rows: 20_000, largeRows: 200_000, queries: 61, sweep: 11, pgbench: 2 * time.Second}
-	full  = scale{rows: 20_000, largeRows: 1_000_000, queries: 201, sweep: 21, pgbench: 5 * time.Second, full: true}
+	quick = scale{rows: 20_000, largeRows: 200_000, trades: 300_000, queries: 61, sweep: 11, pgbench: 2 * time.Second}
+	full  = scale{rows: 20_000, largeRows: 1_000_000, trades: 3_000_000, queries: 201, sweep: 21, pgbench: 5 * time.Second, full: true}
 )
 
 // A bench is one run.
 type bench struct {
 	scale
 	report
-	dataDir string
-	workDir string
-	program string        // the pgslrq command, once it is built
-	t       time.Duration // T, measured before the current section
+	dataDir   string
+	workDir   string
+	keepDir   string         // where the dashboard's deployment outlasts the run
+	only      *regexp.Regexp // the dashboard's statements to run
+	oblivious bool           // the dashboard's table is
+	program   string         // the pgslrq command, once it is built
+	t         time.Duration  // T, measured before the current section
 }
 
 type section struct {
@@ -59,12 +64,17 @@ type section struct {
 
 var sections = []section{
 	{"kernel", (*bench).kernel},
-	{"targets", (*bench).targets},
+	{"dashboard", (*bench).dashboard},
+	{"window", (*bench).window},
+	{"bulk", (*bench).bulk},
+	{"keys", (*bench).keys},
+	{"strategies", (*bench).strategies},
+	{"loading", (*bench).loading},
 	{"writes", (*bench).writes},
 	{"relay", (*bench).relay},
 	{"baselines", (*bench).baselines},
 	{"alternatives", (*bench).alternatives},
-	{"network", (*bench).network},
+	{"network", (*bench).cloudDelay},
 	{"sweeps", (*bench).sweeps},
 }
 
@@ -79,11 +89,15 @@ func main() {
 }
 
 func run(ctx context.Context, args []string, out io.Writer) error {
-	b := &bench{scale: quick, report: report{out: out}}
+	b := &bench{scale: quick, report: report{out: out}, only: regexp.MustCompile("")}
 	flags := flag.NewFlagSet("bench", flag.ContinueOnError)
 	isFull := flags.Bool("full", false, "run the full form")
 	rows := flags.Int("rows", 0, "rows of the small table, in place of 20,000")
 	largeRows := flags.Int("large-rows", 0, "rows of the large table, in place of the form's")
+	trades := flags.Int("trades", 0, "rows of the dashboard's table, in place of the form's")
+	flags.TextVar(b.only, "only", b.only, "run only the dashboard's statements that match this `pattern`")
+	flags.BoolVar(&b.oblivious, "oblivious", false, "run the dashboard on an oblivious table")
+	flags.StringVar(&b.keepDir, "keep", "", "keep the dashboard's deployment in `folder`, and load it only if it is not there")
 	profile := flags.String("cpuprofile", "", "write a CPU profile of this process to `file`")
 	flags.StringVar(&b.dataDir, "data", "", "`folder` with zipcodes.csv and ticks.csv (default: synthetic data only)")
 	flags.StringVar(&b.plotDir, "out", "", "`folder` for the plots (default: none are drawn)")
@@ -97,7 +111,7 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 	if *isFull {
 		b.scale = full
 	}
-	for size, given := range map[*int]int{&b.rows: *rows, &b.largeRows: *largeRows} {
+	for size, given := range map[*int]int{&b.rows: *rows, &b.largeRows: *largeRows, &b.trades: *trades} {
 		if given >= 1000 {
 			*size = given
 		} else if given != 0 {

@@ -5,14 +5,7 @@ import (
 	"time"
 )
 
-// network slows the links down, and sets the index beside downloading the table.
-func (b *bench) network(ctx context.Context) error {
-	if err := b.cloudDelay(ctx); err != nil {
-		return err
-	}
-	return b.indexOrScan(ctx)
-}
-
+// cloudDelay slows the link between the clouds down.
 func (b *bench) cloudDelay(ctx context.Context) error {
 	points := uniform(b.rows).points
 	b.header("Added round trip between the clouds", "Default window, "+number(b.rows)+" rows")
@@ -21,7 +14,7 @@ func (b *bench) cloudDelay(ctx context.Context) error {
 			if _, err := d.load(ctx, points, ""); err != nil {
 				return err
 			}
-			took, err := d.median(ctx, selectWindow, defaultShape.windows(points, b.sweep))
+			took, err := d.medianUnder(ctx, "index", defaultShape.windows(points, b.sweep))
 			if err == nil {
 				b.row(number(roundTrip.Milliseconds())+" ms", duration(took))
 			}
@@ -34,46 +27,59 @@ func (b *bench) cloudDelay(ctx context.Context) error {
 	return nil
 }
 
-// indexOrScan finds where downloading wins, by the table's size and the window's.
-func (b *bench) indexOrScan(ctx context.Context) error {
-	const megabits = 100e6
+// strategies sets auto beside each forced strategy, by the part of the table that a
+// window holds, on a fast link to the clouds and on a slow one.
+func (b *bench) strategies(ctx context.Context) error {
 	proxyLink := new(link)
-	b.header("Rows", "Window", "Result rows", "Index", "`scan`", "Index, 100 Mbit/s", "`scan`, 100 Mbit/s", "Index, bytes to the proxy", "`scan`, bytes", "Index, between the clouds")
 	return b.inProcess(ctx, setup{bits: defaultBits, proxyLink: proxyLink}, func(d deployment) error {
-		for _, n := range []int{b.rows / 10, b.rows, b.largeRows} {
-			points := uniform(n).points
-			if _, err := d.load(ctx, points, ""); err != nil {
-				return err
+		points := uniform(b.largeRows).points
+		if _, err := d.load(ctx, points, ""); err != nil {
+			return err
+		}
+		for _, l := range []struct {
+			name, plot string
+			rate       float64
+		}{{"a fast link", "strategies-fast", 0}, {"100 Mbit/s", "strategies-slow", 100e6}} {
+			proxyLink.setRate(l.rate)
+			title := number(len(points)) + " rows, " + l.name
+			b.text("%s:", title)
+			c, err := b.bySelectivity(ctx, d, points)
+			if c.title = "Median query time: " + title; err == nil {
+				err = b.plot(l.plot, c)
 			}
-			scan, err := d.scanStats(ctx)
 			if err != nil {
 				return err
-			}
-			for _, area := range []float64{defaultShape.area, 0.001, 0.01, 0.1} {
-				windows := affordable(shape{area, defaultShape.aspect}.windows(points, b.sweep))
-				stats, err := d.stats(ctx, windows)
-				if err != nil {
-					return err
-				}
-				cells := []string{number(n), percent(area), number(medianRows(windows))}
-				for _, rate := range []float64{0, megabits} {
-					proxyLink.setRate(rate)
-					byIndex, err := d.median(ctx, selectWindow, windows)
-					if err != nil {
-						return err
-					}
-					byScan, err := d.medianByScan(ctx, windows[:1])
-					if err != nil {
-						return err
-					}
-					cells = append(cells, duration(byIndex), duration(byScan))
-				}
-				proxyLink.setRate(0)
-				b.row(append(cells, size(medianOf(stats, bytesToProxy)), size(bytesToProxy(scan)), size(medianOf(stats, bytesBetween)))...)
 			}
 		}
 		return nil
 	})
+}
+
+func (b *bench) bySelectivity(ctx context.Context, d deployment, points []point) (chart, error) {
+	c := chart{xLabel: "Window, part of the space", yLabel: "ms", logarithmic: true}
+	header := []string{"Window", "Result rows"}
+	for _, strategy := range []string{"auto", "index", "fetch", "scan"} {
+		header, c.series = append(header, "`"+strategy+"`"), append(c.series, series{name: strategy})
+	}
+	b.header(header...)
+	for _, area := range []float64{defaultShape.area, 0.0002, 0.001, 0.01, 0.1} {
+		windows := affordable(shape{area, defaultShape.aspect}.windows(points, b.sweep))
+		cells := []string{percent(area), number(medianRows(windows))}
+		for i, s := range c.series {
+			some := windows
+			if s.name == "scan" {
+				some = windows[:1]
+			}
+			took, err := d.medianUnder(ctx, s.name, some)
+			if err != nil {
+				return c, err
+			}
+			cells, c.series[i].values = append(cells, duration(took)), append(s.values, took.Seconds()*1000)
+		}
+		c.categories = append(c.categories, percent(area))
+		b.row(cells...)
+	}
+	return c, nil
 }
 
 func percent(fraction float64) string { return number(100*fraction) + "%" }

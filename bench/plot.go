@@ -10,11 +10,12 @@ import (
 )
 
 // A chart has a line for each series, over evenly spaced categories, on a
-// linear scale from zero.
+// linear scale from zero or a logarithmic one from 1.
 type chart struct {
 	title, xLabel, yLabel string
 	categories            []string
 	series                []series
+	logarithmic           bool
 }
 
 // A series has a value for each category; NaN is a gap.
@@ -47,6 +48,9 @@ func (c chart) yAxis() (step float64, steps int) {
 			}
 		}
 	}
+	if c.logarithmic {
+		return 1, int(max(math.Ceil(math.Log10(most)), 1))
+	}
 	step = math.Pow(10, math.Floor(math.Log10(most/5)))
 	for _, factor := range []float64{2, 2.5, 2} {
 		if most/step > 6 {
@@ -60,7 +64,12 @@ func (c chart) svg() string {
 	const width, height, left, right, top, bottom = 600, 320, 64.0, 470.0, 40.0, 268.0
 	step, steps := c.yAxis()
 	x := func(i int) float64 { return left + (right-left)*(float64(i)+0.5)/float64(len(c.categories)) }
-	y := func(v float64) float64 { return bottom - (bottom-top)*v/(step*float64(steps)) }
+	y := func(v float64) float64 {
+		if c.logarithmic {
+			v = math.Log10(max(v, 1))
+		}
+		return bottom - (bottom-top)*v/(step*float64(steps))
+	}
 
 	var b strings.Builder
 	line := func(format string, args ...any) { fmt.Fprintf(&b, format+"\n", args...) }
@@ -75,6 +84,9 @@ func (c chart) svg() string {
 	text(-(top+bottom)/2, 18, centred+` transform="rotate(-90)"`, c.yLabel)
 	for i := range steps + 1 {
 		v := step * float64(i)
+		if c.logarithmic {
+			v = math.Pow(10, v)
+		}
 		line(`<path d="M%.0f %.1fH%.0f" stroke="#ddd"/>`, left, y(v), right)
 		text(left-8, y(v)+4, `text-anchor="end"`, number(v))
 	}

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -62,13 +63,7 @@ func (p *process) stop() {
 // peakMemory returns the most that was ever resident, mapped files included.
 // It needs Linux.
 func (p *process) peakMemory() (int64, error) {
-	field, err := procField(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid), "VmHWM")
-	if err != nil {
-		return 0, err
-	}
-	var kilobytes int64
-	_, err = fmt.Sscan(field, &kilobytes)
-	return 1024 * kilobytes, err
+	return memoryField(strconv.Itoa(p.cmd.Process.Pid), "VmHWM")
 }
 
 func output(ctx context.Context, program string, args ...string) (string, error) {
@@ -98,18 +93,27 @@ type cluster struct {
 }
 
 // apart starts a cluster, calls use, and removes it.
-func (b *bench) apart(ctx context.Context, use func(*cluster) error, proxyArgs ...string) (err error) {
+func (b *bench) apart(ctx context.Context, use func(*cluster) error, proxyArgs ...string) error {
+	return b.apartIn(ctx, "", use, proxyArgs...)
+}
+
+// apartIn is apart in a folder that stays, unless that is empty.
+func (b *bench) apartIn(ctx context.Context, dir string, use func(*cluster) error, proxyArgs ...string) (err error) {
 	if b.program == "" {
 		b.program = filepath.Join(b.workDir, "pgslrq")
 		if _, err := output(ctx, "go", "build", "-o", b.program, "github.com/pgslrq/pgslrq/cmd/pgslrq"); err != nil {
 			return err
 		}
 	}
-	c := &cluster{program: b.program, processes: map[role.Role]*process{}}
-	if c.dir, err = b.newDir(); err != nil {
+	c := &cluster{program: b.program, dir: dir, processes: map[role.Role]*process{}}
+	if dir == "" {
+		if c.dir, err = b.newDir(); err != nil {
+			return err
+		}
+		defer os.RemoveAll(c.dir)
+	} else if err := os.MkdirAll(dir, 0o755); err != nil {
 		return err
 	}
-	defer os.RemoveAll(c.dir)
 	var addresses [3]string
 	for i := range addresses {
 		if addresses[i], err = freeAddress(); err != nil {
@@ -117,8 +121,10 @@ func (b *bench) apart(ctx context.Context, use func(*cluster) error, proxyArgs .
 		}
 	}
 	c.proxyArgs = append(proxyArgs, "--listen", addresses[2])
-	if _, err := output(ctx, c.program, "init", "--dir", c.dir, "--dsp", addresses[0], "--dap", addresses[1]); err != nil {
-		return err
+	if _, err := os.Stat(bundle.Path(c.dir, role.Proxy)); err != nil {
+		if _, err := output(ctx, c.program, "init", "--dir", c.dir, "--dsp", addresses[0], "--dap", addresses[1]); err != nil {
+			return err
+		}
 	}
 	defer c.stop(ctx)
 	if err := c.start(ctx); err != nil {
@@ -143,6 +149,11 @@ func (c *cluster) start(ctx context.Context) error {
 		c.processes[party] = p
 	}
 	return nil
+}
+
+func (c *cluster) restart(ctx context.Context) error {
+	c.stop(ctx)
+	return c.start(ctx)
 }
 
 func (c *cluster) newClient() error {

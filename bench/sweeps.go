@@ -153,7 +153,7 @@ func (b *bench) runTrial(ctx context.Context, d deployment, t trial, points []po
 		}
 	}
 	windows := affordable(t.shape.windows(points, b.sweep))
-	if o.query, err = d.median(ctx, selectWindow, windows); err != nil || !sizes {
+	if o.query, err = d.medianUnder(ctx, "index", windows); err != nil || !sizes {
 		return o, err
 	}
 	if o.table, err = d.info(ctx); err != nil {

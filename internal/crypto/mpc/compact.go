@@ -23,12 +23,13 @@ func blocksFor[W word](width int) int {
 	return (width*int(unsafe.Sizeof(W(0))) + block.Size - 1) / block.Size
 }
 
-// CompactDSP takes the DSP's shares of n items, each of width values, and
-// returns its new shares of the k picked ones.
-func CompactDSP[W word](p *Party, shares []Share, n, k, width int) []Share {
+// CompactDSP returns the DSP's new shares of the k picked items, each of width
+// values. It calls own for its shares of all n once the DAP's message has come.
+func CompactDSP[W word](p *Party, n, k, width int, own func() []Share) []Share {
 	p.Turn(DSP)
 	defer p.pass()
-	blocks := blocksFor[W](width)
+	labels := p.extend(newChoices(switches(n, k)))
+	blocks, shares := blocksFor[W](width), own()
 	masks := words[W](p.tables.get(n * blocks))
 	stride := len(masks) / n
 	clear(masks)
@@ -37,7 +38,6 @@ func CompactDSP[W word](p *Party, shares []Share, n, k, width int) []Share {
 			masks[i*stride+w] = W(s)
 		}
 	}
-	labels := p.extend(newChoices(switches(n, k)))
 	for shift := 1; shift <= n-k; shift *= 2 {
 		zero, message := p.pads(labels[:n-shift], blocks, p.tweaks((n-shift)*blocks))
 		pads, sent, next := words[W](zero), words[W](message), masks[shift*stride:]

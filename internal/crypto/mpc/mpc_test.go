@@ -200,7 +200,7 @@ func TestCompactOnEverySubset(t *testing.T) {
 		}
 		a, b := both(t, func(p *Party, side int) []Share {
 			if side == 0 {
-				return CompactDSP[uint64](p, x[0], n, len(picks), width)
+				return CompactDSP[uint64](p, n, len(picks), width, func() []Share { return x[0] })
 			}
 			return CompactDAP[uint64](p, n, picks, width, func() []Share { return held })
 		})

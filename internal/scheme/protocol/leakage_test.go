@@ -40,6 +40,7 @@ type transcript struct {
 	dap          []*protocol.DAPResult
 	places       [][]int // of the cells fetched
 	rows         int
+	roundTrips   int
 }
 
 type tap struct {
@@ -105,7 +106,7 @@ func (f fixture) record(t *testing.T, trapdoor []byte) *transcript {
 			return nil
 		})
 	}()
-	err := f.index(t).Query(t.Context(), dspLink.NewParty(tap{a, &tr.toDAP}, n0, n1), trapdoor, 1, func(r *protocol.DSPResult, _ protocol.Times) error {
+	err := f.index(t).Query(t.Context(), dspLink.NewParty(tap{&turns{Conn: a, trips: &tr.roundTrips}, &tr.toDAP}, n0, n1), trapdoor, 1, func(r *protocol.DSPResult, _ protocol.Times) error {
 		tr.dsp = append(tr.dsp, r)
 		return nil
 	})
@@ -348,6 +349,33 @@ func TestThePaddedCountNeverFalls(t *testing.T) {
 	}
 	if len(counts) < 4 || !slices.IsSorted(counts) || tr.rows != 60 {
 		t.Errorf("%d rows, with picks %v", tr.rows, counts)
+	}
+}
+
+// turns counts a side's round trips: the times that it listens after it has spoken.
+type turns struct {
+	mpc.Conn
+	spoke bool
+	trips *int
+}
+
+func (c *turns) Send(msg []byte) error {
+	c.spoke = true
+	return c.Conn.Send(msg)
+}
+
+func (c *turns) Recv() ([]byte, error) {
+	if c.spoke {
+		*c.trips++
+	}
+	c.spoke = false
+	return c.Conn.Recv()
+}
+
+func TestASmallQueryTakesSixRoundTripsMoreThanTheTreeHasLevels(t *testing.T) {
+	f := newFixture(t, index.Params{Dims: 2, BucketSize: 8, LeafSize: 128}, 400, grid)
+	if tr := f.record(t, f.trapdoor(0, 19, 7, 7)); len(tr.dsp) != 1 || tr.roundTrips != f.Root.Height+6 {
+		t.Errorf("%d round trips for %d levels and %d batches", tr.roundTrips, f.Root.Height, len(tr.dsp))
 	}
 }
 

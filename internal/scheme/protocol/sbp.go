@@ -208,8 +208,11 @@ func (q *dspQuery) pickLeaves(ctx context.Context, parents []*layout.Node, label
 	if err != nil {
 		return nil, err
 	}
-	q.Send(o.message)
-	return mpc.CompactDSP[uint64](q.Party, o.shares, len(parents)*index.Fanout, len(parents), q.models().length), q.Err()
+	params := mpc.CompactDSP[uint64](q.Party, len(parents)*index.Fanout, len(parents), q.models().length, func() []mpc.Share {
+		q.Send(o.message)
+		return o.shares
+	})
+	return params, q.Err()
 }
 
 // predict is index.Model's Low, for even corners, and Upp, for odd ones, on

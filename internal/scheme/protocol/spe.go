@@ -117,7 +117,7 @@ func (q *dspQuery) extract(b *batch, box []mpc.Share) error {
 	if err != nil {
 		return err
 	}
-	candidates := mpc.CompactDSP[uint32](q.Party, b.points.shares, n, k, q.points().length)
+	candidates := mpc.CompactDSP[uint32](q.Party, n, k, q.points().length, func() []mpc.Share { return b.points.shares })
 	q.times.SPE += b.waited + time.Since(start)
 
 	start = time.Now()

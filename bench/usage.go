@@ -1,0 +1,76 @@
+package main
+
+// What a cluster's processes use, from Linux's /proc.
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// pids returns the parties' processes and all below them, which include the engine's.
+func (c *cluster) pids() (pids []string) {
+	for _, p := range c.processes {
+		pids = append(pids, strconv.Itoa(p.cmd.Process.Pid))
+	}
+	for i := 0; i < len(pids); i++ {
+		lists, _ := filepath.Glob("/proc/" + pids[i] + "/task/*/children") // the pattern is well formed
+		for _, list := range lists {
+			children, _ := os.ReadFile(list) // a thread may have ended
+			pids = append(pids, strings.Fields(string(children))...)
+		}
+	}
+	return pids
+}
+
+func memoryField(pid, name string) (int64, error) {
+	field, err := procField("/proc/"+pid+"/status", name)
+	if err != nil {
+		return 0, err
+	}
+	var kilobytes int64
+	_, err = fmt.Sscan(field, &kilobytes)
+	return 1024 * kilobytes, err
+}
+
+// watchMemory samples the anonymous memory of all parties and the engine, until its
+// result is called for the greatest sum.
+func (c *cluster) watchMemory() (peak func() int64) {
+	stop, result := make(chan struct{}), make(chan int64)
+	go func() {
+		var most int64
+		for stopped := false; !stopped; {
+			select {
+			case <-stop:
+				stopped = true
+			case <-time.After(50 * time.Millisecond):
+			}
+			var sum int64
+			for _, pid := range c.pids() {
+				bytes, _ := memoryField(pid, "RssAnon") // a process may have ended
+				sum += bytes
+			}
+			most = max(most, sum)
+		}
+		result <- most
+	}()
+	return func() int64 { close(stop); return <-result }
+}
+
+// processorTime returns how long the parties, the engine and this process have run.
+func (c *cluster) processorTime() (total time.Duration) {
+	const tick = 10 * time.Millisecond
+	for _, pid := range append(c.pids(), "self") {
+		stat, _ := os.ReadFile("/proc/" + pid + "/stat") // a process may have ended
+		if fields := strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')')+1:])); len(fields) > 12 {
+			for _, field := range fields[11:13] { // in user and in kernel mode
+				ticks, _ := strconv.Atoi(field)
+				total += time.Duration(ticks) * tick
+			}
+		}
+	}
+	return total
+}
