@@ -29,6 +29,9 @@ func fromCloud(ctx context.Context, r *rpc.Replica, err error) error {
 		return stopped(ctx)
 	}
 	st := status.Convert(err)
+	if rpc.TooLarge(err) {
+		return fmt.Errorf("%w: a message to or from %v is over %d MiB", ErrLimit, r, rpc.MaxMessageSize>>20)
+	}
 	switch st.Code() {
 	case codes.NotFound:
 		return ErrStale
@@ -63,9 +66,7 @@ type dspStore struct {
 
 func (s *dspStore) try(ctx context.Context, call func(context.Context, pb.DSPClient) error) (*rpc.Replica, error) {
 	return s.cloud.Try(ctx, func(r *rpc.Replica) error {
-		ctx, cancel := context.WithTimeout(ctx, s.timeout)
-		defer cancel()
-		return call(ctx, pb.NewDSPClient(r))
+		return r.Call(ctx, s.timeout, func(ctx context.Context) error { return call(ctx, pb.NewDSPClient(r)) })
 	})
 }
 

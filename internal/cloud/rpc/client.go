@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -36,6 +37,7 @@ type Replica struct {
 	Addr string
 
 	shunnedUntil atomic.Int64
+	moved        moment
 }
 
 func (r *Replica) String() string { return fmt.Sprintf("the %v at %s", r.Role, r.Addr) }
@@ -61,24 +63,24 @@ func Dial(to role.Role, addrs []string, own *tls.Config, dialer Dialer) (*Cloud,
 	}
 	options := []grpc.DialOption{
 		grpc.WithTransportCredentials(creds), grpc.WithAuthority(to.DNSName()), grpc.WithPerRPCCredentials(versionStamp{}),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxMessageSize)),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessageSize), grpc.MaxCallSendMsgSize(MaxMessageSize)),
 		grpc.WithStaticStreamWindowSize(streamWindow), grpc.WithStaticConnWindowSize(connWindow),
 		grpc.WithReadBufferSize(bufferSize), grpc.WithWriteBufferSize(bufferSize),
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingAfter, Timeout: pingTimeout, PermitWithoutStream: true}),
 		grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff:           backoff.Config{BaseDelay: 100 * time.Millisecond, Multiplier: 2, Jitter: 0.2, MaxDelay: 2 * time.Second},
-			MinConnectTimeout: pingTimeout,
+			MinConnectTimeout: handshakeTimeout,
 		}),
 		grpc.WithIdleTimeout(0), grpc.WithNoProxy(),
 	}
-	if dialer != nil {
-		options = append(options, grpc.WithContextDialer(dialer))
-	}
 	c := &Cloud{}
 	for _, addr := range addrs {
-		conn, err := grpc.NewClient("passthrough:///"+addr, options...)
+		r := &Replica{Role: to, Addr: addr}
+		conn, err := grpc.NewClient("passthrough:///"+addr,
+			append(slices.Clip(options), grpc.WithContextDialer(r.metered(dialer)), grpc.WithUnaryInterceptor(r.pulseIfLarge))...)
 		if err == nil {
-			c.Replicas = append(c.Replicas, &Replica{ClientConn: conn, Role: to, Addr: addr})
+			r.ClientConn = conn
+			c.Replicas = append(c.Replicas, r)
 			if own == nil && !IsLoopback(addr) {
 				err = errors.New("it is not loopback, and so needs TLS")
 			}
@@ -154,6 +156,13 @@ func (r *Replica) Answers(ctx context.Context) bool {
 func Lost(err error) bool {
 	code := status.Code(err)
 	return code == codes.Unavailable || code == codes.DeadlineExceeded
+}
+
+// TooLarge reports whether gRPC refused a message for its size, which it does
+// with the code of a full store.
+func TooLarge(err error) bool {
+	st := status.Convert(err)
+	return st.Code() == codes.ResourceExhausted && (strings.Contains(st.Message(), "larger than max") || strings.Contains(st.Message(), "message too large"))
 }
 
 // versionStamp puts the protocol's version on every call.

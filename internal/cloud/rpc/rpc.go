@@ -6,7 +6,7 @@
 //	NotFound            an object is gone, or a ticket unknown
 //	Aborted             Commit: the root has moved. Otherwise: the other cloud was lost
 //	DataLoss            stored data is damaged
-//	ResourceExhausted   the store is full
+//	ResourceExhausted   the store is full, unless [TooLarge]
 //	FailedPrecondition  the DAP lacks the key
 //	OutOfRange          the DAP lacks the link that a DSP names
 //	Unimplemented       the peers speak different versions
@@ -24,15 +24,19 @@ const (
 	Version       = "1"
 	versionHeader = "pgslrq-protocol"
 
-	maxMessageSize = 64 << 20
+	// MaxMessageSize bounds a message, in bytes.
+	MaxMessageSize = 64 << 20
 	// The largest ordinary message fits in one window, so that it takes one trip.
 	streamWindow = 16 << 20
 	connWindow   = 64 << 20
 	bufferSize   = 256 << 10
 
-	// A peer that is frozen or cut off is given up after the sum of these.
+	// A peer that is frozen or cut off is given up after the sum of these. A stall
+	// may begin just as a ping leaves, so only one under pingTimeout is sure to pass.
 	pingAfter   = 10 * time.Second
-	pingTimeout = 5 * time.Second
+	pingTimeout = 30 * time.Second
+
+	handshakeTimeout = 10 * time.Second
 )
 
 // mutual returns a party's configuration, which holds its certificate and the

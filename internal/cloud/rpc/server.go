@@ -47,7 +47,7 @@ type Server struct {
 	active prometheus.Gauge
 }
 
-// NewServer returns a server with only the health service.
+// NewServer returns a server with only the health service and the pulse.
 func NewServer(cfg ServerConfig) (*Server, error) {
 	prefix := "pgslrq_" + string(cfg.Role)
 	s := &Server{
@@ -64,15 +64,17 @@ func NewServer(cfg ServerConfig) (*Server, error) {
 		}
 	}
 	options := []grpc.ServerOption{
-		grpc.MaxRecvMsgSize(maxMessageSize),
+		grpc.MaxRecvMsgSize(MaxMessageSize), grpc.MaxSendMsgSize(MaxMessageSize),
 		grpc.StaticStreamWindowSize(streamWindow), grpc.StaticConnWindowSize(connWindow),
 		grpc.ReadBufferSize(bufferSize), grpc.WriteBufferSize(bufferSize),
-		grpc.ConnectionTimeout(pingAfter),
+		grpc.ConnectionTimeout(handshakeTimeout),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: pingAfter, Timeout: pingTimeout}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: pingAfter / 2, PermitWithoutStream: true}),
 		grpc.WaitForHandlers(true),
 		grpc.UnaryInterceptor(func(ctx context.Context, req any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (reply any, err error) {
 			err = s.guard(ctx, info.FullMethod, func() (err error) {
+				ctx, cancel := withPatience(ctx)
+				defer cancel()
 				reply, err = handle(ctx, req)
 				return err
 			})
@@ -91,6 +93,7 @@ func NewServer(cfg ServerConfig) (*Server, error) {
 	s.server = grpc.NewServer(options...)
 	s.ServiceRegistrar = s.server
 	healthpb.RegisterHealthServer(s.server, s.health)
+	s.server.RegisterService(&grpc.ServiceDesc{ServiceName: path.Base(path.Dir(pulseMethod)), Streams: []grpc.StreamDesc{pulseStream}}, nil)
 	return s, nil
 }
 
@@ -100,7 +103,7 @@ func (s *Server) Serve(l net.Listener) error {
 		l.Close()
 		return fmt.Errorf("the %v needs TLS to listen on %v, which is not loopback", s.cfg.Role, l.Addr())
 	}
-	if err := s.server.Serve(l); !errors.Is(err, grpc.ErrServerStopped) {
+	if err := s.server.Serve(meteredListener{l}); !errors.Is(err, grpc.ErrServerStopped) {
 		return err
 	}
 	return nil
@@ -114,7 +117,7 @@ func (s *Server) Shutdown(ctx context.Context) {
 }
 
 func (s *Server) guard(ctx context.Context, method string, handle func() error) (err error) {
-	if strings.HasPrefix(method, "/grpc.health.") {
+	if strings.HasPrefix(method, "/grpc.health.") || method == pulseMethod {
 		return handle()
 	}
 	start := time.Now()
