@@ -70,10 +70,8 @@ func (x sample) salvage(t testing.TB, path string) (missed []Part, told string, 
 	}
 	defer s.Close()
 	saved := map[Ref][]byte{}
-	_, root, err := walk(t.Context(), s, func(err error) { told += err.Error() + "\n" }, func(parts []Part) error {
-		for _, p := range parts {
-			saved[p.Ref] = p.Data
-		}
+	_, root, err := walk(t.Context(), s, func(err error) { told += err.Error() + "\n" }, func(p Part) error {
+		saved[p.Ref] = p.Data
 		return nil
 	})
 	if err != nil {

@@ -33,32 +33,64 @@ func CopyWith(ctx context.Context, src Store, location string, o CopyOptions) (S
 	if err != nil {
 		return Summary{}, err
 	}
-	want, err := copyInto(ctx, dst, src, o.Lost)
+	want, err := Import(ctx, dst, func(ctx context.Context, visit func(Part) error) (Summary, Root, error) {
+		return walk(ctx, src, o.Lost, visit)
+	})
 	return want, errors.Join(err, dst.Close())
 }
 
-var errNotEmpty = errors.New("the destination store already holds data: choose a new file or an empty database")
+// ErrNotEmpty is returned by Copy and Import for a destination that has a root.
+var ErrNotEmpty = errors.New("the destination store already holds data: choose a new file or an empty database")
 
-func copyInto(ctx context.Context, dst backend, src Store, lost func(error)) (Summary, error) {
+// Export visits every part of one version of s, which is fixed before the first
+// visit. An object's parts come together, and objects in about the order in which
+// they were written. Any damage fails it.
+func Export(ctx context.Context, s Store, visit func(Part) error) (Summary, Root, error) {
+	return walk(ctx, s, nil, visit)
+}
+
+// A Source gives a version as Export does. It does not use a part's bytes again.
+type Source func(ctx context.Context, visit func(Part) error) (Summary, Root, error)
+
+// Import is Copy from a Source to a store that is open.
+func Import(ctx context.Context, to Store, from Source) (Summary, error) {
+	dst, ok := to.(backend)
+	if !ok {
+		return Summary{}, errForeign
+	}
 	if root, err := dst.Root(ctx); err != nil {
 		return Summary{}, err
 	} else if root.Seq != 0 {
-		return Summary{}, errNotEmpty
+		return Summary{}, ErrNotEmpty
 	}
-	var ids []ID
-	want, root, err := walk(ctx, src, lost, func(parts []Part) error {
-		for _, p := range parts {
-			if len(ids) == 0 || ids[len(ids)-1] != p.ID {
-				ids = append(ids, p.ID)
-			}
+	var (
+		batch []Part
+		size  int
+		ids   []ID
+	)
+	flush := func() error {
+		err := dst.Stage(ctx, batch, time.Now())
+		batch, size = nil, 0
+		return err
+	}
+	want, root, err := from(ctx, func(p Part) error {
+		if len(ids) == 0 || ids[len(ids)-1] != p.ID {
+			ids = append(ids, p.ID)
 		}
-		return dst.Stage(ctx, parts, time.Now())
+		batch = append(batch, p)
+		if size += len(p.Data); size < walkBytes {
+			return nil
+		}
+		return flush()
 	})
+	if err == nil {
+		err = flush()
+	}
 	if err == nil {
 		err = dst.commitAs(ctx, Commit{Root: root.Data, Adopt: ids}, root.Seq, time.Now())
 	}
 	if errors.Is(err, ErrMoved) {
-		err = errNotEmpty
+		err = ErrNotEmpty
 	}
 	if err != nil {
 		return Summary{}, err

@@ -80,7 +80,7 @@ func TestCopy(t *testing.T) {
 					t.Errorf("copied %+v", got)
 				}
 				_, err = Copy(ctx, src, to)
-				wantErr(t, err, errNotEmpty)
+				wantErr(t, err, ErrNotEmpty)
 				if n, err := src.Sweep(ctx, time.Now(), at(1), at(1)); n != 1 || err != nil {
 					t.Errorf("after the copy, swept %d objects, %v", n, err)
 				}

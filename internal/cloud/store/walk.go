@@ -30,7 +30,7 @@ func Check(ctx context.Context, s Store) (Summary, error) { return Survey(ctx, s
 // Survey is a Check that goes past damage, and tells lost of each thing that it
 // cannot read. The summary is of the rest. With a nil lost it is Check.
 func Survey(ctx context.Context, s Store, lost func(error)) (Summary, error) {
-	summary, _, err := walk(ctx, s, lost, func([]Part) error { return nil })
+	summary, _, err := walk(ctx, s, lost, func(Part) error { return nil })
 	return summary, err
 }
 
@@ -49,14 +49,16 @@ func inOrder(objects []listed) []ID {
 	return ids
 }
 
+var errForeign = errors.New("store: not a store that Open returned")
+
 func errNoParts(id ID) error { return fmt.Errorf("%w: object %x has no parts", ErrDamaged, id) }
 
-// walk visits every part of the current version, in batches, with an object's
+// walk visits every part of the current version, with an object's
 // parts together. Concurrent writes do not show.
-func walk(ctx context.Context, s Store, tell func(error), visit func([]Part) error) (Summary, Root, error) {
+func walk(ctx context.Context, s Store, tell func(error), visit func(Part) error) (Summary, Root, error) {
 	b, ok := s.(backend)
 	if !ok {
-		return Summary{}, Root{}, errors.New("store: not a store that Open returned")
+		return Summary{}, Root{}, errForeign
 	}
 	r, release, err := b.pin(ctx)
 	if err != nil {
@@ -80,7 +82,7 @@ func walk(ctx context.Context, s Store, tell func(error), visit func([]Part) err
 type walker struct {
 	reader
 	tell  func(error)
-	visit func([]Part) error
+	visit func(Part) error
 
 	summary Summary
 	last    ID
@@ -119,7 +121,7 @@ func (w *walker) objects(ctx context.Context, all []ID) error {
 
 func (w *walker) batch(ctx context.Context, refs []Ref) error {
 	parts, err := w.read(ctx, refs)
-	if err != nil || len(parts) == 0 {
+	if err != nil {
 		return err
 	}
 	for _, p := range parts {
@@ -135,8 +137,11 @@ func (w *walker) batch(ctx context.Context, refs []Ref) error {
 		for i := range w.sum {
 			w.sum[i] += binary.BigEndian.Uint64(digest[8*i:])
 		}
+		if err := w.visit(p); err != nil {
+			return err
+		}
 	}
-	return w.visit(parts)
+	return nil
 }
 
 // read returns those of the parts that are whole, and finds the others by halving.
