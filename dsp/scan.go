@@ -3,48 +3,63 @@ package dsp
 import (
 	"context"
 
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
 	"github.com/pgslrq/pgslrq/internal/cloud/pb"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 )
 
 // A scan's messages grow from the first size to the second, so that a preview
-// gets its rows at once.
+// gets its rows at once. The second, with its tag, fills one of gRPC's buffers.
 const (
 	firstScanBytes = 64 << 10
-	maxScanBytes   = 1 << 20
+	maxScanBytes   = 1<<20 - 8
 )
 
-// Scan shows the DSP the table, and where the proxy stopped reading.
+// Scan shows the DSP the buckets that are asked for, and where the proxy stopped reading.
 func (s *service) Scan(req *pb.ScanRequest, stream pb.DSP_ScanServer) error {
 	v, err := s.version(stream.Context(), req.GetVersion())
 	if err != nil {
 		return toStatus(err)
 	}
-	for next, size := 0, firstScanBytes; next < v.Root.Buckets; size = min(2*size, maxScanBytes) {
-		n := min(v.Root.Buckets-next, max(1, size/v.CellsSize()))
-		cells, err := readCells(stream.Context(), v, next, n)
-		if err != nil {
+	runs := pb.Convert[int](req.GetRuns())
+	if len(runs) == 0 {
+		runs = []int{0, v.Root.Buckets}
+	}
+	for i, edge := range runs {
+		if len(runs)%2 != 0 || edge > v.Root.Buckets || i > 0 && edge <= runs[i-1] {
+			return status.Error(codes.InvalidArgument, "the runs of buckets do not rise within the table")
+		}
+	}
+	var refs []layout.Ref
+	var cells []byte
+	for size := firstScanBytes; len(runs) > 0; size = min(2*size, maxScanBytes) {
+		refs = refs[:0]
+		for want := max(1, size/v.CellsSize()); len(refs) < want && len(runs) > 0; {
+			leaf, at := v.Root.Locate(runs[0])
+			for ; at < leaf.Buckets && runs[0] < runs[1] && len(refs) < want; at, runs[0] = at+1, runs[0]+1 {
+				refs = append(refs, leaf.Bucket(at))
+			}
+			if runs[0] == runs[1] {
+				runs = runs[2:]
+			}
+		}
+		if cells, err = appendCells(stream.Context(), cells[:0], v, refs); err != nil {
 			return toStatus(err)
 		}
-		if err := stream.Send(&pb.Cells{Data: cells}); err != nil {
+		if err := stream.Send(&pb.Cells{Data: cells}); err != nil { // which has copied them
 			return err
 		}
-		next += n
 	}
 	return nil
 }
 
-func readCells(ctx context.Context, v *version, first, n int) ([]byte, error) {
-	refs := make([]layout.Ref, n)
-	for i := range refs {
-		leaf, at := v.Root.Locate(first + i)
-		refs[i] = leaf.Bucket(at)
-	}
-	payloads, err := v.Get(ctx, refs)
+func appendCells(ctx context.Context, out []byte, v *version, buckets []layout.Ref) ([]byte, error) {
+	payloads, err := v.Get(ctx, buckets)
 	if err != nil {
 		return nil, err
 	}
-	out := make([]byte, 0, n*v.CellsSize())
 	for _, payload := range payloads {
 		_, cells, err := v.SplitBucket(payload)
 		if err != nil {

@@ -13,6 +13,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/cloud/role"
 	"github.com/pgslrq/pgslrq/internal/cloud/rpc"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/retrieve"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -47,6 +48,7 @@ type Client struct {
 	maxTxBytes int64
 	log        *slog.Logger
 	searches   chan struct{}
+	clouds     *retrieve.Clouds
 
 	life    context.Context // ends the workers
 	stop    context.CancelFunc
@@ -93,6 +95,7 @@ func NewClient(cfg Config) (*Client, error) {
 		rebuilding: map[layout.ID]bool{},
 	}
 	c.life, c.stop = context.WithCancel(context.Background())
+	c.clouds = &retrieve.Clouds{DSP: dsp, DAP: dap, Timeout: c.dsp.timeout, Life: c.life, Explain: fromCloud, Unavailable: ErrUnavailable}
 	c.workers.Go(func() { c.ring[0].Public.Precompute(c.life) })
 	return c, nil
 }

@@ -93,7 +93,17 @@ func (r Range) Contains(k Key) bool {
 	return k.enc >= r.min.enc && (!r.capped || k.enc <= r.max.enc)
 }
 
-func (r Range) empty() bool { return r.capped && r.min.enc > r.max.enc }
+// Empty reports whether r holds no key, and not NULL either.
+func (r Range) Empty() bool { return r.capped && r.min.enc > r.max.enc }
+
+// Intersect holds what lies in both r and other.
+func (r Range) Intersect(other Range) Range {
+	r.min.enc = max(r.min.enc, other.min.enc)
+	if other.capped && (!r.capped || other.max.enc < r.max.enc) {
+		r.max, r.capped = other.max, true
+	}
+	return r
+}
 
 // A Box has one Range for each range column of a table, in order.
 type Box []Range

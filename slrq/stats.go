@@ -1,16 +1,24 @@
 package slrq
 
 import (
-	"fmt"
-	"strings"
 	"time"
+
+	"github.com/pgslrq/pgslrq/internal/scheme/retrieve"
 )
 
 // Stats says what a query cost, and with that what each cloud saw of it.
 type Stats struct {
-	Scan       bool // the scan strategy was used, and only Rows, Buckets, BytesFromDSP and Return apply
+	// Strategy is the way that the read runs, and Reason says why. It is never Auto.
+	Strategy Strategy
+	Reason   string
+	Index    string // the name of the index that is read
+	Estimate int64  // a guess at the number of rows, made beforehand
+
+	// With ByFetch and ByScan, only Leaves, Buckets, Rows, BytesFromDSP and Return count.
+	Scan       bool // Strategy is ByScan
+	Leaves     int  // leaves that the boxes meet
 	Boxes      int  // boxes in the trapdoor
-	Buckets    int  // buckets of the β ranges that were scanned
+	Buckets    int  // buckets that were downloaded, or scanned in the β ranges
 	Hit        int  // buckets whose MBR met a box
 	Picked     int  // buckets that the DAP picked: Hit, padded
 	Candidates int  // points that SQP tested
@@ -31,28 +39,23 @@ type Stats struct {
 	DSPSaw, DAPSaw string
 }
 
+func planStats(p retrieve.Plan) Stats {
+	return Stats{
+		Strategy: Strategy(p.Strategy), Reason: p.Reason, Index: p.Index.Name, Estimate: p.Estimate,
+		Scan: p.Strategy == retrieve.ByScan, Leaves: p.Leaves, DSPSaw: "nothing", DAPSaw: "nothing",
+	}
+}
+
 // Stats returns the figures so far. They are final once the Rows are closed.
 func (r *Rows) Stats() Stats {
-	s := r.stats
-	s.DSPSaw, s.DAPSaw = "nothing", "nothing"
-	switch {
-	case s.Scan && s.Buckets > 0:
-		s.DSPSaw = "the table"
-	case s.Boxes > 0:
-		v := r.stored
-		var ranges []string
-		for _, beta := range r.ranges {
-			ranges = append(ranges, fmt.Sprintf("%d-%d", beta.From, beta.To-1))
-		}
-		s.DSPSaw = fmt.Sprintf("the table; boxes: %d; their corners' paths; buckets %s of %d; padded count of picked buckets: %d",
-			s.Boxes, strings.Join(ranges, ", "), v.Root.Buckets, s.Picked)
-		s.DAPSaw = fmt.Sprintf("boxes: %d; range columns: %d; tree depth: %d; %d cells of %d bytes in a bucket; buckets in range: %d, of them hit: %d; padded count of cells fetched: %d",
-			s.Boxes, v.Dims, v.Root.Height, v.BucketSize, v.CellSize, s.Buckets, s.Hit, s.Cells)
+	s, c := planStats(r.plan), r.cost
+	s.Rows, s.Stopped = r.count, r.stopped
+	s.Boxes, s.Buckets, s.Hit, s.Picked, s.Cells = c.Boxes, c.Buckets, c.Hit, c.Picked, c.Cells
+	s.Trapdoor, s.SBP, s.SPE, s.Filter, s.Return = c.Trapdoor, c.SBP, c.SPE, c.Filter, c.Return
+	s.RoundTrips, s.BytesBetween, s.BytesFromDSP, s.BytesFromDAP = c.RoundTrips, c.BytesBetween, c.BytesFromDSP, c.BytesFromDAP
+	if s.Strategy == ByIndex {
+		s.Candidates = c.Picked * r.plan.Index.BucketSize
 	}
-	if s.Stopped {
-		if s.DSPSaw += "; an early stop"; !s.Scan {
-			s.DAPSaw += "; an early stop"
-		}
-	}
+	s.DSPSaw, s.DAPSaw = r.plan.Saw(c, r.stopped && !r.toEnd)
 	return s
 }

@@ -522,8 +522,10 @@ func (x *HoldRequest) GetSeq() uint64 {
 }
 
 type ScanRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Version       []byte                 `protobuf:"bytes,1,opt,name=version,proto3" json:"version,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Version []byte                 `protobuf:"bytes,1,opt,name=version,proto3" json:"version,omitempty"`
+	// Runs of buckets, each as its first and the one after its last. With none, all.
+	Runs          []uint32 `protobuf:"varint,8,rep,packed,name=runs,proto3" json:"runs,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -561,6 +563,13 @@ func (*ScanRequest) Descriptor() ([]byte, []int) {
 func (x *ScanRequest) GetVersion() []byte {
 	if x != nil {
 		return x.Version
+	}
+	return nil
+}
+
+func (x *ScanRequest) GetRuns() []uint32 {
+	if x != nil {
+		return x.Runs
 	}
 	return nil
 }
@@ -1064,7 +1073,7 @@ type Opening struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Ticket []byte                 `protobuf:"bytes,1,opt,name=ticket,proto3" json:"ticket,omitempty"`
 	KeyId  []byte                 `protobuf:"bytes,2,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
-	// The base OTs to start from, if the DAP still has them, and a name for new ones.
+	// The link to start from.
 	Link          []byte `protobuf:"bytes,3,opt,name=link,proto3" json:"link,omitempty"`
 	Nonce         []byte `protobuf:"bytes,4,opt,name=nonce,proto3" json:"nonce,omitempty"`
 	Dims          uint32 `protobuf:"varint,5,opt,name=dims,proto3" json:"dims,omitempty"`
@@ -1254,9 +1263,10 @@ const file_slrq_proto_rawDesc = "" +
 	"\x06retire\x18\x05 \x03(\fR\x06retire\"7\n" +
 	"\vHoldRequest\x12\x16\n" +
 	"\x06holder\x18\x01 \x01(\fR\x06holder\x12\x10\n" +
-	"\x03seq\x18\x02 \x01(\x04R\x03seq\"'\n" +
+	"\x03seq\x18\x02 \x01(\x04R\x03seq\";\n" +
 	"\vScanRequest\x12\x18\n" +
-	"\aversion\x18\x01 \x01(\fR\aversion\"\x1b\n" +
+	"\aversion\x18\x01 \x01(\fR\aversion\x12\x12\n" +
+	"\x04runs\x18\b \x03(\rR\x04runs\"\x1b\n" +
 	"\x05Cells\x12\x12\n" +
 	"\x04data\x18\x01 \x01(\fR\x04data\"\x84\x01\n" +
 	"\fQueryRequest\x12\x18\n" +

@@ -45,7 +45,7 @@ type DSPClient interface {
 	Commit(ctx context.Context, in *CommitRequest, opts ...grpc.CallOption) (*Empty, error)
 	// Hold keeps an old root's objects for a few retention periods.
 	Hold(ctx context.Context, in *HoldRequest, opts ...grpc.CallOption) (*Empty, error)
-	// Scan streams all of a version's cells, in order.
+	// Scan streams the cells of some or all of a version's buckets, in order.
 	Scan(ctx context.Context, in *ScanRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Cells], error)
 	// Query runs SLRQ with the DAP, and streams the DSP's part of Return.
 	Query(ctx context.Context, in *QueryRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[DSPBatch], error)
@@ -161,7 +161,7 @@ type DSPServer interface {
 	Commit(context.Context, *CommitRequest) (*Empty, error)
 	// Hold keeps an old root's objects for a few retention periods.
 	Hold(context.Context, *HoldRequest) (*Empty, error)
-	// Scan streams all of a version's cells, in order.
+	// Scan streams the cells of some or all of a version's buckets, in order.
 	Scan(*ScanRequest, grpc.ServerStreamingServer[Cells]) error
 	// Query runs SLRQ with the DAP, and streams the DSP's part of Return.
 	Query(*QueryRequest, grpc.ServerStreamingServer[DSPBatch]) error
@@ -388,7 +388,8 @@ type DAPClient interface {
 	// Return for the query that shows it. No other call can reach that result.
 	Collect(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[Fetch, Collected], error)
 	// Compute, for a DSP, is the two-party computation. The DSP's first frame has
-	// an opening; the DAP's first is one byte, 1 if it needs the base OTs.
+	// an opening. After an empty one the two link, and the DAP sends the link's name.
+	// An unknown link is OUT_OF_RANGE.
 	Compute(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[Frame, Frame], error)
 }
 
@@ -446,7 +447,8 @@ type DAPServer interface {
 	// Return for the query that shows it. No other call can reach that result.
 	Collect(grpc.BidiStreamingServer[Fetch, Collected]) error
 	// Compute, for a DSP, is the two-party computation. The DSP's first frame has
-	// an opening; the DAP's first is one byte, 1 if it needs the base OTs.
+	// an opening. After an empty one the two link, and the DAP sends the link's name.
+	// An unknown link is OUT_OF_RANGE.
 	Compute(grpc.BidiStreamingServer[Frame, Frame]) error
 	mustEmbedUnimplementedDAPServer()
 }

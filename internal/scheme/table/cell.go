@@ -73,16 +73,45 @@ func putCell(cell []byte, f fragment) {
 	copy(cell[cellHeader:], f.Body[f.offset:])
 }
 
-// A Reader unseals a version's cells, in any order, and joins fragments into rows.
+// Unseal unseals, in place, the cells of a run of buckets, which are numbered in
+// leaf order. It may run beside other calls.
+func (v *Version) Unseal(first int, cells []byte) error {
+	for len(cells) > 0 {
+		leaf, at := v.Root.Locate(first)
+		n := min(leaf.Buckets-at, len(cells)/v.CellsSize())
+		if err := v.sealer(forCells, leaf.ID).openCells(at*v.BucketSize, cells[:n*v.CellsSize()], v.CellSize); err != nil {
+			return err
+		}
+		first, cells = first+n, cells[n*v.CellsSize():]
+	}
+	return nil
+}
+
+// openCells unseals, in place, cells of one size from the given slot on.
+func (s sealer) openCells(slot int, cells []byte, size int) error {
+	n := nonce(slot)
+	for ; len(cells) > 0; slot, cells = slot+1, cells[size:] {
+		binary.BigEndian.PutUint64(n[4:], uint64(slot))
+		if _, err := s.aead.Open(cells[:0], n, cells[:size], nil); err != nil {
+			return corrupt("a row's seal is broken, in slot %d of leaf %x", slot, s.object)
+		}
+	}
+	return nil
+}
+
+// A Reader takes a version's cells, in any order, and joins fragments into rows.
 type Reader struct {
 	v       *Version
 	sealers map[layout.ID]sealer
 	partial map[RowID]*partialRow
+	place   int
 }
 
 type partialRow struct {
 	body    []byte
+	came    []bool // by fragment
 	missing int
+	last    int // the greatest place of a fragment
 }
 
 // NewReader returns a reader of v's cells.
@@ -94,16 +123,34 @@ func (v *Version) NewReader() *Reader {
 // order. It appends to rows the row that the cell completes, if any.
 func (r *Reader) Cell(rows []Row, bucket, slot int, cell []byte) ([]Row, error) {
 	leaf, at := r.v.Root.Locate(bucket)
+	r.place = bucket*r.v.BucketSize + slot
 	_, rows, err := r.read(rows, r.sealer(leaf), at*r.v.BucketSize+slot, cell)
 	return rows, err
 }
 
+// Place returns, of the row that Cell has just completed, the number of its last
+// cell among all of the version's.
+func (r *Reader) Place() int { return r.place }
+
 // Bucket is Cell for all of a bucket's cells.
-func (r *Reader) Bucket(rows []Row, bucket int, cells []byte) (_ []Row, err error) {
-	leaf, at := r.v.Root.Locate(bucket)
-	s := r.sealer(leaf)
-	for slot := 0; slot < r.v.BucketSize && err == nil; slot++ {
-		_, rows, err = r.read(rows, s, at*r.v.BucketSize+slot, cells[slot*r.v.CellSize:][:r.v.CellSize])
+func (r *Reader) Bucket(rows []Row, bucket int, cells []byte) ([]Row, error) {
+	if err := r.v.Unseal(bucket, cells); err != nil {
+		return rows, err
+	}
+	return r.Rows(rows, cells)
+}
+
+// Rows appends to rows those that unsealed cells complete. They point into the cells.
+func (r *Reader) Rows(rows []Row, cells []byte) (_ []Row, err error) {
+	size := r.v.CellSize
+	for ; len(cells) >= size && err == nil; cells = cells[size:] {
+		// Nearly every row has one cell, and so starts at offset 0.
+		length := int(binary.BigEndian.Uint32(cells[len(RowID{}):]))
+		if length == 0 || length > size-cellOverhead {
+			_, rows, err = r.join(rows, cells[:size-tagSize])
+		} else {
+			rows = append(rows, Row{RowID(cells), cells[cellHeader : cellHeader+length : cellHeader+length]})
+		}
 	}
 	return rows, err
 }
@@ -129,11 +176,10 @@ func (r *Reader) sealer(leaf layout.Leaf) sealer {
 }
 
 func (r *Reader) read(rows []Row, s sealer, slot int, cell []byte) (fragment, []Row, error) {
-	plaintext, err := s.open(slot, cell, nil)
-	if err != nil {
-		return fragment{}, rows, corrupt("a row's seal is broken, in slot %d of leaf %x", slot, s.object)
+	if err := s.openCells(slot, cell, len(cell)); err != nil {
+		return fragment{}, rows, err
 	}
-	return r.join(rows, plaintext)
+	return r.join(rows, cell[:len(cell)-tagSize])
 }
 
 // join takes a cell's plaintext. It returns the cell's fragment, whose body is
@@ -150,16 +196,20 @@ func (r *Reader) join(rows []Row, cell []byte) (fragment, []Row, error) {
 	data := cell[cellHeader:][:min(len(cell)-cellHeader, int(length-offset))]
 	f.Body, f.offset = slices.Clip(data), int32(offset)
 	if len(data) < int(length) {
-		p := r.partial[f.ID]
+		p, room := r.partial[f.ID], len(cell)-cellHeader
 		if p == nil {
-			p = &partialRow{make([]byte, length), int(length)}
+			n := (int(length) + room - 1) / room
+			p = &partialRow{body: make([]byte, length), came: make([]bool, n), missing: n}
 			r.partial[f.ID] = p
 		}
-		if len(p.body) != int(length) {
+		if len(p.body) != int(length) || p.came[int(offset)/room] {
 			return f, rows, corrupt("a row's fragments disagree")
 		}
-		f.Body = p.body
-		if p.missing -= copy(p.body[offset:], data); p.missing != 0 {
+		f.Body, p.came[int(offset)/room] = p.body, true
+		copy(p.body[offset:], data)
+		p.last = max(p.last, r.place)
+		r.place = p.last
+		if p.missing--; p.missing > 0 {
 			return f, rows, nil
 		}
 		delete(r.partial, f.ID)

@@ -19,7 +19,7 @@ func (v *Version) Plan(boxes []index.Box) []index.Box {
 		var halves [2]index.Box
 		for i, b := range boxes {
 			for _, pair := range v.cuts(b) {
-				if gain := v.reach(b) - v.reach(pair[0]) - v.reach(pair[1]); gain > most {
+				if gain := v.Reach(b) - v.Reach(pair[0]) - v.Reach(pair[1]); gain > most {
 					best, most, halves = i, gain, pair
 				}
 			}
@@ -33,9 +33,9 @@ func (v *Version) Plan(boxes []index.Box) []index.Box {
 	return boxes
 }
 
-// reach counts the buckets of the leaves from that of b's low corner to that of
+// Reach counts the buckets of the leaves from that of b's low corner to that of
 // its high one.
-func (v *Version) reach(b index.Box) int {
+func (v *Version) Reach(b index.Box) int {
 	_, from := v.Root.Route(b.Lo)
 	leaf, first := v.Root.Route(b.Hi)
 	return first + leaf.Buckets - from
@@ -68,3 +68,6 @@ func (v *Version) cuts(b index.Box) [][2]index.Box {
 	}
 	return pairs
 }
+
+// RankMap returns the rank map of an axis.
+func (v *Version) RankMap(axis int) index.RankMap { return v.ranks.maps[axis] }

@@ -1,0 +1,151 @@
+package retrieve
+
+import (
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/pgslrq/pgslrq/internal/scheme/index"
+	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
+	"github.com/pgslrq/pgslrq/internal/scheme/table"
+)
+
+// A Strategy is a way to read.
+type Strategy string
+
+// The strategies. The last two are outcomes, and cannot be asked for.
+const (
+	Auto    Strategy = "auto"
+	ByIndex Strategy = "index"
+	ByFetch Strategy = "fetch"
+	ByScan  Strategy = "scan"
+	ByPIR   Strategy = "pir"
+	None    Strategy = "none"
+)
+
+// Auto uses SLRQ while the β ranges have no more buckets and points than these,
+// which is about one batch.
+const (
+	batchBuckets = 256
+	batchPoints  = 16384
+)
+
+// An Index is one of a table's indexes.
+type Index struct {
+	*table.Version
+	Name    string
+	Columns []int // the key on each axis
+}
+
+// A Plan is how a read will run. Making one asks no cloud.
+type Plan struct {
+	Strategy Strategy
+	Reason   string
+	Index    Index
+	Estimate int64 // rows
+	Leaves   int   // that the boxes meet
+
+	Runs  []protocol.Range // for ByFetch and ByScan
+	Codes []index.Box      // for ByIndex
+	// Small says that the β ranges fit about one batch.
+	Small bool
+
+	buckets int
+	narrows bool // a box constrains one of the index's axes
+}
+
+// Choose plans a read of a table with so many rows by the index in which the
+// boxes meet the fewest buckets.
+func Choose(indexes []Index, rows int64, boxes Boxes, asked Strategy) Plan {
+	var p Plan
+	for i, x := range indexes {
+		if other := cover(x, rows, boxes); i == 0 || other.narrows && (!p.narrows || other.buckets < p.buckets) {
+			p = other
+		}
+	}
+	switch {
+	case asked == ByScan:
+		// Which index the boxes favour would say something of them.
+		estimate := p.Estimate
+		p = cover(indexes[0], rows, Everything)
+		p.Strategy, p.Reason, p.Estimate = ByScan, "it was asked for", estimate
+	case len(p.Index.Columns) == 0:
+		p.Strategy, p.Reason = ByScan, "the table has no index"
+	case asked == ByIndex:
+		p.trapdoor()
+		p.Strategy, p.Reason = ByIndex, "it was asked for"
+	case !p.narrows:
+		p.Strategy, p.Reason = ByScan, "no range constrains an index"
+	case asked == ByFetch:
+		p.Strategy, p.Reason = ByFetch, "it was asked for"
+	case p.buckets > p.budget():
+		p.Strategy, p.Reason = ByFetch, fmt.Sprintf("the leaves in range have %d buckets, and one batch %d", p.buckets, p.budget())
+	default:
+		if reach := p.trapdoor(); p.Small {
+			p.Strategy, p.Reason = ByIndex, fmt.Sprintf("the β ranges have at most %d buckets, which fit one batch", reach)
+		} else {
+			p.Strategy, p.Reason = ByFetch, fmt.Sprintf("the β ranges would have up to %d buckets, and one batch %d", reach, p.budget())
+		}
+	}
+	return p
+}
+
+func (p *Plan) budget() int { return min(batchBuckets, batchPoints/p.Index.BucketSize) }
+
+// trapdoor makes Codes those of a trapdoor, and returns how far their β ranges may reach.
+func (p *Plan) trapdoor() (reach int) {
+	p.Codes = p.Index.Plan(p.Codes)
+	for _, b := range p.Codes {
+		reach += p.Index.Reach(b)
+	}
+	p.Small = reach <= p.budget()
+	return reach
+}
+
+// cover finds the leaves of an index that the boxes meet.
+func cover(x Index, rows int64, boxes Boxes) Plan {
+	p := Plan{Index: x}
+	p.Codes, p.narrows = boxes.Codes(x.Columns, x.Dims, x.Code)
+	points := 0.0
+	x.Root.Cover(p.Codes, x.Dims, func(leaf layout.Leaf, first int, share float64) {
+		if n := len(p.Runs); n > 0 && p.Runs[n-1].To == first {
+			p.Runs[n-1].To += leaf.Buckets
+		} else {
+			p.Runs = append(p.Runs, protocol.Range{From: first, To: first + leaf.Buckets})
+		}
+		p.Leaves, p.buckets, points = p.Leaves+1, p.buckets+leaf.Buckets, points+share*float64(leaf.Points)
+	})
+	p.Estimate = min(rows, int64(math.Ceil(points/float64(max(x.Root.Points, 1))*float64(rows))))
+	return p
+}
+
+// Codes takes the boxes to the rank space, of so many dimensions, of an index on
+// the given keys. The maps are monotone, so no row is lost. It reports whether
+// every box constrains some axis; if not, one box stands for all.
+func (b Boxes) Codes(columns []int, dims int, code func(axis int, key string) index.Code) (_ []index.Box, narrows bool) {
+	places := make([]int, len(columns))
+	for a, column := range columns {
+		places[a] = slices.Index(b.Columns, column)
+	}
+	all := index.Everything(dims)
+	out := make([]index.Box, len(b.List))
+	for i, box := range b.List {
+		out[i] = all
+		for a, place := range places {
+			if place < 0 {
+				continue
+			}
+			r := box[place]
+			if out[i].Lo[a] = code(a, r.Min); r.Capped && r.Max == r.Min {
+				out[i].Hi[a] = out[i].Lo[a]
+			} else if r.Capped {
+				out[i].Hi[a] = code(a, r.Max)
+			}
+		}
+		if out[i] == all {
+			return []index.Box{all}, false
+		}
+	}
+	return out, true
+}

@@ -1,0 +1,187 @@
+package slrq
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
+	"github.com/pgslrq/pgslrq/internal/scheme/retrieve"
+)
+
+// MaxBoxes is the most boxes in a trapdoor. A query may have more: they are merged
+// for the clouds, and the rows that this adds are dropped here.
+const MaxBoxes = protocol.MaxBoxes
+
+// A Strategy is a way to read a table.
+type Strategy string
+
+const (
+	// Auto is ByIndex while the β ranges fit about one batch, and otherwise ByFetch.
+	// With no range to search it scans, and the DSP sees an early stop.
+	Auto = Strategy(retrieve.Auto)
+	// ByIndex runs SLRQ with both clouds.
+	ByIndex = Strategy(retrieve.ByIndex)
+	// ByFetch downloads the leaves that the boxes meet. The DSP sees which they are.
+	ByFetch = Strategy(retrieve.ByFetch)
+	// ByScan downloads the table. That shows the clouds nothing of what is sought:
+	// after an early Close, the download goes on to its end in the background.
+	ByScan = Strategy(retrieve.ByScan)
+
+	// ByPIR, in Stats, says that blocks of an oblivious table were retrieved privately.
+	ByPIR = Strategy(retrieve.ByPIR)
+	// None, in Stats, says that no cloud was asked.
+	None = Strategy(retrieve.None)
+)
+
+// A Search says which rows to read, and how.
+type Search struct {
+	// Boxes may be any number. Each has one Range for every key of the table.
+	Boxes []Box
+	// Strategy is Auto if it is empty.
+	Strategy Strategy
+	// Limit, if it is not zero, says that the caller will likely stop after so
+	// many rows. It is only a hint.
+	Limit int64
+}
+
+// Read returns exactly the rows whose keys lie in at least one of the boxes, each
+// once. ctx governs the whole life of the Rows.
+//
+// Stored rows come in the order of the index that is used, under every strategy,
+// and then the transaction's own. The exception is a forced ByIndex past one batch,
+// which has the clouds' random order if there is a Limit or the rows pass 32 MiB.
+func (tx *Tx) Read(ctx context.Context, name string, s Search) (*Rows, error) {
+	v, boxes, plan, err := tx.plan(ctx, name, s)
+	if err != nil {
+		return nil, err
+	}
+	r := tx.newRows(ctx, v, boxes, plan)
+	if err := r.start(tx.snap, s); err != nil {
+		r.Close()
+		return nil, err
+	}
+	return r, nil
+}
+
+// Query reads the rows in the boxes [ByIndex], and gives them as they come, in no order.
+func (tx *Tx) Query(ctx context.Context, name string, boxes ...Box) (*Rows, error) {
+	return tx.Read(ctx, name, Search{Boxes: boxes, Strategy: ByIndex, Limit: 1})
+}
+
+// Scan reads all rows [ByScan].
+func (tx *Tx) Scan(ctx context.Context, name string) (*Rows, error) {
+	v, err := tx.lookup(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	return tx.Read(ctx, name, Search{Boxes: []Box{make(Box, v.now.RangeColumns)}, Strategy: ByScan})
+}
+
+// Plan returns the Strategy, Index, Reason and Estimate that Read would have. It
+// asks no cloud to search.
+func (tx *Tx) Plan(ctx context.Context, name string, s Search) (Stats, error) {
+	_, _, plan, err := tx.plan(ctx, name, s)
+	return planStats(plan), err
+}
+
+func (tx *Tx) plan(ctx context.Context, name string, s Search) (v view, boxes retrieve.Boxes, plan retrieve.Plan, err error) {
+	asked := cmp.Or(s.Strategy, Auto)
+	if !slices.Contains([]Strategy{Auto, ByIndex, ByFetch, ByScan}, asked) {
+		return v, boxes, plan, fmt.Errorf("%w: a strategy is auto, index, fetch or scan, not %.20q", ErrInvalid, asked)
+	}
+	if v, err = tx.lookup(ctx, name); err != nil {
+		return v, boxes, plan, err
+	}
+	if boxes, err = toBoxes(s.Boxes, v.now.RangeColumns); err != nil {
+		return v, boxes, plan, err
+	}
+	switch {
+	case len(boxes.List) == 0:
+		return v, boxes, retrieve.Plan{Strategy: retrieve.None, Reason: "no row can match"}, nil
+	case v.replaces():
+		plan = retrieve.Plan{Strategy: retrieve.None, Reason: "all rows are the transaction's own"}
+	default:
+		plan = retrieve.Choose(v.indexes(), v.stored.Rows, boxes, retrieve.Strategy(asked))
+	}
+	plan.Estimate += int64(len(v.inserts))
+	return v, boxes, plan, nil
+}
+
+func (v view) indexes() []retrieve.Index {
+	return []retrieve.Index{{Version: v.stored, Columns: []int{0, 1, 2, 3, 4, 5}[:v.stored.Dims]}}
+}
+
+// toBoxes copies the boxes that hold anything, without the keys that none constrains.
+func toBoxes(boxes []Box, keys int) (out retrieve.Boxes, err error) {
+	constrained, all := make([]bool, keys), false
+	for _, b := range boxes {
+		if len(b) != keys {
+			return out, fmt.Errorf("%w: a box has %d ranges, and its table %d range columns", ErrInvalid, len(b), keys)
+		}
+		whole := true
+		for c, r := range b {
+			if r != (Range{}) {
+				constrained[c], whole = true, false
+			}
+		}
+		all = all || whole
+	}
+	if all {
+		return retrieve.Everything, nil
+	}
+	for c := range constrained {
+		if constrained[c] {
+			out.Columns = append(out.Columns, c)
+		}
+	}
+	ranges := make([]retrieve.Range, 0, len(boxes)*len(out.Columns))
+	for _, b := range boxes {
+		if !slices.ContainsFunc(b, Range.Empty) {
+			for _, c := range out.Columns {
+				ranges = append(ranges, retrieve.Range{Min: b[c].min.enc, Max: b[c].max.enc, Capped: b[c].capped})
+			}
+			out.List, ranges = append(out.List, ranges), ranges[len(ranges):]
+		}
+	}
+	return out, nil
+}
+
+// Count returns the number of rows. It asks no cloud to search.
+func (tx *Tx) Count(ctx context.Context, name string) (int64, error) {
+	v, err := tx.lookup(ctx, name)
+	if err != nil {
+		return 0, err
+	}
+	tx.noteRead(v)
+	return tx.info(v).Rows, nil
+}
+
+// Edge returns a range of a column's values that is open towards its top, or its
+// bottom, and likely holds at least so many rows. It grows with rows. Edge reports
+// false once that would be every value, or if no index has the column. It asks no
+// cloud to search.
+func (tx *Tx) Edge(ctx context.Context, name string, column int, top bool, rows int64) (Range, bool, error) {
+	v, err := tx.lookup(ctx, name)
+	switch {
+	case err != nil:
+		return Range{}, false, err
+	case column < 0 || column >= v.now.RangeColumns:
+		return Range{}, false, fmt.Errorf("%w: the table has no range column %d", ErrInvalid, column)
+	case v.replaces():
+		return Range{}, false, nil
+	}
+	for _, x := range v.indexes() {
+		if axis := slices.Index(x.Columns, column); axis >= 0 {
+			switch bound, ok := x.RankMap(axis).Edge(top, max(rows, 0), v.stored.Rows); {
+			case !ok:
+			case top:
+				return AtLeast(Key{bound}), true, nil
+			default:
+				return AtMost(Key{bound}), true, nil
+			}
+		}
+	}
+	return Range{}, false, nil
+}
