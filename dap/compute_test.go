@@ -45,9 +45,8 @@ func newLiar(t *testing.T) *liar {
 	conn := l.open(t.Context(), &pb.Opening{})
 	must(mpc.LinkDSP(conn))
 	l.link = must(conn.Recv())
-	// The corners, the first hidden layer, and two tiles of OTs.
-	cs := l.key.Encrypt(make([]paillier.Plaintext, 2))
-	l.flight = [][]byte{cs[0], cs[1], make([]byte, 1024)}
+	// Both corners' hidden layers in one ciphertext, and two tiles of OTs.
+	l.flight = [][]byte{{0, 0, 0, 2}, l.key.Encrypt(make([]paillier.Plaintext, 1))[0], make([]byte, 1024)}
 	return l
 }
 

@@ -212,7 +212,7 @@ func addMulWordADX() {
 }
 
 func lookupAVX2() {
-	function("lookupAVX2", "func(z, table *uint64, masks *[16]uint64, n int)", "is lookup for a multiple of 16 words.")
+	function("lookupAVX2", "func(z, table *uint64, masks *[32]uint64, n int)", "is lookup for a multiple of 16 words.")
 	const entries, vectors = 16, 4
 	z, table, masks, n := argument("z"), argument("table"), argument("masks"), argument("n")
 	stride, entry := GP64(), GP64()
@@ -227,7 +227,7 @@ func lookupAVX2() {
 		MOVQ(table, entry)
 		for e := range entries {
 			mask := YMM()
-			VPBROADCASTQ(at(masks, 8*e), mask)
+			VBROADCASTI128(at(masks, 16*e), mask)
 			for i := range sum {
 				v := YMM()
 				VPAND(at(entry, 32*i), mask, v)

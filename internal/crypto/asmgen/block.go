@@ -20,6 +20,10 @@ func generateBlock() {
 		b.stream()
 		b.hash()
 	}
+	aesBatch{"Wide", 4, 6}.hash()
+	aesBatch{"VAES", 2, 8}.whiten()
+	aesBatch{"AESNI", 1, 8}.whiten()
+	sumStreams()
 	transposeTile()
 }
 
@@ -60,16 +64,52 @@ type aesBatch struct {
 }
 
 func (b aesBatch) vector() reg.VecVirtual {
-	if b.blocks == 2 {
-		return YMM()
+	return map[int]func() reg.VecVirtual{1: XMM, 2: YMM, 4: ZMM}[b.blocks]()
+}
+
+// move and xor pick the instruction that takes the batch's registers.
+func (b aesBatch) move(from, to Op) {
+	if b.blocks == 4 {
+		VMOVDQU64(from, to)
+	} else {
+		VMOVDQU(from, to)
 	}
-	return XMM()
+}
+
+func (b aesBatch) xor(x, y, to Op) {
+	if b.blocks == 4 {
+		VPXORQ(x, y, to)
+	} else {
+		VPXOR(x, y, to)
+	}
+}
+
+// spread returns a register with the block at the given address in every place.
+func (b aesBatch) spread(block Mem) reg.VecVirtual {
+	v := b.vector()
+	map[int]func(from, to Op){
+		1: VMOVDQU, 2: VBROADCASTI128, 4: func(from, to Op) { VBROADCASTI32X4(from, to) },
+	}[b.blocks](block, v)
+	return v
 }
 
 // counters returns a register holding Block{first+i, 0} in its block i, and a
 // function that moves it on to the next register's blocks.
 func (b aesBatch) counters(first reg.Register) (counter reg.VecVirtual, next func()) {
 	counter, step := b.vector(), b.vector()
+	if b.blocks == 4 {
+		local := AllocLocal(2 * 4 * blockBytes)
+		for i := range 4 {
+			MOVQ(first, local.Offset(blockBytes*i))
+			MOVQ(U32(0), local.Offset(blockBytes*i+8))
+			MOVQ(U32(4), local.Offset(blockBytes*(4+i)))
+			MOVQ(U32(0), local.Offset(blockBytes*(4+i)+8))
+			INCQ(first)
+		}
+		b.move(local, counter)
+		b.move(local.Offset(4*blockBytes), step)
+		return counter, func() { VPADDQ(step, counter, counter) }
+	}
 	VMOVQ(first, counter.AsX())
 	size := GP64()
 	MOVQ(U32(b.blocks), size)
@@ -87,16 +127,11 @@ func (b aesBatch) counters(first reg.Register) (counter reg.VecVirtual, next fun
 // encrypt applies π to each register in place.
 func (b aesBatch) encrypt(keys reg.Register, state []reg.VecVirtual) {
 	for round := range aesRounds + 1 {
-		key := b.vector()
-		if b.blocks == 2 {
-			VBROADCASTI128(at(keys, blockBytes*round), key)
-		} else {
-			VMOVDQU(at(keys, blockBytes*round), key)
-		}
+		key := b.spread(at(keys, blockBytes*round))
 		for _, s := range state {
 			switch round {
 			case 0:
-				VPXOR(key, s, s)
+				b.xor(key, s, s)
 			case aesRounds:
 				VAESENCLAST(key, s, s)
 			default:
@@ -141,18 +176,66 @@ func (b aesBatch) hash() {
 	keys, dst, src, turn := argument("keys"), argument("dst"), argument("src"), b.blocks*b.registers
 	tweak, next := b.counters(argument("tweak"))
 	countDown("blocks", argument("n"), turn, func() {
-		inner := b.fill(func(i int, v reg.VecVirtual) { VMOVDQU(b.at(src, i), v) })
+		inner := b.fill(func(i int, v reg.VecVirtual) { b.move(b.at(src, i), v) })
 		b.encrypt(keys, inner)
 		outer := b.fill(func(i int, v reg.VecVirtual) {
-			VPXOR(tweak, inner[i], v)
+			b.xor(tweak, inner[i], v)
 			next()
 		})
 		b.encrypt(keys, outer)
 		for i, s := range outer {
-			VPXOR(inner[i], s, s)
-			VMOVDQU(s, b.at(dst, i))
+			b.xor(inner[i], s, s)
+			b.move(s, b.at(dst, i))
 		}
 		advance(blockBytes*turn, dst, src)
+	})
+	vectorReturn()
+}
+
+func (b aesBatch) whiten() {
+	function("whiten"+b.name, "func(keys *[22]uint64, dst, seeds, input *uint64, n int)", "sets each of dst to π(seed ⊕ input) ⊕ seed.")
+	keys, dst, seeds, turn := argument("keys"), argument("dst"), argument("seeds"), b.blocks*b.registers
+	input := b.spread(at(argument("input"), 0))
+	countDown("blocks", argument("n"), turn, func() {
+		for i, s := range b.whitened(keys, input, func(i int) Mem { return b.at(seeds, i) }) {
+			b.move(s, b.at(dst, i))
+		}
+		advance(blockBytes*turn, dst, seeds)
+	})
+	vectorReturn()
+}
+
+func (b aesBatch) whitened(keys reg.Register, input reg.VecVirtual, seed func(i int) Mem) []reg.VecVirtual {
+	state := b.fill(func(i int, v reg.VecVirtual) { b.xor(seed(i), input, v) })
+	b.encrypt(keys, state)
+	for i, s := range state {
+		b.xor(seed(i), s, s)
+	}
+	return state
+}
+
+// sumStreams keeps the 16 streams of four groups in registers while it adds them up.
+func sumStreams() {
+	const groups, groupBits = 32, 4
+	function("sumStreamsWide", "func(keys *[22]uint64, sums, seeds, input *uint64)", "is SumStreams.")
+	b := aesBatch{blocks: 4, registers: 1 << groupBits}
+	keys, sums, seeds, left := argument("keys"), argument("sums"), argument("seeds"), GP64()
+	input := b.spread(at(argument("input"), 0))
+	MOVQ(U32(groups), left)
+	countDown("groups", left, b.blocks, func() {
+		streams := b.whitened(keys, input, func(x int) Mem { return at(seeds, blockBytes*groups*x) })
+		for j := groupBits - 1; j >= 0; j-- {
+			high := streams[1<<j:][:1<<j]
+			for x, s := range high {
+				b.xor(s, streams[x], streams[x])
+			}
+			for _, s := range high[1:] {
+				b.xor(s, high[0], high[0])
+			}
+			b.move(high[0], at(sums, blockBytes*groups*j))
+		}
+		b.move(streams[0], at(sums, blockBytes*groups*groupBits))
+		advance(blockBytes*b.blocks, sums, seeds)
 	})
 	vectorReturn()
 }

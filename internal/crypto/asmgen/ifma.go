@@ -153,10 +153,10 @@ func squareIFMA() {
 }
 
 func redcIFMA() {
-	function("redcIFMA", "func(z, t, m *uint64, k0 uint64, k int)",
+	function("redcIFMA", "func(z, t, m, k0 *uint64, k int)",
 		"sets z = (t + q·m)/R, and leaves the quotient q in t.")
 	t, m, k := argument("t"), argument("m"), argument("k")
-	k0 := broadcast(argument("k0"))
+	k0 := loadLimb(argument("k0"), 0)
 	countDown("strip", copyOf(k), vectorStrip, func() {
 		Comment("Ten limbs of the quotient, each from the window's lowest column.")
 		w := openWindow(t, m)

@@ -44,6 +44,26 @@ func streamOne(keys *[22]uint64, dst *uint64, n int, counter uint64)
 //go:noescape
 func hashOne(keys *[22]uint64, dst *uint64, src *uint64, n int, tweak uint64)
 
+// hashWide is Hash for whole turns of its loop.
+//
+//go:noescape
+func hashWide(keys *[22]uint64, dst *uint64, src *uint64, n int, tweak uint64)
+
+// whitenVAES sets each of dst to π(seed ⊕ input) ⊕ seed.
+//
+//go:noescape
+func whitenVAES(keys *[22]uint64, dst *uint64, seeds *uint64, input *uint64, n int)
+
+// whitenAESNI sets each of dst to π(seed ⊕ input) ⊕ seed.
+//
+//go:noescape
+func whitenAESNI(keys *[22]uint64, dst *uint64, seeds *uint64, input *uint64, n int)
+
+// sumStreamsWide is SumStreams.
+//
+//go:noescape
+func sumStreamsWide(keys *[22]uint64, sums *uint64, seeds *uint64, input *uint64)
+
 // transposeTileAVX2 transposes 128 blocks, stride bytes apart, into dst.
 //
 //go:noescape

@@ -878,6 +878,795 @@ blocks_done:
 	VZEROUPPER
 	RET
 
+// func hashWide(keys *[22]uint64, dst *uint64, src *uint64, n int, tweak uint64)
+// Requires: AVX, AVX512F, VAES
+TEXT ·hashWide(SB), $128-40
+	MOVQ      keys+0(FP), AX
+	MOVQ      dst+8(FP), CX
+	MOVQ      src+16(FP), DX
+	MOVQ      tweak+32(FP), BX
+	MOVQ      BX, (SP)
+	MOVQ      $0x00000000, 8(SP)
+	MOVQ      $0x00000004, 64(SP)
+	MOVQ      $0x00000000, 72(SP)
+	INCQ      BX
+	MOVQ      BX, 16(SP)
+	MOVQ      $0x00000000, 24(SP)
+	MOVQ      $0x00000004, 80(SP)
+	MOVQ      $0x00000000, 88(SP)
+	INCQ      BX
+	MOVQ      BX, 32(SP)
+	MOVQ      $0x00000000, 40(SP)
+	MOVQ      $0x00000004, 96(SP)
+	MOVQ      $0x00000000, 104(SP)
+	INCQ      BX
+	MOVQ      BX, 48(SP)
+	MOVQ      $0x00000000, 56(SP)
+	MOVQ      $0x00000004, 112(SP)
+	MOVQ      $0x00000000, 120(SP)
+	INCQ      BX
+	VMOVDQU64 (SP), Z0
+	VMOVDQU64 64(SP), Z1
+	MOVQ      n+24(FP), BX
+	CMPQ      BX, $0x00
+	JE        blocks_done
+
+blocks:
+	VMOVDQU64       (DX), Z2
+	VMOVDQU64       64(DX), Z3
+	VMOVDQU64       128(DX), Z4
+	VMOVDQU64       192(DX), Z5
+	VMOVDQU64       256(DX), Z6
+	VMOVDQU64       320(DX), Z7
+	VBROADCASTI32X4 (AX), Z8
+	VPXORQ          Z8, Z2, Z2
+	VPXORQ          Z8, Z3, Z3
+	VPXORQ          Z8, Z4, Z4
+	VPXORQ          Z8, Z5, Z5
+	VPXORQ          Z8, Z6, Z6
+	VPXORQ          Z8, Z7, Z7
+	VBROADCASTI32X4 16(AX), Z8
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 32(AX), Z8
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 48(AX), Z8
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 64(AX), Z8
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 80(AX), Z8
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 96(AX), Z8
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 112(AX), Z8
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 128(AX), Z8
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 144(AX), Z8
+	VAESENC         Z8, Z2, Z2
+	VAESENC         Z8, Z3, Z3
+	VAESENC         Z8, Z4, Z4
+	VAESENC         Z8, Z5, Z5
+	VAESENC         Z8, Z6, Z6
+	VAESENC         Z8, Z7, Z7
+	VBROADCASTI32X4 160(AX), Z8
+	VAESENCLAST     Z8, Z2, Z2
+	VAESENCLAST     Z8, Z3, Z3
+	VAESENCLAST     Z8, Z4, Z4
+	VAESENCLAST     Z8, Z5, Z5
+	VAESENCLAST     Z8, Z6, Z6
+	VAESENCLAST     Z8, Z7, Z7
+	VPXORQ          Z0, Z2, Z8
+	VPADDQ          Z1, Z0, Z0
+	VPXORQ          Z0, Z3, Z9
+	VPADDQ          Z1, Z0, Z0
+	VPXORQ          Z0, Z4, Z10
+	VPADDQ          Z1, Z0, Z0
+	VPXORQ          Z0, Z5, Z11
+	VPADDQ          Z1, Z0, Z0
+	VPXORQ          Z0, Z6, Z12
+	VPADDQ          Z1, Z0, Z0
+	VPXORQ          Z0, Z7, Z13
+	VPADDQ          Z1, Z0, Z0
+	VBROADCASTI32X4 (AX), Z14
+	VPXORQ          Z14, Z8, Z8
+	VPXORQ          Z14, Z9, Z9
+	VPXORQ          Z14, Z10, Z10
+	VPXORQ          Z14, Z11, Z11
+	VPXORQ          Z14, Z12, Z12
+	VPXORQ          Z14, Z13, Z13
+	VBROADCASTI32X4 16(AX), Z14
+	VAESENC         Z14, Z8, Z8
+	VAESENC         Z14, Z9, Z9
+	VAESENC         Z14, Z10, Z10
+	VAESENC         Z14, Z11, Z11
+	VAESENC         Z14, Z12, Z12
+	VAESENC         Z14, Z13, Z13
+	VBROADCASTI32X4 32(AX), Z14
+	VAESENC         Z14, Z8, Z8
+	VAESENC         Z14, Z9, Z9
+	VAESENC         Z14, Z10, Z10
+	VAESENC         Z14, Z11, Z11
+	VAESENC         Z14, Z12, Z12
+	VAESENC         Z14, Z13, Z13
+	VBROADCASTI32X4 48(AX), Z14
+	VAESENC         Z14, Z8, Z8
+	VAESENC         Z14, Z9, Z9
+	VAESENC         Z14, Z10, Z10
+	VAESENC         Z14, Z11, Z11
+	VAESENC         Z14, Z12, Z12
+	VAESENC         Z14, Z13, Z13
+	VBROADCASTI32X4 64(AX), Z14
+	VAESENC         Z14, Z8, Z8
+	VAESENC         Z14, Z9, Z9
+	VAESENC         Z14, Z10, Z10
+	VAESENC         Z14, Z11, Z11
+	VAESENC         Z14, Z12, Z12
+	VAESENC         Z14, Z13, Z13
+	VBROADCASTI32X4 80(AX), Z14
+	VAESENC         Z14, Z8, Z8
+	VAESENC         Z14, Z9, Z9
+	VAESENC         Z14, Z10, Z10
+	VAESENC         Z14, Z11, Z11
+	VAESENC         Z14, Z12, Z12
+	VAESENC         Z14, Z13, Z13
+	VBROADCASTI32X4 96(AX), Z14
+	VAESENC         Z14, Z8, Z8
+	VAESENC         Z14, Z9, Z9
+	VAESENC         Z14, Z10, Z10
+	VAESENC         Z14, Z11, Z11
+	VAESENC         Z14, Z12, Z12
+	VAESENC         Z14, Z13, Z13
+	VBROADCASTI32X4 112(AX), Z14
+	VAESENC         Z14, Z8, Z8
+	VAESENC         Z14, Z9, Z9
+	VAESENC         Z14, Z10, Z10
+	VAESENC         Z14, Z11, Z11
+	VAESENC         Z14, Z12, Z12
+	VAESENC         Z14, Z13, Z13
+	VBROADCASTI32X4 128(AX), Z14
+	VAESENC         Z14, Z8, Z8
+	VAESENC         Z14, Z9, Z9
+	VAESENC         Z14, Z10, Z10
+	VAESENC         Z14, Z11, Z11
+	VAESENC         Z14, Z12, Z12
+	VAESENC         Z14, Z13, Z13
+	VBROADCASTI32X4 144(AX), Z14
+	VAESENC         Z14, Z8, Z8
+	VAESENC         Z14, Z9, Z9
+	VAESENC         Z14, Z10, Z10
+	VAESENC         Z14, Z11, Z11
+	VAESENC         Z14, Z12, Z12
+	VAESENC         Z14, Z13, Z13
+	VBROADCASTI32X4 160(AX), Z14
+	VAESENCLAST     Z14, Z8, Z8
+	VAESENCLAST     Z14, Z9, Z9
+	VAESENCLAST     Z14, Z10, Z10
+	VAESENCLAST     Z14, Z11, Z11
+	VAESENCLAST     Z14, Z12, Z12
+	VAESENCLAST     Z14, Z13, Z13
+	VPXORQ          Z2, Z8, Z8
+	VMOVDQU64       Z8, (CX)
+	VPXORQ          Z3, Z9, Z9
+	VMOVDQU64       Z9, 64(CX)
+	VPXORQ          Z4, Z10, Z10
+	VMOVDQU64       Z10, 128(CX)
+	VPXORQ          Z5, Z11, Z11
+	VMOVDQU64       Z11, 192(CX)
+	VPXORQ          Z6, Z12, Z12
+	VMOVDQU64       Z12, 256(CX)
+	VPXORQ          Z7, Z13, Z13
+	VMOVDQU64       Z13, 320(CX)
+	ADDQ            $0x00000180, CX
+	ADDQ            $0x00000180, DX
+	SUBQ            $0x00000018, BX
+	JNE             blocks
+
+blocks_done:
+	VZEROUPPER
+	RET
+
+// func whitenVAES(keys *[22]uint64, dst *uint64, seeds *uint64, input *uint64, n int)
+// Requires: AVX, AVX2, VAES
+TEXT ·whitenVAES(SB), $0-40
+	MOVQ           keys+0(FP), AX
+	MOVQ           dst+8(FP), CX
+	MOVQ           seeds+16(FP), DX
+	MOVQ           input+24(FP), BX
+	VBROADCASTI128 (BX), Y0
+	MOVQ           n+32(FP), BX
+	CMPQ           BX, $0x00
+	JE             blocks_done
+
+blocks:
+	VPXOR          (DX), Y0, Y1
+	VPXOR          32(DX), Y0, Y2
+	VPXOR          64(DX), Y0, Y3
+	VPXOR          96(DX), Y0, Y4
+	VPXOR          128(DX), Y0, Y5
+	VPXOR          160(DX), Y0, Y6
+	VPXOR          192(DX), Y0, Y7
+	VPXOR          224(DX), Y0, Y8
+	VBROADCASTI128 (AX), Y9
+	VPXOR          Y9, Y1, Y1
+	VPXOR          Y9, Y2, Y2
+	VPXOR          Y9, Y3, Y3
+	VPXOR          Y9, Y4, Y4
+	VPXOR          Y9, Y5, Y5
+	VPXOR          Y9, Y6, Y6
+	VPXOR          Y9, Y7, Y7
+	VPXOR          Y9, Y8, Y8
+	VBROADCASTI128 16(AX), Y9
+	VAESENC        Y9, Y1, Y1
+	VAESENC        Y9, Y2, Y2
+	VAESENC        Y9, Y3, Y3
+	VAESENC        Y9, Y4, Y4
+	VAESENC        Y9, Y5, Y5
+	VAESENC        Y9, Y6, Y6
+	VAESENC        Y9, Y7, Y7
+	VAESENC        Y9, Y8, Y8
+	VBROADCASTI128 32(AX), Y9
+	VAESENC        Y9, Y1, Y1
+	VAESENC        Y9, Y2, Y2
+	VAESENC        Y9, Y3, Y3
+	VAESENC        Y9, Y4, Y4
+	VAESENC        Y9, Y5, Y5
+	VAESENC        Y9, Y6, Y6
+	VAESENC        Y9, Y7, Y7
+	VAESENC        Y9, Y8, Y8
+	VBROADCASTI128 48(AX), Y9
+	VAESENC        Y9, Y1, Y1
+	VAESENC        Y9, Y2, Y2
+	VAESENC        Y9, Y3, Y3
+	VAESENC        Y9, Y4, Y4
+	VAESENC        Y9, Y5, Y5
+	VAESENC        Y9, Y6, Y6
+	VAESENC        Y9, Y7, Y7
+	VAESENC        Y9, Y8, Y8
+	VBROADCASTI128 64(AX), Y9
+	VAESENC        Y9, Y1, Y1
+	VAESENC        Y9, Y2, Y2
+	VAESENC        Y9, Y3, Y3
+	VAESENC        Y9, Y4, Y4
+	VAESENC        Y9, Y5, Y5
+	VAESENC        Y9, Y6, Y6
+	VAESENC        Y9, Y7, Y7
+	VAESENC        Y9, Y8, Y8
+	VBROADCASTI128 80(AX), Y9
+	VAESENC        Y9, Y1, Y1
+	VAESENC        Y9, Y2, Y2
+	VAESENC        Y9, Y3, Y3
+	VAESENC        Y9, Y4, Y4
+	VAESENC        Y9, Y5, Y5
+	VAESENC        Y9, Y6, Y6
+	VAESENC        Y9, Y7, Y7
+	VAESENC        Y9, Y8, Y8
+	VBROADCASTI128 96(AX), Y9
+	VAESENC        Y9, Y1, Y1
+	VAESENC        Y9, Y2, Y2
+	VAESENC        Y9, Y3, Y3
+	VAESENC        Y9, Y4, Y4
+	VAESENC        Y9, Y5, Y5
+	VAESENC        Y9, Y6, Y6
+	VAESENC        Y9, Y7, Y7
+	VAESENC        Y9, Y8, Y8
+	VBROADCASTI128 112(AX), Y9
+	VAESENC        Y9, Y1, Y1
+	VAESENC        Y9, Y2, Y2
+	VAESENC        Y9, Y3, Y3
+	VAESENC        Y9, Y4, Y4
+	VAESENC        Y9, Y5, Y5
+	VAESENC        Y9, Y6, Y6
+	VAESENC        Y9, Y7, Y7
+	VAESENC        Y9, Y8, Y8
+	VBROADCASTI128 128(AX), Y9
+	VAESENC        Y9, Y1, Y1
+	VAESENC        Y9, Y2, Y2
+	VAESENC        Y9, Y3, Y3
+	VAESENC        Y9, Y4, Y4
+	VAESENC        Y9, Y5, Y5
+	VAESENC        Y9, Y6, Y6
+	VAESENC        Y9, Y7, Y7
+	VAESENC        Y9, Y8, Y8
+	VBROADCASTI128 144(AX), Y9
+	VAESENC        Y9, Y1, Y1
+	VAESENC        Y9, Y2, Y2
+	VAESENC        Y9, Y3, Y3
+	VAESENC        Y9, Y4, Y4
+	VAESENC        Y9, Y5, Y5
+	VAESENC        Y9, Y6, Y6
+	VAESENC        Y9, Y7, Y7
+	VAESENC        Y9, Y8, Y8
+	VBROADCASTI128 160(AX), Y9
+	VAESENCLAST    Y9, Y1, Y1
+	VAESENCLAST    Y9, Y2, Y2
+	VAESENCLAST    Y9, Y3, Y3
+	VAESENCLAST    Y9, Y4, Y4
+	VAESENCLAST    Y9, Y5, Y5
+	VAESENCLAST    Y9, Y6, Y6
+	VAESENCLAST    Y9, Y7, Y7
+	VAESENCLAST    Y9, Y8, Y8
+	VPXOR          (DX), Y1, Y1
+	VPXOR          32(DX), Y2, Y2
+	VPXOR          64(DX), Y3, Y3
+	VPXOR          96(DX), Y4, Y4
+	VPXOR          128(DX), Y5, Y5
+	VPXOR          160(DX), Y6, Y6
+	VPXOR          192(DX), Y7, Y7
+	VPXOR          224(DX), Y8, Y8
+	VMOVDQU        Y1, (CX)
+	VMOVDQU        Y2, 32(CX)
+	VMOVDQU        Y3, 64(CX)
+	VMOVDQU        Y4, 96(CX)
+	VMOVDQU        Y5, 128(CX)
+	VMOVDQU        Y6, 160(CX)
+	VMOVDQU        Y7, 192(CX)
+	VMOVDQU        Y8, 224(CX)
+	ADDQ           $0x00000100, CX
+	ADDQ           $0x00000100, DX
+	SUBQ           $0x00000010, BX
+	JNE            blocks
+
+blocks_done:
+	VZEROUPPER
+	RET
+
+// func whitenAESNI(keys *[22]uint64, dst *uint64, seeds *uint64, input *uint64, n int)
+// Requires: AES, AVX
+TEXT ·whitenAESNI(SB), $0-40
+	MOVQ    keys+0(FP), AX
+	MOVQ    dst+8(FP), CX
+	MOVQ    seeds+16(FP), DX
+	MOVQ    input+24(FP), BX
+	VMOVDQU (BX), X0
+	MOVQ    n+32(FP), BX
+	CMPQ    BX, $0x00
+	JE      blocks_done
+
+blocks:
+	VPXOR       (DX), X0, X1
+	VPXOR       16(DX), X0, X2
+	VPXOR       32(DX), X0, X3
+	VPXOR       48(DX), X0, X4
+	VPXOR       64(DX), X0, X5
+	VPXOR       80(DX), X0, X6
+	VPXOR       96(DX), X0, X7
+	VPXOR       112(DX), X0, X8
+	VMOVDQU     (AX), X9
+	VPXOR       X9, X1, X1
+	VPXOR       X9, X2, X2
+	VPXOR       X9, X3, X3
+	VPXOR       X9, X4, X4
+	VPXOR       X9, X5, X5
+	VPXOR       X9, X6, X6
+	VPXOR       X9, X7, X7
+	VPXOR       X9, X8, X8
+	VMOVDQU     16(AX), X9
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VAESENC     X9, X8, X8
+	VMOVDQU     32(AX), X9
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VAESENC     X9, X8, X8
+	VMOVDQU     48(AX), X9
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VAESENC     X9, X8, X8
+	VMOVDQU     64(AX), X9
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VAESENC     X9, X8, X8
+	VMOVDQU     80(AX), X9
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VAESENC     X9, X8, X8
+	VMOVDQU     96(AX), X9
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VAESENC     X9, X8, X8
+	VMOVDQU     112(AX), X9
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VAESENC     X9, X8, X8
+	VMOVDQU     128(AX), X9
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VAESENC     X9, X8, X8
+	VMOVDQU     144(AX), X9
+	VAESENC     X9, X1, X1
+	VAESENC     X9, X2, X2
+	VAESENC     X9, X3, X3
+	VAESENC     X9, X4, X4
+	VAESENC     X9, X5, X5
+	VAESENC     X9, X6, X6
+	VAESENC     X9, X7, X7
+	VAESENC     X9, X8, X8
+	VMOVDQU     160(AX), X9
+	VAESENCLAST X9, X1, X1
+	VAESENCLAST X9, X2, X2
+	VAESENCLAST X9, X3, X3
+	VAESENCLAST X9, X4, X4
+	VAESENCLAST X9, X5, X5
+	VAESENCLAST X9, X6, X6
+	VAESENCLAST X9, X7, X7
+	VAESENCLAST X9, X8, X8
+	VPXOR       (DX), X1, X1
+	VPXOR       16(DX), X2, X2
+	VPXOR       32(DX), X3, X3
+	VPXOR       48(DX), X4, X4
+	VPXOR       64(DX), X5, X5
+	VPXOR       80(DX), X6, X6
+	VPXOR       96(DX), X7, X7
+	VPXOR       112(DX), X8, X8
+	VMOVDQU     X1, (CX)
+	VMOVDQU     X2, 16(CX)
+	VMOVDQU     X3, 32(CX)
+	VMOVDQU     X4, 48(CX)
+	VMOVDQU     X5, 64(CX)
+	VMOVDQU     X6, 80(CX)
+	VMOVDQU     X7, 96(CX)
+	VMOVDQU     X8, 112(CX)
+	ADDQ        $0x00000080, CX
+	ADDQ        $0x00000080, DX
+	SUBQ        $0x00000008, BX
+	JNE         blocks
+
+blocks_done:
+	VZEROUPPER
+	RET
+
+// func sumStreamsWide(keys *[22]uint64, sums *uint64, seeds *uint64, input *uint64)
+// Requires: AVX, AVX512F, VAES
+TEXT ·sumStreamsWide(SB), $0-32
+	MOVQ            keys+0(FP), AX
+	MOVQ            sums+8(FP), CX
+	MOVQ            seeds+16(FP), DX
+	MOVQ            input+24(FP), BX
+	VBROADCASTI32X4 (BX), Z0
+	MOVQ            $0x00000020, BX
+	CMPQ            BX, $0x00
+	JE              groups_done
+
+groups:
+	VPXORQ          (DX), Z0, Z1
+	VPXORQ          512(DX), Z0, Z2
+	VPXORQ          1024(DX), Z0, Z3
+	VPXORQ          1536(DX), Z0, Z4
+	VPXORQ          2048(DX), Z0, Z5
+	VPXORQ          2560(DX), Z0, Z6
+	VPXORQ          3072(DX), Z0, Z7
+	VPXORQ          3584(DX), Z0, Z8
+	VPXORQ          4096(DX), Z0, Z9
+	VPXORQ          4608(DX), Z0, Z10
+	VPXORQ          5120(DX), Z0, Z11
+	VPXORQ          5632(DX), Z0, Z12
+	VPXORQ          6144(DX), Z0, Z13
+	VPXORQ          6656(DX), Z0, Z14
+	VPXORQ          7168(DX), Z0, Z15
+	VPXORQ          7680(DX), Z0, Z16
+	VBROADCASTI32X4 (AX), Z17
+	VPXORQ          Z17, Z1, Z1
+	VPXORQ          Z17, Z2, Z2
+	VPXORQ          Z17, Z3, Z3
+	VPXORQ          Z17, Z4, Z4
+	VPXORQ          Z17, Z5, Z5
+	VPXORQ          Z17, Z6, Z6
+	VPXORQ          Z17, Z7, Z7
+	VPXORQ          Z17, Z8, Z8
+	VPXORQ          Z17, Z9, Z9
+	VPXORQ          Z17, Z10, Z10
+	VPXORQ          Z17, Z11, Z11
+	VPXORQ          Z17, Z12, Z12
+	VPXORQ          Z17, Z13, Z13
+	VPXORQ          Z17, Z14, Z14
+	VPXORQ          Z17, Z15, Z15
+	VPXORQ          Z17, Z16, Z16
+	VBROADCASTI32X4 16(AX), Z17
+	VAESENC         Z17, Z1, Z1
+	VAESENC         Z17, Z2, Z2
+	VAESENC         Z17, Z3, Z3
+	VAESENC         Z17, Z4, Z4
+	VAESENC         Z17, Z5, Z5
+	VAESENC         Z17, Z6, Z6
+	VAESENC         Z17, Z7, Z7
+	VAESENC         Z17, Z8, Z8
+	VAESENC         Z17, Z9, Z9
+	VAESENC         Z17, Z10, Z10
+	VAESENC         Z17, Z11, Z11
+	VAESENC         Z17, Z12, Z12
+	VAESENC         Z17, Z13, Z13
+	VAESENC         Z17, Z14, Z14
+	VAESENC         Z17, Z15, Z15
+	VAESENC         Z17, Z16, Z16
+	VBROADCASTI32X4 32(AX), Z17
+	VAESENC         Z17, Z1, Z1
+	VAESENC         Z17, Z2, Z2
+	VAESENC         Z17, Z3, Z3
+	VAESENC         Z17, Z4, Z4
+	VAESENC         Z17, Z5, Z5
+	VAESENC         Z17, Z6, Z6
+	VAESENC         Z17, Z7, Z7
+	VAESENC         Z17, Z8, Z8
+	VAESENC         Z17, Z9, Z9
+	VAESENC         Z17, Z10, Z10
+	VAESENC         Z17, Z11, Z11
+	VAESENC         Z17, Z12, Z12
+	VAESENC         Z17, Z13, Z13
+	VAESENC         Z17, Z14, Z14
+	VAESENC         Z17, Z15, Z15
+	VAESENC         Z17, Z16, Z16
+	VBROADCASTI32X4 48(AX), Z17
+	VAESENC         Z17, Z1, Z1
+	VAESENC         Z17, Z2, Z2
+	VAESENC         Z17, Z3, Z3
+	VAESENC         Z17, Z4, Z4
+	VAESENC         Z17, Z5, Z5
+	VAESENC         Z17, Z6, Z6
+	VAESENC         Z17, Z7, Z7
+	VAESENC         Z17, Z8, Z8
+	VAESENC         Z17, Z9, Z9
+	VAESENC         Z17, Z10, Z10
+	VAESENC         Z17, Z11, Z11
+	VAESENC         Z17, Z12, Z12
+	VAESENC         Z17, Z13, Z13
+	VAESENC         Z17, Z14, Z14
+	VAESENC         Z17, Z15, Z15
+	VAESENC         Z17, Z16, Z16
+	VBROADCASTI32X4 64(AX), Z17
+	VAESENC         Z17, Z1, Z1
+	VAESENC         Z17, Z2, Z2
+	VAESENC         Z17, Z3, Z3
+	VAESENC         Z17, Z4, Z4
+	VAESENC         Z17, Z5, Z5
+	VAESENC         Z17, Z6, Z6
+	VAESENC         Z17, Z7, Z7
+	VAESENC         Z17, Z8, Z8
+	VAESENC         Z17, Z9, Z9
+	VAESENC         Z17, Z10, Z10
+	VAESENC         Z17, Z11, Z11
+	VAESENC         Z17, Z12, Z12
+	VAESENC         Z17, Z13, Z13
+	VAESENC         Z17, Z14, Z14
+	VAESENC         Z17, Z15, Z15
+	VAESENC         Z17, Z16, Z16
+	VBROADCASTI32X4 80(AX), Z17
+	VAESENC         Z17, Z1, Z1
+	VAESENC         Z17, Z2, Z2
+	VAESENC         Z17, Z3, Z3
+	VAESENC         Z17, Z4, Z4
+	VAESENC         Z17, Z5, Z5
+	VAESENC         Z17, Z6, Z6
+	VAESENC         Z17, Z7, Z7
+	VAESENC         Z17, Z8, Z8
+	VAESENC         Z17, Z9, Z9
+	VAESENC         Z17, Z10, Z10
+	VAESENC         Z17, Z11, Z11
+	VAESENC         Z17, Z12, Z12
+	VAESENC         Z17, Z13, Z13
+	VAESENC         Z17, Z14, Z14
+	VAESENC         Z17, Z15, Z15
+	VAESENC         Z17, Z16, Z16
+	VBROADCASTI32X4 96(AX), Z17
+	VAESENC         Z17, Z1, Z1
+	VAESENC         Z17, Z2, Z2
+	VAESENC         Z17, Z3, Z3
+	VAESENC         Z17, Z4, Z4
+	VAESENC         Z17, Z5, Z5
+	VAESENC         Z17, Z6, Z6
+	VAESENC         Z17, Z7, Z7
+	VAESENC         Z17, Z8, Z8
+	VAESENC         Z17, Z9, Z9
+	VAESENC         Z17, Z10, Z10
+	VAESENC         Z17, Z11, Z11
+	VAESENC         Z17, Z12, Z12
+	VAESENC         Z17, Z13, Z13
+	VAESENC         Z17, Z14, Z14
+	VAESENC         Z17, Z15, Z15
+	VAESENC         Z17, Z16, Z16
+	VBROADCASTI32X4 112(AX), Z17
+	VAESENC         Z17, Z1, Z1
+	VAESENC         Z17, Z2, Z2
+	VAESENC         Z17, Z3, Z3
+	VAESENC         Z17, Z4, Z4
+	VAESENC         Z17, Z5, Z5
+	VAESENC         Z17, Z6, Z6
+	VAESENC         Z17, Z7, Z7
+	VAESENC         Z17, Z8, Z8
+	VAESENC         Z17, Z9, Z9
+	VAESENC         Z17, Z10, Z10
+	VAESENC         Z17, Z11, Z11
+	VAESENC         Z17, Z12, Z12
+	VAESENC         Z17, Z13, Z13
+	VAESENC         Z17, Z14, Z14
+	VAESENC         Z17, Z15, Z15
+	VAESENC         Z17, Z16, Z16
+	VBROADCASTI32X4 128(AX), Z17
+	VAESENC         Z17, Z1, Z1
+	VAESENC         Z17, Z2, Z2
+	VAESENC         Z17, Z3, Z3
+	VAESENC         Z17, Z4, Z4
+	VAESENC         Z17, Z5, Z5
+	VAESENC         Z17, Z6, Z6
+	VAESENC         Z17, Z7, Z7
+	VAESENC         Z17, Z8, Z8
+	VAESENC         Z17, Z9, Z9
+	VAESENC         Z17, Z10, Z10
+	VAESENC         Z17, Z11, Z11
+	VAESENC         Z17, Z12, Z12
+	VAESENC         Z17, Z13, Z13
+	VAESENC         Z17, Z14, Z14
+	VAESENC         Z17, Z15, Z15
+	VAESENC         Z17, Z16, Z16
+	VBROADCASTI32X4 144(AX), Z17
+	VAESENC         Z17, Z1, Z1
+	VAESENC         Z17, Z2, Z2
+	VAESENC         Z17, Z3, Z3
+	VAESENC         Z17, Z4, Z4
+	VAESENC         Z17, Z5, Z5
+	VAESENC         Z17, Z6, Z6
+	VAESENC         Z17, Z7, Z7
+	VAESENC         Z17, Z8, Z8
+	VAESENC         Z17, Z9, Z9
+	VAESENC         Z17, Z10, Z10
+	VAESENC         Z17, Z11, Z11
+	VAESENC         Z17, Z12, Z12
+	VAESENC         Z17, Z13, Z13
+	VAESENC         Z17, Z14, Z14
+	VAESENC         Z17, Z15, Z15
+	VAESENC         Z17, Z16, Z16
+	VBROADCASTI32X4 160(AX), Z17
+	VAESENCLAST     Z17, Z1, Z1
+	VAESENCLAST     Z17, Z2, Z2
+	VAESENCLAST     Z17, Z3, Z3
+	VAESENCLAST     Z17, Z4, Z4
+	VAESENCLAST     Z17, Z5, Z5
+	VAESENCLAST     Z17, Z6, Z6
+	VAESENCLAST     Z17, Z7, Z7
+	VAESENCLAST     Z17, Z8, Z8
+	VAESENCLAST     Z17, Z9, Z9
+	VAESENCLAST     Z17, Z10, Z10
+	VAESENCLAST     Z17, Z11, Z11
+	VAESENCLAST     Z17, Z12, Z12
+	VAESENCLAST     Z17, Z13, Z13
+	VAESENCLAST     Z17, Z14, Z14
+	VAESENCLAST     Z17, Z15, Z15
+	VAESENCLAST     Z17, Z16, Z16
+	VPXORQ          (DX), Z1, Z1
+	VPXORQ          512(DX), Z2, Z2
+	VPXORQ          1024(DX), Z3, Z3
+	VPXORQ          1536(DX), Z4, Z4
+	VPXORQ          2048(DX), Z5, Z5
+	VPXORQ          2560(DX), Z6, Z6
+	VPXORQ          3072(DX), Z7, Z7
+	VPXORQ          3584(DX), Z8, Z8
+	VPXORQ          4096(DX), Z9, Z9
+	VPXORQ          4608(DX), Z10, Z10
+	VPXORQ          5120(DX), Z11, Z11
+	VPXORQ          5632(DX), Z12, Z12
+	VPXORQ          6144(DX), Z13, Z13
+	VPXORQ          6656(DX), Z14, Z14
+	VPXORQ          7168(DX), Z15, Z15
+	VPXORQ          7680(DX), Z16, Z16
+	VPXORQ          Z9, Z1, Z1
+	VPXORQ          Z10, Z2, Z2
+	VPXORQ          Z11, Z3, Z3
+	VPXORQ          Z12, Z4, Z4
+	VPXORQ          Z13, Z5, Z5
+	VPXORQ          Z14, Z6, Z6
+	VPXORQ          Z15, Z7, Z7
+	VPXORQ          Z16, Z8, Z8
+	VPXORQ          Z10, Z9, Z9
+	VPXORQ          Z11, Z9, Z9
+	VPXORQ          Z12, Z9, Z9
+	VPXORQ          Z13, Z9, Z9
+	VPXORQ          Z14, Z9, Z9
+	VPXORQ          Z15, Z9, Z9
+	VPXORQ          Z16, Z9, Z9
+	VMOVDQU64       Z9, 1536(CX)
+	VPXORQ          Z5, Z1, Z1
+	VPXORQ          Z6, Z2, Z2
+	VPXORQ          Z7, Z3, Z3
+	VPXORQ          Z8, Z4, Z4
+	VPXORQ          Z6, Z5, Z5
+	VPXORQ          Z7, Z5, Z5
+	VPXORQ          Z8, Z5, Z5
+	VMOVDQU64       Z5, 1024(CX)
+	VPXORQ          Z3, Z1, Z1
+	VPXORQ          Z4, Z2, Z2
+	VPXORQ          Z4, Z3, Z3
+	VMOVDQU64       Z3, 512(CX)
+	VPXORQ          Z2, Z1, Z1
+	VMOVDQU64       Z2, (CX)
+	VMOVDQU64       Z1, 2048(CX)
+	ADDQ            $0x00000040, CX
+	ADDQ            $0x00000040, DX
+	SUBQ            $0x00000004, BX
+	JNE             groups
+
+groups_done:
+	VZEROUPPER
+	RET
+
 // func transposeTileAVX2(dst *uint64, src *uint64, stride int)
 // Requires: AVX, AVX2
 TEXT ·transposeTileAVX2(SB), $2048-24

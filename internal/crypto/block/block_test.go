@@ -34,7 +34,7 @@ func TestXor(t *testing.T) {
 	}
 }
 
-// The lengths take every mix of the assembly's three loops, and the counters
+// The lengths take every mix of the assembly's loops, and the counters
 // wrap in the middle of a batch.
 func TestCipher(t *testing.T) {
 	key := randomBlocks(1)
@@ -48,7 +48,7 @@ func TestCipher(t *testing.T) {
 		return b[0]
 	}
 	for name, c := range map[string]*Cipher{"chosen": NewCipher(key[0]), "portable": newPortableCipher(key[0])} {
-		for n := range 50 {
+		for n := range 75 {
 			for _, first := range []uint64{0, 1<<32 - 3, math.MaxUint64 - 4} {
 				src := randomBlocks(n)
 				stream, hash := make([]Block, n+1), make([]Block, n+1) // the last must stay zero
@@ -69,6 +69,31 @@ func TestCipher(t *testing.T) {
 					t.Fatalf("%s: Hash of %d in place is wrong", name, n)
 				}
 			}
+		}
+	}
+}
+
+func TestSumStreams(t *testing.T) {
+	key, seeds := randomBlocks(1), (*Seeds)(randomBlocks(len(Seeds{})))
+	reference, err := aes.NewCipher(Bytes(key))
+	if err != nil {
+		t.Fatal(err)
+	}
+	const counter = 1<<40 + 5
+	var want Sums
+	for i, seed := range seeds {
+		b := []Block{{seed[0] ^ counter, seed[1]}}
+		reference.Encrypt(Bytes(b), Bytes(b))
+		for j := range GroupBits + 1 {
+			if sum := &want[j*Groups+i%Groups]; j == GroupBits || i/Groups>>j&1 == 1 {
+				*sum = Block{sum[0] ^ b[0][0] ^ seed[0], sum[1] ^ b[0][1] ^ seed[1]}
+			}
+		}
+	}
+	for name, c := range map[string]*Cipher{"chosen": NewCipher(key[0]), "portable": newPortableCipher(key[0])} {
+		var got Sums
+		if c.SumStreams(&got, seeds, counter); got != want {
+			t.Errorf("%s: the sums are wrong", name)
 		}
 	}
 }

@@ -7,10 +7,12 @@ import "golang.org/x/sys/cpu"
 var (
 	useAESNI = cpu.X86.HasAES && cpu.X86.HasAVX2
 	useVAES  = useAESNI && hasVAES()
+	useWide  = useVAES && cpu.X86.HasAVX512F
 )
 
 // The blocks that each loop in the assembly takes a turn.
 const (
+	turnWide  = 24
 	turnVAES  = 12
 	turnAESNI = 6
 )
@@ -47,6 +49,10 @@ func streamNative(keys *[22]uint64, dst []Block, counter uint64) {
 }
 
 func hashNative(keys *[22]uint64, dst, src []Block, tweak uint64) {
+	if n := len(src) - len(src)%turnWide; useWide && n > 0 {
+		hashWide(keys, &dst[0][0], &src[0][0], n, tweak)
+		dst, src, tweak = dst[n:], src[n:], tweak+uint64(n)
+	}
 	wide, narrow := split(len(src))
 	if wide > 0 {
 		hashVAES(keys, &dst[0][0], &src[0][0], wide, tweak)
@@ -57,6 +63,20 @@ func hashNative(keys *[22]uint64, dst, src []Block, tweak uint64) {
 	if len(src) > narrow {
 		hashOne(keys, &dst[narrow][0], &src[narrow][0], len(src)-narrow, tweak+uint64(narrow))
 	}
+}
+
+func sumStreamsNative(keys *[22]uint64, sums *Sums, seeds *Seeds, input *Block) {
+	if useWide {
+		sumStreamsWide(keys, &sums[0][0], &seeds[0][0], &input[0])
+		return
+	}
+	var streams Seeds
+	if useVAES {
+		whitenVAES(keys, &streams[0][0], &seeds[0][0], &input[0], len(seeds))
+	} else {
+		whitenAESNI(keys, &streams[0][0], &seeds[0][0], &input[0], len(seeds))
+	}
+	sums.of(&streams)
 }
 
 func transposeNative(dst, src []Block) bool {

@@ -27,4 +27,4 @@ func addMulWordADX(z *uint64, x *uint64, y *uint64, k uint64, n int) uint64
 // lookupAVX2 is lookup for a multiple of 16 words.
 //
 //go:noescape
-func lookupAVX2(z *uint64, table *uint64, masks *[16]uint64, n int)
+func lookupAVX2(z *uint64, table *uint64, masks *[32]uint64, n int)

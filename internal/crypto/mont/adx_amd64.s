@@ -1500,7 +1500,7 @@ limbs_done:
 	MOVQ AX, ret+40(FP)
 	RET
 
-// func lookupAVX2(z *uint64, table *uint64, masks *[16]uint64, n int)
+// func lookupAVX2(z *uint64, table *uint64, masks *[32]uint64, n int)
 // Requires: AVX, AVX2
 TEXT ·lookupAVX2(SB), $0-32
 	MOVQ z+0(FP), AX
@@ -1513,179 +1513,179 @@ TEXT ·lookupAVX2(SB), $0-32
 	JE   words_done
 
 words:
-	VPXOR        Y0, Y0, Y0
-	VPXOR        Y1, Y1, Y1
-	VPXOR        Y2, Y2, Y2
-	VPXOR        Y3, Y3, Y3
-	MOVQ         CX, DI
-	VPBROADCASTQ (DX), Y4
-	VPAND        (DI), Y4, Y5
-	VPOR         Y5, Y0, Y0
-	VPAND        32(DI), Y4, Y5
-	VPOR         Y5, Y1, Y1
-	VPAND        64(DI), Y4, Y5
-	VPOR         Y5, Y2, Y2
-	VPAND        96(DI), Y4, Y4
-	VPOR         Y4, Y3, Y3
-	ADDQ         SI, DI
-	VPBROADCASTQ 8(DX), Y4
-	VPAND        (DI), Y4, Y5
-	VPOR         Y5, Y0, Y0
-	VPAND        32(DI), Y4, Y5
-	VPOR         Y5, Y1, Y1
-	VPAND        64(DI), Y4, Y5
-	VPOR         Y5, Y2, Y2
-	VPAND        96(DI), Y4, Y4
-	VPOR         Y4, Y3, Y3
-	ADDQ         SI, DI
-	VPBROADCASTQ 16(DX), Y4
-	VPAND        (DI), Y4, Y5
-	VPOR         Y5, Y0, Y0
-	VPAND        32(DI), Y4, Y5
-	VPOR         Y5, Y1, Y1
-	VPAND        64(DI), Y4, Y5
-	VPOR         Y5, Y2, Y2
-	VPAND        96(DI), Y4, Y4
-	VPOR         Y4, Y3, Y3
-	ADDQ         SI, DI
-	VPBROADCASTQ 24(DX), Y4
-	VPAND        (DI), Y4, Y5
-	VPOR         Y5, Y0, Y0
-	VPAND        32(DI), Y4, Y5
-	VPOR         Y5, Y1, Y1
-	VPAND        64(DI), Y4, Y5
-	VPOR         Y5, Y2, Y2
-	VPAND        96(DI), Y4, Y4
-	VPOR         Y4, Y3, Y3
-	ADDQ         SI, DI
-	VPBROADCASTQ 32(DX), Y4
-	VPAND        (DI), Y4, Y5
-	VPOR         Y5, Y0, Y0
-	VPAND        32(DI), Y4, Y5
-	VPOR         Y5, Y1, Y1
-	VPAND        64(DI), Y4, Y5
-	VPOR         Y5, Y2, Y2
-	VPAND        96(DI), Y4, Y4
-	VPOR         Y4, Y3, Y3
-	ADDQ         SI, DI
-	VPBROADCASTQ 40(DX), Y4
-	VPAND        (DI), Y4, Y5
-	VPOR         Y5, Y0, Y0
-	VPAND        32(DI), Y4, Y5
-	VPOR         Y5, Y1, Y1
-	VPAND        64(DI), Y4, Y5
-	VPOR         Y5, Y2, Y2
-	VPAND        96(DI), Y4, Y4
-	VPOR         Y4, Y3, Y3
-	ADDQ         SI, DI
-	VPBROADCASTQ 48(DX), Y4
-	VPAND        (DI), Y4, Y5
-	VPOR         Y5, Y0, Y0
-	VPAND        32(DI), Y4, Y5
-	VPOR         Y5, Y1, Y1
-	VPAND        64(DI), Y4, Y5
-	VPOR         Y5, Y2, Y2
-	VPAND        96(DI), Y4, Y4
-	VPOR         Y4, Y3, Y3
-	ADDQ         SI, DI
-	VPBROADCASTQ 56(DX), Y4
-	VPAND        (DI), Y4, Y5
-	VPOR         Y5, Y0, Y0
-	VPAND        32(DI), Y4, Y5
-	VPOR         Y5, Y1, Y1
-	VPAND        64(DI), Y4, Y5
-	VPOR         Y5, Y2, Y2
-	VPAND        96(DI), Y4, Y4
-	VPOR         Y4, Y3, Y3
-	ADDQ         SI, DI
-	VPBROADCASTQ 64(DX), Y4
-	VPAND        (DI), Y4, Y5
-	VPOR         Y5, Y0, Y0
-	VPAND        32(DI), Y4, Y5
-	VPOR         Y5, Y1, Y1
-	VPAND        64(DI), Y4, Y5
-	VPOR         Y5, Y2, Y2
-	VPAND        96(DI), Y4, Y4
-	VPOR         Y4, Y3, Y3
-	ADDQ         SI, DI
-	VPBROADCASTQ 72(DX), Y4
-	VPAND        (DI), Y4, Y5
-	VPOR         Y5, Y0, Y0
-	VPAND        32(DI), Y4, Y5
-	VPOR         Y5, Y1, Y1
-	VPAND        64(DI), Y4, Y5
-	VPOR         Y5, Y2, Y2
-	VPAND        96(DI), Y4, Y4
-	VPOR         Y4, Y3, Y3
-	ADDQ         SI, DI
-	VPBROADCASTQ 80(DX), Y4
-	VPAND        (DI), Y4, Y5
-	VPOR         Y5, Y0, Y0
-	VPAND        32(DI), Y4, Y5
-	VPOR         Y5, Y1, Y1
-	VPAND        64(DI), Y4, Y5
-	VPOR         Y5, Y2, Y2
-	VPAND        96(DI), Y4, Y4
-	VPOR         Y4, Y3, Y3
-	ADDQ         SI, DI
-	VPBROADCASTQ 88(DX), Y4
-	VPAND        (DI), Y4, Y5
-	VPOR         Y5, Y0, Y0
-	VPAND        32(DI), Y4, Y5
-	VPOR         Y5, Y1, Y1
-	VPAND        64(DI), Y4, Y5
-	VPOR         Y5, Y2, Y2
-	VPAND        96(DI), Y4, Y4
-	VPOR         Y4, Y3, Y3
-	ADDQ         SI, DI
-	VPBROADCASTQ 96(DX), Y4
-	VPAND        (DI), Y4, Y5
-	VPOR         Y5, Y0, Y0
-	VPAND        32(DI), Y4, Y5
-	VPOR         Y5, Y1, Y1
-	VPAND        64(DI), Y4, Y5
-	VPOR         Y5, Y2, Y2
-	VPAND        96(DI), Y4, Y4
-	VPOR         Y4, Y3, Y3
-	ADDQ         SI, DI
-	VPBROADCASTQ 104(DX), Y4
-	VPAND        (DI), Y4, Y5
-	VPOR         Y5, Y0, Y0
-	VPAND        32(DI), Y4, Y5
-	VPOR         Y5, Y1, Y1
-	VPAND        64(DI), Y4, Y5
-	VPOR         Y5, Y2, Y2
-	VPAND        96(DI), Y4, Y4
-	VPOR         Y4, Y3, Y3
-	ADDQ         SI, DI
-	VPBROADCASTQ 112(DX), Y4
-	VPAND        (DI), Y4, Y5
-	VPOR         Y5, Y0, Y0
-	VPAND        32(DI), Y4, Y5
-	VPOR         Y5, Y1, Y1
-	VPAND        64(DI), Y4, Y5
-	VPOR         Y5, Y2, Y2
-	VPAND        96(DI), Y4, Y4
-	VPOR         Y4, Y3, Y3
-	ADDQ         SI, DI
-	VPBROADCASTQ 120(DX), Y4
-	VPAND        (DI), Y4, Y5
-	VPOR         Y5, Y0, Y0
-	VPAND        32(DI), Y4, Y5
-	VPOR         Y5, Y1, Y1
-	VPAND        64(DI), Y4, Y5
-	VPOR         Y5, Y2, Y2
-	VPAND        96(DI), Y4, Y4
-	VPOR         Y4, Y3, Y3
-	ADDQ         SI, DI
-	VMOVDQU      Y0, (AX)
-	VMOVDQU      Y1, 32(AX)
-	VMOVDQU      Y2, 64(AX)
-	VMOVDQU      Y3, 96(AX)
-	ADDQ         $0x00000080, AX
-	ADDQ         $0x00000080, CX
-	SUBQ         $0x00000010, BX
-	JNE          words
+	VPXOR          Y0, Y0, Y0
+	VPXOR          Y1, Y1, Y1
+	VPXOR          Y2, Y2, Y2
+	VPXOR          Y3, Y3, Y3
+	MOVQ           CX, DI
+	VBROADCASTI128 (DX), Y4
+	VPAND          (DI), Y4, Y5
+	VPOR           Y5, Y0, Y0
+	VPAND          32(DI), Y4, Y5
+	VPOR           Y5, Y1, Y1
+	VPAND          64(DI), Y4, Y5
+	VPOR           Y5, Y2, Y2
+	VPAND          96(DI), Y4, Y4
+	VPOR           Y4, Y3, Y3
+	ADDQ           SI, DI
+	VBROADCASTI128 16(DX), Y4
+	VPAND          (DI), Y4, Y5
+	VPOR           Y5, Y0, Y0
+	VPAND          32(DI), Y4, Y5
+	VPOR           Y5, Y1, Y1
+	VPAND          64(DI), Y4, Y5
+	VPOR           Y5, Y2, Y2
+	VPAND          96(DI), Y4, Y4
+	VPOR           Y4, Y3, Y3
+	ADDQ           SI, DI
+	VBROADCASTI128 32(DX), Y4
+	VPAND          (DI), Y4, Y5
+	VPOR           Y5, Y0, Y0
+	VPAND          32(DI), Y4, Y5
+	VPOR           Y5, Y1, Y1
+	VPAND          64(DI), Y4, Y5
+	VPOR           Y5, Y2, Y2
+	VPAND          96(DI), Y4, Y4
+	VPOR           Y4, Y3, Y3
+	ADDQ           SI, DI
+	VBROADCASTI128 48(DX), Y4
+	VPAND          (DI), Y4, Y5
+	VPOR           Y5, Y0, Y0
+	VPAND          32(DI), Y4, Y5
+	VPOR           Y5, Y1, Y1
+	VPAND          64(DI), Y4, Y5
+	VPOR           Y5, Y2, Y2
+	VPAND          96(DI), Y4, Y4
+	VPOR           Y4, Y3, Y3
+	ADDQ           SI, DI
+	VBROADCASTI128 64(DX), Y4
+	VPAND          (DI), Y4, Y5
+	VPOR           Y5, Y0, Y0
+	VPAND          32(DI), Y4, Y5
+	VPOR           Y5, Y1, Y1
+	VPAND          64(DI), Y4, Y5
+	VPOR           Y5, Y2, Y2
+	VPAND          96(DI), Y4, Y4
+	VPOR           Y4, Y3, Y3
+	ADDQ           SI, DI
+	VBROADCASTI128 80(DX), Y4
+	VPAND          (DI), Y4, Y5
+	VPOR           Y5, Y0, Y0
+	VPAND          32(DI), Y4, Y5
+	VPOR           Y5, Y1, Y1
+	VPAND          64(DI), Y4, Y5
+	VPOR           Y5, Y2, Y2
+	VPAND          96(DI), Y4, Y4
+	VPOR           Y4, Y3, Y3
+	ADDQ           SI, DI
+	VBROADCASTI128 96(DX), Y4
+	VPAND          (DI), Y4, Y5
+	VPOR           Y5, Y0, Y0
+	VPAND          32(DI), Y4, Y5
+	VPOR           Y5, Y1, Y1
+	VPAND          64(DI), Y4, Y5
+	VPOR           Y5, Y2, Y2
+	VPAND          96(DI), Y4, Y4
+	VPOR           Y4, Y3, Y3
+	ADDQ           SI, DI
+	VBROADCASTI128 112(DX), Y4
+	VPAND          (DI), Y4, Y5
+	VPOR           Y5, Y0, Y0
+	VPAND          32(DI), Y4, Y5
+	VPOR           Y5, Y1, Y1
+	VPAND          64(DI), Y4, Y5
+	VPOR           Y5, Y2, Y2
+	VPAND          96(DI), Y4, Y4
+	VPOR           Y4, Y3, Y3
+	ADDQ           SI, DI
+	VBROADCASTI128 128(DX), Y4
+	VPAND          (DI), Y4, Y5
+	VPOR           Y5, Y0, Y0
+	VPAND          32(DI), Y4, Y5
+	VPOR           Y5, Y1, Y1
+	VPAND          64(DI), Y4, Y5
+	VPOR           Y5, Y2, Y2
+	VPAND          96(DI), Y4, Y4
+	VPOR           Y4, Y3, Y3
+	ADDQ           SI, DI
+	VBROADCASTI128 144(DX), Y4
+	VPAND          (DI), Y4, Y5
+	VPOR           Y5, Y0, Y0
+	VPAND          32(DI), Y4, Y5
+	VPOR           Y5, Y1, Y1
+	VPAND          64(DI), Y4, Y5
+	VPOR           Y5, Y2, Y2
+	VPAND          96(DI), Y4, Y4
+	VPOR           Y4, Y3, Y3
+	ADDQ           SI, DI
+	VBROADCASTI128 160(DX), Y4
+	VPAND          (DI), Y4, Y5
+	VPOR           Y5, Y0, Y0
+	VPAND          32(DI), Y4, Y5
+	VPOR           Y5, Y1, Y1
+	VPAND          64(DI), Y4, Y5
+	VPOR           Y5, Y2, Y2
+	VPAND          96(DI), Y4, Y4
+	VPOR           Y4, Y3, Y3
+	ADDQ           SI, DI
+	VBROADCASTI128 176(DX), Y4
+	VPAND          (DI), Y4, Y5
+	VPOR           Y5, Y0, Y0
+	VPAND          32(DI), Y4, Y5
+	VPOR           Y5, Y1, Y1
+	VPAND          64(DI), Y4, Y5
+	VPOR           Y5, Y2, Y2
+	VPAND          96(DI), Y4, Y4
+	VPOR           Y4, Y3, Y3
+	ADDQ           SI, DI
+	VBROADCASTI128 192(DX), Y4
+	VPAND          (DI), Y4, Y5
+	VPOR           Y5, Y0, Y0
+	VPAND          32(DI), Y4, Y5
+	VPOR           Y5, Y1, Y1
+	VPAND          64(DI), Y4, Y5
+	VPOR           Y5, Y2, Y2
+	VPAND          96(DI), Y4, Y4
+	VPOR           Y4, Y3, Y3
+	ADDQ           SI, DI
+	VBROADCASTI128 208(DX), Y4
+	VPAND          (DI), Y4, Y5
+	VPOR           Y5, Y0, Y0
+	VPAND          32(DI), Y4, Y5
+	VPOR           Y5, Y1, Y1
+	VPAND          64(DI), Y4, Y5
+	VPOR           Y5, Y2, Y2
+	VPAND          96(DI), Y4, Y4
+	VPOR           Y4, Y3, Y3
+	ADDQ           SI, DI
+	VBROADCASTI128 224(DX), Y4
+	VPAND          (DI), Y4, Y5
+	VPOR           Y5, Y0, Y0
+	VPAND          32(DI), Y4, Y5
+	VPOR           Y5, Y1, Y1
+	VPAND          64(DI), Y4, Y5
+	VPOR           Y5, Y2, Y2
+	VPAND          96(DI), Y4, Y4
+	VPOR           Y4, Y3, Y3
+	ADDQ           SI, DI
+	VBROADCASTI128 240(DX), Y4
+	VPAND          (DI), Y4, Y5
+	VPOR           Y5, Y0, Y0
+	VPAND          32(DI), Y4, Y5
+	VPOR           Y5, Y1, Y1
+	VPAND          64(DI), Y4, Y5
+	VPOR           Y5, Y2, Y2
+	VPAND          96(DI), Y4, Y4
+	VPOR           Y4, Y3, Y3
+	ADDQ           SI, DI
+	VMOVDQU        Y0, (AX)
+	VMOVDQU        Y1, 32(AX)
+	VMOVDQU        Y2, 64(AX)
+	VMOVDQU        Y3, 96(AX)
+	ADDQ           $0x00000080, AX
+	ADDQ           $0x00000080, CX
+	SUBQ           $0x00000010, BX
+	JNE            words
 
 words_done:
 	VZEROUPPER

@@ -153,12 +153,13 @@ func redcGeneric(t, m Nat, k0 uint64) (carry uint64) {
 
 // lookupGeneric sets z to the entry of table whose mask is all ones; the other
 // masks are zero. It reads every entry.
-func lookupGeneric(z, table []uint64, masks *[windowSize]uint64) {
+func lookupGeneric(z, table []uint64, masks *selection) {
 	for i := 0; i < len(z); i += 4 {
 		var z0, z1, z2, z3 uint64
-		for e, mask := range masks {
+		for e := range windowSize {
+			even, odd := masks[2*e], masks[2*e+1]
 			w := (*[4]uint64)(table[e*len(z)+i:])
-			z0, z1, z2, z3 = z0|w[0]&mask, z1|w[1]&mask, z2|w[2]&mask, z3|w[3]&mask
+			z0, z1, z2, z3 = z0|w[0]&even, z1|w[1]&odd, z2|w[2]&even, z3|w[3]&odd
 		}
 		z[i], z[i+1], z[i+2], z[i+3] = z0, z1, z2, z3
 	}

@@ -14,7 +14,7 @@ func nativeVector() *vectorOps {
 	return &vectorOps{
 		addMul: func(t, x, y []uint64, k int) { addMulIFMA(&t[0], &x[0], &y[0], k) },
 		square: func(t, x []uint64, k int) { squareIFMA(&t[0], &x[0], k) },
-		redc:   func(z, t, m []uint64, k0 uint64, k int) { redcIFMA(&z[0], &t[0], &m[0], k0, k) },
+		redc:   func(z, t, m, k0 []uint64, k int) { redcIFMA(&z[0], &t[0], &m[0], &k0[0], k) },
 		double: func(z, x []uint64, k int) { doubleIFMA(&z[0], &x[0], k) },
 	}
 }
@@ -51,7 +51,7 @@ func redc(t, m Nat, k0 uint64) uint64 {
 	return redcGeneric(t, m, k0)
 }
 
-func lookup(z, table []uint64, masks *[windowSize]uint64) {
+func lookup(z, table []uint64, masks *selection) {
 	if n := len(z); useADX {
 		lookupAVX2(&z[0], &table[:windowSize*n][0], masks, n)
 		return

@@ -14,4 +14,4 @@ func square(t, x Nat) { squareGeneric(t, x) }
 
 func redc(t, m Nat, k0 uint64) uint64 { return redcGeneric(t, m, k0) }
 
-func lookup(z, table []uint64, masks *[windowSize]uint64) { lookupGeneric(z, table, masks) }
+func lookup(z, table []uint64, masks *selection) { lookupGeneric(z, table, masks) }

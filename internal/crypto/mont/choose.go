@@ -8,9 +8,9 @@ import (
 	"sync"
 )
 
-// minVectorBatch is the fewest values worth a vector's time: by instruction
-// count, eight lanes cost from 1.2 to 2.5 scalar values.
-const minVectorBatch = 3
+// minVectorBatch is the fewest values worth a vector's time: on Zen 5, eight
+// lanes cost about one and a half scalar values.
+const minVectorBatch = 2
 
 // trustedVector returns the vector primitives if the processor has them and
 // they pass the self-check, or else nil.

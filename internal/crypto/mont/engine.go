@@ -1,6 +1,9 @@
 package mont
 
-import "math/big"
+import (
+	"math/big"
+	"slices"
+)
 
 // maxFactors is the most that Ring.Product multiplies.
 const maxFactors = 3
@@ -34,7 +37,7 @@ func newVectorEngine(mod *Modulus, ops *vectorOps) *engine {
 	for lane := range e.lanes {
 		e.setDigit(m, lane, mod.m)
 	}
-	e.kernel = vectorKernel{ops: ops, m: m, k0: mod.k0 & (1<<vectorLimbBits - 1), limbs: e.limbs}
+	e.kernel = vectorKernel{ops: ops, m: m, k0: slices.Repeat([]uint64{mod.k0 & (1<<vectorLimbBits - 1)}, e.lanes), limbs: e.limbs}
 	e.setConstants()
 	return e
 }

@@ -60,9 +60,15 @@ func (f *FixedBase) ExpVarTime(exponents [][]byte) []Nat {
 		// Starting from a plain 1, each product's division by R leaves z plain.
 		copy(z, e.one)
 		for i, row := range f.tables[e]() {
-			for lane, exponent := range exponents[lo:hi] {
-				for j, limb := range row[int(exponent[i])*size:][:size] {
-					x[j*e.lanes+lane] = limb
+			entry := func(lane int) []uint64 { return row[int(exponents[min(lo+lane, hi-1)][i])*size:][:size] }
+			if e.lanes == 1 {
+				copy(x, entry(0))
+			} else {
+				// All lanes in one loop, so that their cache misses overlap.
+				e0, e1, e2, e3, e4, e5, e6, e7 := entry(0), entry(1), entry(2), entry(3), entry(4), entry(5), entry(6), entry(7)
+				for j := range size {
+					v := (*[vectorLanes]uint64)(x[j*vectorLanes:])
+					v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7] = e0[j], e1[j], e2[j], e3[j], e4[j], e5[j], e6[j], e7[j]
 				}
 			}
 			e.mul(z, z, x, scratch)

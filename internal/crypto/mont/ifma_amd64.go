@@ -17,7 +17,7 @@ func squareIFMA(t *uint64, x *uint64, k int)
 // redcIFMA sets z = (t + q·m)/R, and leaves the quotient q in t.
 //
 //go:noescape
-func redcIFMA(z *uint64, t *uint64, m *uint64, k0 uint64, k int)
+func redcIFMA(z *uint64, t *uint64, m *uint64, k0 *uint64, k int)
 
 // doubleIFMA sets z = 2x.
 //

@@ -727,17 +727,17 @@ diagonal_done:
 	VZEROUPPER
 	RET
 
-// func redcIFMA(z *uint64, t *uint64, m *uint64, k0 uint64, k int)
+// func redcIFMA(z *uint64, t *uint64, m *uint64, k0 *uint64, k int)
 // Requires: AVX, AVX512F, AVX512IFMA
 TEXT ·redcIFMA(SB), $0-40
-	MOVQ         t+8(FP), AX
-	MOVQ         m+16(FP), CX
-	MOVQ         k+32(FP), DX
-	MOVQ         k0+24(FP), BX
-	VPBROADCASTQ BX, Z0
-	MOVQ         DX, BX
-	CMPQ         BX, $0x00
-	JE           strip_done
+	MOVQ      t+8(FP), AX
+	MOVQ      m+16(FP), CX
+	MOVQ      k+32(FP), DX
+	MOVQ      k0+24(FP), BX
+	VMOVDQU64 (BX), Z0
+	MOVQ      DX, BX
+	CMPQ      BX, $0x00
+	JE        strip_done
 
 strip:
 	// Ten limbs of the quotient, each from the window's lowest column.

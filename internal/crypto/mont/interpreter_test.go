@@ -42,7 +42,7 @@ type function struct {
 
 const returnLabel = "RET"
 
-// call runs the function on arguments that are slices, ints or uint64s.
+// call runs the function on arguments that are slices or ints.
 func (f *function) call(arguments ...any) {
 	m := new(machine)
 	for i := range m.vectors { // registers start with rubbish
@@ -56,8 +56,6 @@ func (f *function) call(arguments ...any) {
 			m.arguments = append(m.arguments, uint64(len(m.memory))<<32)
 		case int:
 			m.arguments = append(m.arguments, uint64(a))
-		case uint64:
-			m.arguments = append(m.arguments, a)
 		}
 	}
 	for pc := 0; ; pc++ {
@@ -221,7 +219,7 @@ func interpret(text string) *vectorOps {
 	return &vectorOps{
 		addMul: func(t, x, y []uint64, k int) { f["addMulIFMA"].call(t, x, y, k) },
 		square: func(t, x []uint64, k int) { f["squareIFMA"].call(t, x, k) },
-		redc:   func(z, t, m []uint64, k0 uint64, k int) { f["redcIFMA"].call(z, t, m, k0, k) },
+		redc:   func(z, t, m, k0 []uint64, k int) { f["redcIFMA"].call(z, t, m, k0, k) },
 		double: func(z, x []uint64, k int) { f["doubleIFMA"].call(z, x, k) },
 	}
 }

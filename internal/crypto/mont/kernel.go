@@ -80,7 +80,7 @@ const (
 type vectorOps struct {
 	addMul func(t, x, y []uint64, k int)
 	square func(t, x []uint64, k int)
-	redc   func(z, t, m []uint64, k0 uint64, k int)
+	redc   func(z, t, m, k0 []uint64, k int)
 	double func(z, x []uint64, k int)
 }
 
@@ -88,8 +88,7 @@ type vectorOps struct {
 // digits stay below 2M with no subtraction.
 type vectorKernel struct {
 	ops   *vectorOps
-	m     []uint64 // M in every lane
-	k0    uint64
+	m, k0 []uint64 // each lane's M, and −1/M mod 2^52
 	limbs int
 }
 

@@ -37,23 +37,17 @@ var (
 	lastEnd   atomic.Int64 // when the last one ended, as a time since started
 )
 
-// Spread works through a batch of n values on all cores, in runs that suit the
-// kernel. Each run has the given number of independent parts.
-func Spread(n, parts int, f func(lo, hi, part int)) {
+// Spread works through a batch of n values on all cores, in runs that fill the
+// kernel's lanes.
+func Spread(n int, f func(lo, hi int)) { spreadRuns(n, Lanes(), f) }
+
+func spreadRuns(n, size int, f func(lo, hi int)) {
 	spreading.Add(1)
 	defer func() {
 		lastEnd.Store(int64(time.Since(started)))
 		spreading.Add(-1)
 	}()
-	cores := runtime.GOMAXPROCS(0)
-	size := min((n*parts+cores-1)/cores, Lanes())
-	if size < minVectorBatch {
-		size = 1
-	}
-	Parallel((n+size-1)/size*parts, func(i int) {
-		lo := i / parts * size
-		f(lo, min(lo+size, n), i%parts)
-	})
+	Parallel((n+size-1)/size, func(i int) { f(i*size, min(i*size+size, n)) })
 }
 
 // Idle returns how long the process has had no call of Spread under way.

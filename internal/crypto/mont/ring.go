@@ -1,7 +1,6 @@
 package mont
 
 import (
-	"crypto/subtle"
 	"fmt"
 	"math/big"
 )
@@ -98,62 +97,4 @@ func (r *Ring) Horner(groups [][]Nat, shift int) []Nat {
 		e.store(out[lo:hi], z)
 	})
 	return out
-}
-
-const (
-	windowBits = 4
-	windowSize = 1 << windowBits
-)
-
-// Exp returns each x^exponent as low + high·M, with both digits below M. The
-// values may have up to four times the limbs of M. The exponent is big-endian
-// and not empty, and only its length shows in the timing.
-func (r *Ring) Exp(xs []Nat, exponent []byte) (low, high []Nat) {
-	low, high = make([]Nat, len(xs)), make([]Nat, len(xs))
-	r.each(len(xs), func(e *engine, lo, hi int) {
-		z, x, scratch := e.newElement(), e.newElement(), e.newScratch()
-		for lane, value := range xs[lo:hi] {
-			wide, shrunk := make(Nat, 4*r.Limbs()), make(Nat, 2*r.Limbs())
-			copy(wide[:len(value)], value)
-			r.squared.shrink(shrunk, wide)
-			e.load(x, lane, shrunk)
-		}
-		e.mul(x, x, e.enterWide, scratch)
-		table := e.powers(x, scratch)
-
-		lookup(z, table, windowMasks(exponent[0]>>windowBits))
-		for i := 1; i < 2*len(exponent); i++ {
-			for range windowBits {
-				e.sqr(z, z, scratch)
-			}
-			lookup(x, table, windowMasks(exponent[i/2]>>(windowBits*(1-i%2))%windowSize))
-			e.mul(z, z, x, scratch)
-		}
-		e.mul(z, z, e.one, scratch)
-		for lane := range hi - lo {
-			low[lo+lane], high[lo+lane] = e.digits(z, lane)
-		}
-	})
-	return low, high
-}
-
-// powers returns x^0 to x^15, one after another.
-func (e *engine) powers(x element, scratch []uint64) []uint64 {
-	table := make([]uint64, windowSize*len(x))
-	power := func(i int) element { return table[i*len(x):][:len(x)] }
-	copy(power(0), e.montgomeryOne)
-	copy(power(1), x)
-	for i := 2; i < windowSize; i += 2 {
-		e.sqr(power(i), power(i/2), scratch)
-		e.mul(power(i+1), power(i), x, scratch)
-	}
-	return table
-}
-
-func windowMasks(digit byte) *[windowSize]uint64 {
-	var masks [windowSize]uint64
-	for i := range masks {
-		masks[i] = -uint64(subtle.ConstantTimeByteEq(byte(i), digit))
-	}
-	return &masks
 }

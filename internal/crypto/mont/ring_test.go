@@ -175,11 +175,15 @@ func TestExp(t *testing.T) {
 			exponent = []byte{byte(s.Uint32())}
 		}
 		xs := append(s.nats(7, 4*r.Limbs()), Nat{0}, r.m)
-		low, high := r.Exp(xs, exponent)
-		for i, x := range xs {
-			want := new(big.Int).Exp(x.big(), new(big.Int).SetBytes(exponent), r.squared.big)
-			expect(t, "Exp's low digit", low[i], want, r.big)
-			expect(t, "Exp's high digit", high[i], want.Div(want, r.big), r.big)
+		other := s.nat(r.Limbs()).big()
+		rings := [2]*Ring{r, NewRing(other.SetBit(other, r.big.BitLen()-1, 1).SetBit(other, 0, 1))}
+		exponents := [2][]byte{exponent, Nat{s.Uint64(), s.Uint64()}.Bytes()[:len(exponent)]}
+		for i, powers := range NewPair(rings, exponents).Exp(xs) {
+			for j, r := range rings {
+				want := new(big.Int).Exp(xs[i].big(), new(big.Int).SetBytes(exponents[j]), r.squared.big)
+				expect(t, "Exp's low digit", powers[j].Low, want, r.big)
+				expect(t, "Exp's high digit", powers[j].High, want.Div(want, r.big), r.big)
+			}
 		}
 	})
 }
@@ -220,18 +224,18 @@ func TestSelfCheck(t *testing.T) {
 func TestSpread(t *testing.T) {
 	EachKernel(t, func(t *testing.T, _ bool) {
 		for n := range 40 {
-			visits := make([][2]atomic.Int32, n)
-			Spread(n, 2, func(lo, hi, part int) {
+			visits := make([]atomic.Int32, n)
+			Spread(n, func(lo, hi int) {
 				if Idle() != 0 {
 					t.Error("idle during a batch")
 				}
 				for i := lo; i < hi; i++ {
-					visits[i][part].Add(1)
+					visits[i].Add(1)
 				}
 			})
 			for i := range visits {
-				if visits[i][0].Load() != 1 || visits[i][1].Load() != 1 {
-					t.Fatalf("value %d of %d was not visited once in each part", i, n)
+				if visits[i].Load() != 1 {
+					t.Fatalf("value %d of %d was not visited once", i, n)
 				}
 			}
 		}

@@ -33,9 +33,6 @@ const (
 
 var curve = group.Ristretto255
 
-// seeds has seed x of group g at x·groups + g.
-type seeds [leaves * groups]block.Block
-
 // A Link is one side's result of linking. Any number of parties, also at once, may
 // start from it.
 type Link struct {
@@ -44,9 +41,9 @@ type Link struct {
 	// the other side's seeds, with zero for each that is lacking.
 	delta      block.Block
 	deltaMasks [kappa]uint64
-	punctured  seeds
+	punctured  block.Seeds
 	// As the receiver.
-	whole seeds
+	whole block.Seeds
 }
 
 func newLink(side Side) *Link {

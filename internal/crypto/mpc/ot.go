@@ -16,10 +16,9 @@ import (
 )
 
 const (
-	kappa     = 128
-	groupBits = 4
-	leaves    = 1 << groupBits    // seeds in a group
-	groups    = kappa / groupBits // bit j of group g is bit j·groups + g of Δ
+	kappa  = 128
+	leaves = block.GroupSize // seeds in a group
+	groups = block.Groups    // bit j of group g is bit j·groups + g of Δ
 )
 
 // choices are the receiver's choice bits, 128 to a block.
@@ -54,42 +53,27 @@ func (p *Party) extend(c choices) []block.Block {
 	if p.sends() {
 		p.recvBlocks(message)
 	}
+	rows, all := (*[kappa]block.Block)(p.sums[:]), p.sums[kappa:]
 	for t := range c {
 		masked := (*[groups]block.Block)(message[t*groups:])
 		if p.sends() {
-			p.sumStreams(&p.link.punctured)
+			p.hash.SumStreams(&p.sums, &p.link.punctured, p.tweaks(1))
 			// A row whose bit of Δ is set holds the lacking stream. The sum of all cancels it.
-			block.Xor(masked[:], masked[:], p.streams[:])
-			for i := range p.tile {
-				m, q, u := p.link.deltaMasks[i], &p.tile[i], &masked[i%groups]
+			block.Xor(masked[:], masked[:], all)
+			for i := range rows {
+				m, q, u := p.link.deltaMasks[i], &rows[i], &masked[uint(i)%groups]
 				q[0], q[1] = q[0]^u[0]&m, q[1]^u[1]&m
 			}
 		} else {
-			p.sumStreams(&p.link.whole)
-			block.XorEach(masked[:], p.streams[:], c[t])
+			p.hash.SumStreams(&p.sums, &p.link.whole, p.tweaks(1))
+			block.XorEach(masked[:], all, c[t])
 		}
-		block.Transpose(labels[t*kappa:][:kappa], p.tile[:])
+		block.Transpose(labels[t*kappa:][:kappa], rows[:])
 	}
 	if !p.sends() {
 		p.Send(block.Bytes(message))
 	}
 	return labels
-}
-
-// sumStreams draws the next block of every seed's stream. Row j of a group in the
-// tile becomes the sum of those whose number has bit j, and its first stream the
-// sum of all.
-func (p *Party) sumStreams(s *seeds) {
-	streams := p.streams[:]
-	p.hash.Hash(streams, s[:], p.tweaks(len(s)))
-	for j := groupBits - 1; j >= 0; j-- {
-		low, high := streams[:groups<<j], streams[groups<<j:][:groups<<j]
-		block.Xor(low, low, high)
-		for n := len(high) / 2; n >= groups; n /= 2 {
-			block.Xor(high[:n], high, high[n:])
-		}
-		copy(p.tile[j*groups:], high[:groups])
-	}
 }
 
 func (p *Party) recvBlocks(dst []block.Block) { copy(block.Bytes(dst), p.Recv(block.Size*len(dst))) }

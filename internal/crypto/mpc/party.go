@@ -67,9 +67,8 @@ type Party struct {
 type buffers struct {
 	message, labels, tables, zero, one scratch
 
-	streams [leaves * groups]block.Block
-	tile    [kappa]block.Block
-	hashes  [4][strip]block.Block
+	sums   block.Sums
+	hashes [4][strip]block.Block
 }
 
 var spareBuffers = sync.Pool{New: func() any { return new(buffers) }}

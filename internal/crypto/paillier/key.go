@@ -68,6 +68,7 @@ type PublicKey struct {
 	ring        func() *mont.Ring
 	randomisers func() *mont.FixedBase // powers of h^N
 	pool        chan mont.Nat          // randomisers made ahead; each leaves it once
+	drawn       chan struct{}          // wakes Precompute
 }
 
 // NewPublicKey returns the key with modulus n and subgroup generator h.
@@ -89,7 +90,7 @@ func NewPublicKey(n, h *big.Int) (*PublicKey, error) {
 	pk.squared = new(big.Int).Mul(n, n).FillBytes(make([]byte, pk.CiphertextSize()))
 	pk.ring = sync.OnceValue(func() *mont.Ring { return mont.NewRing(pk.n) })
 	pk.randomisers = sync.OnceValue(pk.newRandomisers)
-	pk.pool = make(chan mont.Nat, poolSize)
+	pk.pool, pk.drawn = make(chan mont.Nat, poolSize), make(chan struct{}, 1)
 	return intern(pk), nil
 }
 

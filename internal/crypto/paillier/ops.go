@@ -118,7 +118,7 @@ func decode(cs []Ciphertext) []mont.Nat {
 // spread computes n ciphertexts on all cores.
 func spread(n int, run func(lo, hi int) []mont.Nat) []Ciphertext {
 	out := make([]Ciphertext, n)
-	mont.Spread(n, 1, func(lo, hi, _ int) {
+	mont.Spread(n, func(lo, hi int) {
 		for i, x := range run(lo, hi) {
 			out[lo+i] = x.Bytes()
 		}

@@ -3,6 +3,7 @@ package paillier
 import (
 	"context"
 	"crypto/rand"
+	"math/big"
 	"time"
 
 	"github.com/pgslrq/pgslrq/internal/crypto/mont"
@@ -10,6 +11,7 @@ import (
 
 const (
 	poolSize = 512
+	reserve  = 32
 
 	// quietTime is how long the process must have run no batch before
 	// Precompute takes a core.
@@ -18,8 +20,8 @@ const (
 
 func (pk *PublicKey) newRandomisers() *mont.FixedBase {
 	ring := pk.ring()
-	low, high := ring.Exp([]mont.Nat{mont.FromInt(pk.h, ring.Limbs())}, pk.n.Bytes())
-	return ring.NewFixedBase(ring.Join(low[0], high[0]), pk.rBits/8)
+	base := new(big.Int).Exp(pk.h, pk.n, new(big.Int).SetBytes(pk.squared))
+	return ring.NewFixedBase(mont.FromInt(base, 2*ring.Limbs()), pk.rBits/8)
 }
 
 // freshRandomisers returns n values (h^N)^r.
@@ -34,6 +36,12 @@ func (pk *PublicKey) freshRandomisers(n int) []mont.Nat {
 
 // takeRandomisers returns n unused randomisers, from the pool while it lasts.
 func (pk *PublicKey) takeRandomisers(n int) []mont.Nat {
+	defer func() {
+		select {
+		case pk.drawn <- struct{}{}:
+		default:
+		}
+	}()
 	taken := make([]mont.Nat, 0, n)
 	for len(taken) < n {
 		select {
@@ -51,29 +59,39 @@ func (pk *PublicKey) takeRandomisers(n int) []mont.Nat {
 func (pk *PublicKey) makeRandomisers(n int) []mont.Nat {
 	lanes := mont.Lanes()
 	rs := pk.freshRandomisers((n + lanes - 1) / lanes * lanes)
-	for _, r := range rs[n:] {
-		select {
-		case pk.pool <- r:
-		default:
-		}
-	}
+	pk.keep(rs[n:])
 	return rs[:n]
 }
 
-// Precompute keeps a bounded pool of randomisers full for Encrypt and Blind,
-// and returns when ctx ends. It works on one core, and only while no batch of
-// any key has run in this process for a few milliseconds.
+// Precompute keeps a bounded pool of randomisers for Encrypt and Blind, and returns
+// when ctx ends. It works on one core: at once while the pool is below a small
+// query's needs, and beyond that only while no batch of any key has run in this
+// process for a few milliseconds.
 func (pk *PublicKey) Precompute(ctx context.Context) {
 	for ctx.Err() == nil {
-		if wait := quietTime - mont.Idle(); wait > 0 {
-			time.Sleep(wait)
-			continue
-		}
-		for _, r := range pk.freshRandomisers(mont.Lanes()) {
-			select {
-			case pk.pool <- r:
-			case <-ctx.Done():
+		var quiet <-chan time.Time
+		if pooled := len(pk.pool); pooled < poolSize {
+			wait := quietTime - mont.Idle()
+			if wait <= 0 || pooled < reserve {
+				pk.keep(pk.freshRandomisers(mont.Lanes()))
+				continue
 			}
+			quiet = time.After(wait)
+		}
+		select {
+		case <-quiet:
+		case <-pk.drawn:
+		case <-ctx.Done():
+		}
+	}
+}
+
+// keep puts in the pool what it has room for.
+func (pk *PublicKey) keep(rs []mont.Nat) {
+	for _, r := range rs {
+		select {
+		case pk.pool <- r:
+		default:
 		}
 	}
 }

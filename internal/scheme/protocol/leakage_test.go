@@ -219,7 +219,7 @@ func TestWhatTheDAPDecryptsIsMaskedAfresh(t *testing.T) {
 		name  string
 		call  int
 		exact bool
-	}{{"corners", 0, true}, {"hidden layer", 1, false}, {"leaf predictors", height + 1, true}, {"MBRs", height + 2, false}, {"points", height + 3, false}} {
+	}{{"hidden layer", 0, false}, {"corners and leaf predictors", height, true}, {"MBRs", height + 1, false}, {"points", height + 2, false}} {
 		counts := map[string][]int{}
 		note := func(kind string, v mpc.Share) {
 			for _, shift := range []int{1, 22} {
@@ -274,7 +274,7 @@ func TestPlacesAreUniformOverRepeats(t *testing.T) {
 				inPicked++
 			}
 		}
-		model := tr.decrypted[f.Root.Height+1][0]
+		model := tr.decrypted[f.Root.Height][1] // after the corners
 		for _, msg := range tr.toDAP {
 			if at := bytes.Index(msg, model); at >= 0 {
 				labels[at/f.ModelSize()]++

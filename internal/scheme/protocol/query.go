@@ -3,8 +3,7 @@ package protocol
 // A query, between the two clouds. The DAP has been told the table's Shape, its
 // tree's height and the number of boxes.
 //
-//	Share      the boxes' corners                                    share.go
-//	SBP        all corners at once                                   sbp.go
+//	SBP        all corners at once; it leaves them shared            sbp.go
 //	DSP → DAP  the length of each box's β range
 //	SPE and the point filter, box by box and batch by batch          spe.go
 //
@@ -54,12 +53,7 @@ func (x *Index) Query(ctx context.Context, p *mpc.Party, trapdoor []byte, boxes 
 	q := &dspQuery{Index: x, Party: p}
 	start := time.Now()
 	cs, packed := x.ciphertexts(trapdoor), x.corners(boxes).each()
-	corners, err := x.blind(x.corners(boxes), cs[:packed])
-	if err != nil {
-		return err
-	}
-	p.Send(corners.message)
-	ranges, err := q.sbp(ctx, corners.shares, cs[packed:])
+	ranges, corners, err := q.sbp(ctx, stock{x.corners(boxes), cs[:packed]}, cs[packed:])
 	if err != nil {
 		return err
 	}
@@ -72,7 +66,7 @@ func (x *Index) Query(ctx context.Context, p *mpc.Party, trapdoor []byte, boxes 
 		if b.err != nil {
 			return b.err
 		}
-		if err := q.extract(b, corners.shares[b.Box*2*x.Dims:][:2*x.Dims]); err != nil {
+		if err := q.extract(b, corners[b.Box*2*x.Dims:][:2*x.Dims]); err != nil {
 			return err
 		}
 		if err := emit(&b.DSPResult, q.times); err != nil {
@@ -88,8 +82,7 @@ func (s Shape) Assist(p *mpc.Party, key Decrypter, height, boxes int, emit func(
 		return fmt.Errorf("%w: sizes out of range", mpc.ErrMessage)
 	}
 	q := &dapQuery{Shape: s, Party: p, key: key}
-	corners := q.accept(s.corners(boxes), 1, nil)
-	q.sbp(corners, height)
+	corners := q.sbp(boxes, height)
 	lengths := make([]int, boxes)
 	for i := range lengths {
 		var err error

@@ -10,8 +10,8 @@ package protocol
 // There the number stays shared, as the fuzzy label, and picks a leaf predictor, in
 // two more:
 //
-//	Share      the siblings' parameters, with dummies, ordered by the DSP's share
-//	           of the label; the DAP decrypts those at its own share
+//	Share      the corners; the siblings' parameters, with dummies, ordered by the
+//	           DSP's share of the label. The DAP decrypts those at its own share
 //	Compact    lines up the shares of the picked one
 //	SM, SReLU  SMLP_c, and its error bound
 //	Clamp      holds β within the leaf
@@ -49,8 +49,9 @@ type descent struct {
 	before int // buckets to the left of node
 }
 
-func (q *dspQuery) sbp(ctx context.Context, corners []mpc.Share, axes []paillier.Ciphertext) ([]Range, error) {
-	at := slices.Repeat([]descent{{node: q.Root}}, len(corners)/q.Dims)
+// sbp returns each box's range, and shares of the corners.
+func (q *dspQuery) sbp(ctx context.Context, packed stock, axes []paillier.Ciphertext) ([]Range, []mpc.Share, error) {
+	at := slices.Repeat([]descent{{node: q.Root}}, packed.length/q.Dims)
 	for range q.Root.Height - 1 {
 		nodes := make([]*layout.Node, len(at))
 		for c, d := range at {
@@ -60,14 +61,14 @@ func (q *dspQuery) sbp(ctx context.Context, corners []mpc.Share, axes []paillier
 		}
 		children, err := q.route(ctx, nodes, axes)
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 		opened := q.OpenToDSP(children)
 		for c, d := range at {
 			if d.node.Leaves == nil {
 				child, err := q.childOf(d.node, opened[c*labelBits:])
 				if err != nil {
-					return nil, err
+					return nil, nil, err
 				}
 				at[c] = descent{d.node.Children[child], d.before + d.node.Before(child)}
 			}
@@ -80,11 +81,11 @@ func (q *dspQuery) sbp(ctx context.Context, corners []mpc.Share, axes []paillier
 	}
 	labels, err := q.route(ctx, parents, axes)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	params, err := q.pickLeaves(ctx, parents, labels)
+	params, corners, err := q.pickLeaves(ctx, parents, labels, packed)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	opened := q.OpenToDSP(append(labels, q.predict(q.Party, params, corners)...))
 	labels, blocks := opened[:len(labels)], opened[len(labels):]
@@ -93,7 +94,7 @@ func (q *dspQuery) sbp(ctx context.Context, corners []mpc.Share, axes []paillier
 	for c, d := range at {
 		leaf, err := q.childOf(d.node, labels[c*labelBits:])
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 		bucket := number(blocks[c*blockBits:][:blockBits]) * index.Block
 		if r := &ranges[c/2]; c%2 == 0 {
@@ -102,15 +103,15 @@ func (q *dspQuery) sbp(ctx context.Context, corners []mpc.Share, axes []paillier
 			r.To = d.before + d.node.Before(leaf) + bucket + index.Block
 		}
 		if bucket >= d.node.Leaves[leaf].Buckets || c%2 == 1 && ranges[c/2].Len() <= 0 {
-			return nil, errPrediction
+			return nil, nil, errPrediction
 		}
 	}
-	return ranges, nil
+	return ranges, corners, nil
 }
 
-func (q *dapQuery) sbp(corners []mpc.Share, height int) {
-	n := len(corners) / q.Dims
-	route := func() []mpc.Bit { return children(q.Party, q.acceptRun(q.runOf(neurons), n)) }
+func (q *dapQuery) sbp(boxes, height int) (corners []mpc.Share) {
+	n := 2 * boxes
+	route := func() []mpc.Bit { return children(q.Party, q.acceptRun(neurons, n)) }
 	for range height - 1 {
 		q.OpenToDSP(route())
 	}
@@ -120,9 +121,12 @@ func (q *dapQuery) sbp(corners []mpc.Share, height int) {
 		picks[c] = c*index.Fanout + number(labels[c*labelBits:][:labelBits])
 	}
 	params := mpc.CompactDAP[uint64](q.Party, n*index.Fanout, picks, q.models().length, func() []mpc.Share {
-		return q.accept(q.models(), n*index.Fanout, picks)
+		shares := q.decrypt(q.receive(q.corners(boxes), 1), q.receive(q.models(), n*index.Fanout).pick(picks))
+		corners = shares[0]
+		return shares[1]
 	})
 	q.OpenToDSP(append(labels, q.predict(q.Party, params, corners)...))
+	return corners
 }
 
 var errPrediction = fmt.Errorf("%w: a prediction lies outside the index", layout.ErrCorrupt)
@@ -155,12 +159,11 @@ func (q *dspQuery) route(ctx context.Context, nodes []*layout.Node, axes []paill
 	if err != nil {
 		return nil, err
 	}
-	o, err := q.packAndBlind(q.runOf(neurons), hidden)
+	r, err := q.packAndBlind(neurons, hidden)
 	if err != nil {
 		return nil, err
 	}
-	q.Send(o.message)
-	return children(q.Party, o.shares), q.Err()
+	return children(q.Party, q.sendRun(r)), q.Err()
 }
 
 // children turns hidden layers into children's numbers. The cuts rise, so the
@@ -177,8 +180,9 @@ func children(p *mpc.Party, hidden []mpc.Share) []mpc.Bit {
 	return out
 }
 
-// pickLeaves returns shares of the parameters of the leaves that the labels name.
-func (q *dspQuery) pickLeaves(ctx context.Context, parents []*layout.Node, labels []mpc.Bit) ([]mpc.Share, error) {
+// pickLeaves returns shares of the parameters of the leaves that the labels name,
+// and of the corners.
+func (q *dspQuery) pickLeaves(ctx context.Context, parents []*layout.Node, labels []mpc.Bit, packed stock) (params, corners []mpc.Share, _ error) {
 	var refs []layout.Ref
 	for _, n := range parents {
 		for _, l := range n.Leaves {
@@ -187,7 +191,7 @@ func (q *dspQuery) pickLeaves(ctx context.Context, parents []*layout.Node, label
 	}
 	heads, err := q.Get(ctx, refs)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	var siblings []paillier.Ciphertext
 	for c, n := range parents {
@@ -198,21 +202,22 @@ func (q *dspQuery) pickLeaves(ctx context.Context, parents []*layout.Node, label
 			}
 			model, _, err := q.SplitHead(head)
 			if err != nil {
-				return nil, err
+				return nil, nil, err
 			}
 			siblings = append(siblings, q.ciphertexts(model)...)
 		}
 		heads = heads[len(n.Leaves):]
 	}
-	o, err := q.blind(q.models(), siblings)
+	offers, err := q.blind(packed, stock{q.models(), siblings})
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	params := mpc.CompactDSP[uint64](q.Party, len(parents)*index.Fanout, len(parents), q.models().length, func() []mpc.Share {
-		q.Send(o.message)
-		return o.shares
+	params = mpc.CompactDSP[uint64](q.Party, len(parents)*index.Fanout, len(parents), q.models().length, func() []mpc.Share {
+		q.Send(offers[0].message)
+		q.Send(offers[1].message)
+		return offers[1].shares
 	})
-	return params, q.Err()
+	return params, offers[0].shares, q.Err()
 }
 
 // predict is index.Model's Low, for even corners, and Upp, for odd ones, on

@@ -11,6 +11,7 @@ import (
 	"encoding/binary"
 	"slices"
 
+	"github.com/pgslrq/pgslrq/internal/crypto/mont"
 	"github.com/pgslrq/pgslrq/internal/crypto/mpc"
 	"github.com/pgslrq/pgslrq/internal/crypto/paillier"
 )
@@ -20,79 +21,120 @@ type Decrypter interface {
 	Decrypt([]paillier.Ciphertext) ([]paillier.Plaintext, error)
 }
 
+// A stock is ciphertexts that hold vectors.
+type stock struct {
+	vectors
+	cs []paillier.Ciphertext
+}
+
 // An offer is the DSP's half of Share, ready to be sent.
 type offer struct {
 	message []byte
 	shares  []mpc.Share
 }
 
-func (s Shape) blind(v vectors, cs []paillier.Ciphertext) (offer, error) {
-	masks := v.masks(len(cs))
+// blind returns an offer for each stock. They are one batch for the kernel.
+func (s Shape) blind(stocks ...stock) ([]offer, error) {
+	var cs []paillier.Ciphertext
+	var masks []paillier.Plaintext
+	for _, st := range stocks {
+		cs, masks = append(cs, st.cs...), append(masks, st.masks(len(st.cs))...)
+	}
 	blinded, err := s.Key.Blind(cs, masks)
+	offers := make([]offer, len(stocks))
 	if err != nil {
-		return offer{}, err
+		return offers, err
 	}
-	shares := v.read(masks)
-	for i := range shares {
-		shares[i] = -shares[i]
-	}
-	return offer{slices.Concat(blinded...), shares}, nil
-}
-
-// A run is a vectors into which short vectors, each in a ciphertext of its own,
-// are packed under Paillier, so that one decryption serves many.
-type run struct {
-	vectors
-	width int // of a short vector
-}
-
-func (s Shape) runOf(width int) run {
-	g := guarded(s.Key)
-	return run{vectors{g, g.slots / width * width}, width}
-}
-
-// holding returns how many ciphertexts n short vectors are packed into.
-func (r run) holding(n int) int { return (n*r.width + r.length - 1) / r.length }
-
-func (s Shape) packAndBlind(r run, cs []paillier.Ciphertext) (offer, error) {
-	packed, err := s.Key.Pack(slices.Collect(slices.Chunk(cs, r.length/r.width)), r.width*guardedBits)
-	if err != nil {
-		return offer{}, err
-	}
-	o, err := s.blind(r.vectors, packed)
-	if err != nil {
-		return offer{}, err
-	}
-	o.shares = o.shares[:len(cs)*r.width]
-	return o, nil
-}
-
-// accept is the DAP's half of Share for n vectors. It decrypts just those at the
-// picked places, or with no picks all.
-func (q *dapQuery) accept(v vectors, n int, picks []int) []mpc.Share {
-	return q.decrypt(v, q.Recv(n*v.each()*q.Key.CiphertextSize()), picks)
-}
-
-func (q *dapQuery) decrypt(v vectors, message []byte, picks []int) []mpc.Share {
-	cs := q.ciphertexts(message)
-	if picks != nil {
-		var picked []paillier.Ciphertext
-		for _, i := range picks {
-			picked = append(picked, cs[i*v.each():][:v.each()]...)
+	for i, st := range stocks {
+		n := len(st.cs)
+		offers[i] = offer{slices.Concat(blinded[:n]...), st.read(masks[:n])}
+		for j, share := range offers[i].shares {
+			offers[i].shares[j] = -share
 		}
-		cs = picked
+		blinded, masks = blinded[n:], masks[n:]
 	}
+	return offers, nil
+}
+
+// receive returns n vectors that the DSP offers.
+func (q *dapQuery) receive(v vectors, n int) stock {
+	return stock{v, q.ciphertexts(q.Recv(n * v.each() * q.Key.CiphertextSize()))}
+}
+
+// pick returns the vectors at the given places.
+func (st stock) pick(places []int) stock {
+	picked := stock{vectors: st.vectors}
+	for _, i := range places {
+		picked.cs = append(picked.cs, st.cs[i*st.each():][:st.each()]...)
+	}
+	return picked
+}
+
+// decrypt is the DAP's half of Share, for each stock.
+func (q *dapQuery) decrypt(stocks ...stock) [][]mpc.Share {
+	var cs []paillier.Ciphertext
+	for _, st := range stocks {
+		cs = append(cs, st.cs...)
+	}
+	var plaintexts []paillier.Plaintext
 	if q.Err() == nil {
-		plaintexts, err := q.key.Decrypt(cs)
-		if q.Fail(err); err == nil {
-			return v.read(plaintexts)
-		}
+		var err error
+		plaintexts, err = q.key.Decrypt(cs)
+		q.Fail(err)
 	}
-	return make([]mpc.Share, len(cs)/v.each()*v.length)
+	shares := make([][]mpc.Share, len(stocks))
+	for i, st := range stocks {
+		if q.Err() != nil {
+			shares[i] = make([]mpc.Share, len(st.cs)/st.each()*st.length)
+			continue
+		}
+		shares[i], plaintexts = st.read(plaintexts[:len(st.cs)]), plaintexts[len(st.cs):]
+	}
+	return shares
 }
 
-func (q *dapQuery) acceptRun(r run, n int) []mpc.Share {
-	return q.accept(r.vectors, r.holding(n), nil)[:n*r.width]
+// A run is an offer of short vectors, each stored in a ciphertext of its own. The
+// DSP packs some into one under Paillier, so that one decryption serves them all,
+// and says how many.
+type run struct {
+	offer
+	packed int
+}
+
+// packAndBlind offers vectors of the given width. Packing is a chain of squarings
+// for each ciphertext that it makes, and the vector kernel runs eight chains in
+// the time of one, so there it packs no tighter than leaves eight.
+func (s Shape) packAndBlind(width int, cs []paillier.Ciphertext) (r run, err error) {
+	g, n := guarded(s.Key), len(cs)
+	r.packed = min(g.slots/width, (n+mont.Lanes()-1)/mont.Lanes())
+	if r.packed > 1 {
+		if cs, err = s.Key.Pack(slices.Collect(slices.Chunk(cs, r.packed)), width*guardedBits); err != nil {
+			return r, err
+		}
+	}
+	offers, err := s.blind(stock{vectors{g, r.packed * width}, cs})
+	if err != nil {
+		return r, err
+	}
+	r.offer = offer{offers[0].message, offers[0].shares[:n*width]}
+	return r, nil
+}
+
+// sendRun returns the DSP's shares.
+func (q *dspQuery) sendRun(r run) []mpc.Share {
+	sendCount(q.Party, r.packed)
+	q.Send(r.message)
+	return r.shares
+}
+
+// acceptRun returns the DAP's shares of n vectors.
+func (q *dapQuery) acceptRun(width, n int) []mpc.Share {
+	g := guarded(q.Key)
+	packed, err := recvCount(q.Party, g.slots/width)
+	if err != nil {
+		return make([]mpc.Share, n*width)
+	}
+	return q.decrypt(q.receive(vectors{g, packed * width}, (n+packed-1)/packed))[0][:n*width]
 }
 
 // sendCount and recvCount carry one of the few numbers that cross in the clear.

@@ -27,10 +27,11 @@ import (
 // A batch is the DSP's work on some buckets that needs no word from the DAP.
 type batch struct {
 	DSPResult
-	mbrs, points offer
-	cells        []byte
-	waited       time.Duration
-	err          error
+	mbrs   run
+	points offer
+	cells  []byte
+	waited time.Duration
+	err    error
 }
 
 // prepare yields the batches of all ranges. It works one batch ahead, so that
@@ -97,10 +98,11 @@ func (x *Index) load(ctx context.Context, b *batch) error {
 	done := make(chan error)
 	go func() {
 		var err error
-		b.mbrs, err = x.packAndBlind(x.runOf(2*x.Dims), mbrs)
+		b.mbrs, err = x.packAndBlind(2*x.Dims, mbrs)
 		done <- err
 	}()
-	b.points, err = x.blind(x.points(), points)
+	offers, err := x.blind(stock{x.points(), points})
+	b.points = offers[0]
 	if mbrErr := <-done; mbrErr != nil {
 		return mbrErr
 	}
@@ -109,8 +111,7 @@ func (x *Index) load(ctx context.Context, b *batch) error {
 
 func (q *dspQuery) extract(b *batch, box []mpc.Share) error {
 	start, n := time.Now(), len(b.Buckets)
-	q.Send(b.mbrs.message)
-	q.OpenToDAP(q.hits(q.Party, b.mbrs.shares, box))
+	q.OpenToDAP(q.hits(q.Party, q.sendRun(b.mbrs), box))
 	q.Send(b.points.message)
 	q.Send(b.cells)
 	k, err := recvCount(q.Party, n)
@@ -127,7 +128,7 @@ func (q *dspQuery) extract(b *batch, box []mpc.Share) error {
 }
 
 func (q *dapQuery) extract(n, leastPicks int, box []mpc.Share) *DAPResult {
-	mbrs := q.acceptRun(q.runOf(2*q.Dims), n)
+	mbrs := q.acceptRun(2*q.Dims, n)
 	var hits []int
 	for i, hit := range q.OpenToDAP(q.hits(q.Party, mbrs, box)) {
 		if hit == 1 {
@@ -135,12 +136,12 @@ func (q *dapQuery) extract(n, leastPicks int, box []mpc.Share) *DAPResult {
 		}
 	}
 	r := &DAPResult{Hits: len(hits), Picks: padAtRandom(hits, leastPicks, n)}
-	points := q.Recv(n * q.points().each() * q.Key.CiphertextSize())
+	points := q.receive(q.points(), n)
 	r.Cells = q.Recv(n * q.CellsSize())
 	sendCount(q.Party, len(r.Picks))
 	candidates := mpc.CompactDAP[uint32](q.Party, n, r.Picks, q.points().length, func() []mpc.Share {
 		// The padding is decrypted too, or the time taken would show the hits.
-		return q.decrypt(q.points(), points, r.Picks)
+		return q.decrypt(points.pick(r.Picks))[0]
 	})
 	r.Marks = q.marks(q.Party, candidates, box)
 	return r

@@ -8,48 +8,32 @@ import (
 	"github.com/pgslrq/pgslrq/internal/crypto/paillier"
 )
 
-// crt holds what decryption derives from the factors.
+// crt holds what decryption derives from the factors. Since (1+mN)^2p = 1 + 2p·m·Q·P
+// and the randomiser vanishes, the high digit of c^2p mod P² is 2p·Q·m mod P.
 type crt struct {
-	halves [2]half // modulo P, then Q
+	rings   [2]*mont.Ring  // modulo P², then Q²
+	pair    *mont.Pair     // raises to 2p and to 2q
+	unscale [2]mont.Factor // 1/(2p·Q) mod P, and the like for Q
 	// The plaintext is m_Q + Q·((m_P − m_Q)/Q mod P).
 	overQ mont.Factor
 }
 
-// A half decrypts modulo one prime, say P. Since (1+mN)^2p = 1 + 2p·m·Q·P and
-// the randomiser vanishes, the high digit of c^2p mod P² is 2p·Q·m mod P.
-type half struct {
-	ring     *mont.Ring
-	exponent []byte      // 2p
-	unscale  mont.Factor // 1/(2p·Q) mod P
-}
-
 func newCRT(factors [2]factor) *crt {
 	c := new(crt)
+	var exponents [2][]byte
 	for i, f := range factors {
-		ring, scale := mont.NewRing(f.prime), new(big.Int).Mul(f.order(), factors[1-i].prime)
-		c.halves[i] = half{ring, f.order().Bytes(), ring.NewFactor(scale.ModInverse(scale, f.prime))}
+		scale := new(big.Int).Mul(f.order(), factors[1-i].prime)
+		c.rings[i], exponents[i] = mont.NewRing(f.prime), f.order().Bytes()
+		c.unscale[i] = c.rings[i].NewFactor(scale.ModInverse(scale, f.prime))
 	}
-	c.overQ = c.halves[0].ring.NewFactor(new(big.Int).ModInverse(factors[1].prime, factors[0].prime))
+	c.pair = mont.NewPair(c.rings, exponents)
+	c.overQ = c.rings[0].NewFactor(new(big.Int).ModInverse(factors[1].prime, factors[0].prime))
 	return c
 }
 
-// decrypt sets each of ms to its plaintext modulo the prime, or leaves it nil
-// if the ciphertext is not in the key's subgroup.
-func (h half) decrypt(ms []mont.Nat, cs []paillier.Ciphertext) {
-	xs := make([]mont.Nat, len(cs))
-	for i, c := range cs {
-		xs[i] = mont.FromBytes(c)
-	}
-	low, high := h.ring.Exp(xs, h.exponent)
-	for i := range ms {
-		if m := h.ring.Mul(high[i], h.unscale); low[i].IsOne() {
-			ms[i] = m
-		}
-	}
-}
-
-func (c *crt) join(mP, mQ mont.Nat) paillier.Plaintext {
-	p, q := c.halves[0].ring, c.halves[1].ring
+func (c *crt) join(powers [2]mont.Digits) paillier.Plaintext {
+	p, q := c.rings[0], c.rings[1]
+	mP, mQ := p.Mul(powers[0].High, c.unscale[0]), q.Mul(powers[1].High, c.unscale[1])
 	return paillier.Plaintext(q.Join(mQ, p.Sub(p.Mul(mP, c.overQ), p.Mul(mQ, c.overQ))))
 }
 
@@ -59,15 +43,16 @@ func (k *Key) Decrypt(cs []paillier.Ciphertext) ([]paillier.Plaintext, error) {
 	if err := k.public.Check(cs); err != nil {
 		return nil, err
 	}
-	residues := [2][]mont.Nat{make([]mont.Nat, len(cs)), make([]mont.Nat, len(cs))}
-	mont.Spread(len(cs), 2, func(lo, hi, part int) { k.crt.halves[part].decrypt(residues[part][lo:hi], cs[lo:hi]) })
+	xs := make([]mont.Nat, len(cs))
+	for i, c := range cs {
+		xs[i] = mont.FromBytes(c)
+	}
 	ms := make([]paillier.Plaintext, len(cs))
-	for i := range ms {
-		mP, mQ := residues[0][i], residues[1][i]
-		if mP == nil || mQ == nil {
+	for i, powers := range k.crt.pair.Exp(xs) {
+		if !powers[0].Low.IsOne() || !powers[1].Low.IsOne() {
 			return nil, fmt.Errorf("%w: number %d was not made with this key", paillier.ErrCiphertext, i)
 		}
-		ms[i] = k.crt.join(mP, mQ)
+		ms[i] = k.crt.join(powers)
 	}
 	return ms, nil
 }
