@@ -3,6 +3,7 @@ package mont
 import (
 	"math/big"
 	"slices"
+	"sync"
 )
 
 // maxFactors is the most that Ring.Product multiplies.
@@ -23,6 +24,8 @@ type engine struct {
 	enterWide element
 	// afterProduct[i] turns a product of i loaded values into the plain result.
 	afterProduct [maxFactors + 1]element
+
+	spare sync.Pool // of *workspace
 }
 
 func newScalarEngine(mod *Modulus) *engine {
@@ -70,6 +73,22 @@ func (e *engine) words() int { return 2 * e.limbs * e.lanes }
 func (e *engine) newElement() element { return make(element, e.words()) }
 
 func (e *engine) newScratch() []uint64 { return make([]uint64, scratchElements*e.words()) }
+
+// A workspace is the memory of one run. Its elements start with an earlier run's
+// values, which a lane that is not in use just carries along.
+type workspace struct {
+	z, x    element
+	scratch []uint64
+	table   []uint64 // made by the first exponentiation
+}
+
+// workspace returns one that the caller puts back in e.spare.
+func (e *engine) workspace() *workspace {
+	if w, ok := e.spare.Get().(*workspace); ok {
+		return w
+	}
+	return &workspace{z: e.newElement(), x: e.newElement(), scratch: e.newScratch()}
+}
 
 func (e *engine) setDigits(z element, lane int, a, b Nat) {
 	e.setDigit(z, lane, a)

@@ -61,29 +61,33 @@ func (p *Pair) Exp(xs []Nat) [][2]Digits {
 			e = p.rings[lo%2].scalar
 			owners, exponents = [2]*engine{e, e}, [2][]byte{exponents[lo%2], exponents[lo%2]}
 		}
-		x := e.newElement()
+		w := e.workspace()
+		defer e.spare.Put(w)
 		for i := lo; i < hi; i++ {
 			r := p.rings[i%2]
 			wide, shrunk := make(Nat, 4*r.Limbs()), make(Nat, 2*r.Limbs())
 			copy(wide[:len(xs[i/2])], xs[i/2])
 			r.squared.shrink(shrunk, wide)
-			owners[i%2].load(x, i-lo, shrunk)
+			owners[i%2].load(w.z, i-lo, shrunk)
 		}
-		e.exp(x, exponents)
+		e.exp(w, exponents)
 		for i := lo; i < hi; i++ {
 			d := &out[i/2][i%2]
-			d.Low, d.High = owners[i%2].digits(x, i-lo)
+			d.Low, d.High = owners[i%2].digits(w.z, i-lo)
 		}
 	})
 	return out
 }
 
-// exp raises the even words' lanes of z, which were shrunk and loaded, to the first
-// exponent, and the odd to the second.
-func (e *engine) exp(z element, exponents [2][]byte) {
-	x, scratch := e.newElement(), e.newScratch()
+// exp raises w.z, which was shrunk and loaded, to the first exponent in the even
+// lanes and to the second in the odd. For one lane the two must be equal.
+func (e *engine) exp(w *workspace, exponents [2][]byte) {
+	if w.table == nil {
+		w.table = make([]uint64, windowSize*e.words())
+	}
+	z, x, scratch, table := w.z, w.x, w.scratch, w.table
 	e.mul(x, z, e.enterWide, scratch)
-	table := e.powers(x, scratch)
+	e.powers(table, x, scratch)
 	for i := range 2 * len(exponents[0]) {
 		var s selection
 		for j := range s {
@@ -107,9 +111,8 @@ func (e *engine) exp(z element, exponents [2][]byte) {
 // its odd words.
 type selection = [2 * windowSize]uint64
 
-// powers returns x^0 to x^15, one after another.
-func (e *engine) powers(x element, scratch []uint64) []uint64 {
-	table := make([]uint64, windowSize*len(x))
+// powers fills the table with x^0 to x^15, one after another.
+func (e *engine) powers(table []uint64, x element, scratch []uint64) {
 	power := func(i int) element { return table[i*len(x):][:len(x)] }
 	copy(power(0), e.montgomeryOne)
 	copy(power(1), x)
@@ -117,5 +120,4 @@ func (e *engine) powers(x element, scratch []uint64) []uint64 {
 		e.sqr(power(i), power(i/2), scratch)
 		e.mul(power(i+1), power(i), x, scratch)
 	}
-	return table
 }

@@ -56,7 +56,9 @@ func (e *engine) fixedBaseTable(bases []Nat) [][]uint64 {
 func (f *FixedBase) ExpVarTime(exponents [][]byte) []Nat {
 	out := make([]Nat, len(exponents))
 	f.ring.each(len(out), func(e *engine, lo, hi int) {
-		z, x, scratch, size := e.newElement(), e.newElement(), e.newScratch(), 2*e.limbs
+		w := e.workspace()
+		defer e.spare.Put(w)
+		z, x, scratch, size := w.z, w.x, w.scratch, 2*e.limbs
 		// Starting from a plain 1, each product's division by R leaves z plain.
 		copy(z, e.one)
 		for i, row := range f.tables[e]() {

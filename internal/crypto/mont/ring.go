@@ -52,7 +52,9 @@ func (r *Ring) each(n int, f func(e *engine, lo, hi int)) {
 func (r *Ring) Product(factors ...[]Nat) []Nat {
 	out := make([]Nat, len(factors[0]))
 	r.each(len(out), func(e *engine, lo, hi int) {
-		z, x, scratch := e.newElement(), e.newElement(), e.newScratch()
+		w := e.workspace()
+		defer e.spare.Put(w)
+		z, x, scratch := w.z, w.x, w.scratch
 		copy(z, e.afterProduct[len(factors)])
 		for _, batch := range factors {
 			for lane, value := range batch[lo:hi] {
@@ -74,7 +76,9 @@ func (r *Ring) Horner(groups [][]Nat, shift int) []Nat {
 		for _, group := range groups[lo:hi] {
 			longest = max(longest, len(group))
 		}
-		z, x, scratch := e.newElement(), e.newElement(), e.newScratch()
+		w := e.workspace()
+		defer e.spare.Put(w)
+		z, x, scratch := w.z, w.x, w.scratch
 		for i := longest - 1; i >= 0; i-- {
 			for lane, group := range groups[lo:hi] {
 				if i < len(group) {
