@@ -57,6 +57,9 @@ func (s *service) version(ctx context.Context, name []byte) (*version, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", layout.ErrCorrupt, err)
 	}
+	if err := m.LoadTree(ctx, s.get, s.pages(), nil); err != nil {
+		return nil, err
+	}
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -74,4 +77,15 @@ func (s *service) version(ctx context.Context, name []byte) (*version, error) {
 	v = &version{Shape: protocol.Shape{Sizes: m.Sizes, Key: s.key.PublicKey}, Root: m.Root, Dummy: m.Dummy, Get: s.get}
 	s.versions[id] = v
 	return v, nil
+}
+
+// pages returns those of the versions that are kept. The next version shares most.
+func (s *service) pages() layout.Pages {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	pages := layout.Pages{}
+	for _, v := range s.versions {
+		pages.Add(v.Root)
+	}
+	return pages
 }

@@ -7,12 +7,13 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"sync"
 	"time"
 
 	"github.com/pgslrq/pgslrq/internal/cloud/role"
 	"github.com/pgslrq/pgslrq/internal/cloud/rpc"
-	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/host/spill"
+	"github.com/pgslrq/pgslrq/internal/scheme/history"
+	"github.com/pgslrq/pgslrq/internal/scheme/owner"
 	"github.com/pgslrq/pgslrq/internal/scheme/retrieve"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
@@ -30,13 +31,23 @@ type Config struct {
 	// MaxSearches is how many queries run at once; the rest wait in [Tx.Query].
 	// Open [Rows] keep their place until they are closed. The default is 8.
 	MaxSearches int
-	// MaxTxBytes bounds the uncommitted rows of a transaction, which are held in
-	// memory. The default is 1 GiB.
+	// MaxTxBytes, if set, bounds the uncommitted rows of a transaction.
 	MaxTxBytes int64
 	// Logger gets the failures of background work. It may be nil.
 	Logger *slog.Logger
 	// Dialer, if set, opens the connections to both clouds.
 	Dialer func(ctx context.Context, addr string) (net.Conn, error)
+
+	// MemoryBytes is about the most memory that all uncommitted rows, builds and
+	// commits take together, however large they are. The default is 256 MiB.
+	MemoryBytes int64
+	// SpillDir is the folder for what does not fit. Its files have no names, and are
+	// sealed under keys that are kept only in memory. The default is [os.TempDir].
+	SpillDir string
+	// RootFile, if set, is a file that remembers the newest commit seen, so that
+	// [ErrHistory] is noticed across restarts. Clients of one store may share it. To
+	// accept a store that was restored on purpose, close them and remove it.
+	RootFile string
 }
 
 // A Client is the paper's data owner and its authorised user. It is safe for
@@ -45,22 +56,10 @@ type Client struct {
 	ring       table.Keyring
 	dsp        *dspStore
 	dap        *rpc.Cloud
+	owner      *owner.Owner
 	maxTxBytes int64
-	log        *slog.Logger
 	searches   chan struct{}
 	clouds     *retrieve.Clouds
-
-	life    context.Context // ends the workers
-	stop    context.CancelFunc
-	workers sync.WaitGroup
-
-	mu         sync.Mutex
-	newest     *table.Catalog
-	versions   map[layout.ID]*table.Version // by table: the last one read or written
-	snapshots  map[*snapshot]int            // how many users each has
-	retention  time.Duration
-	locks      map[layout.ID]*tableLock
-	rebuilding map[layout.ID]bool
 }
 
 // NewClient returns a client. It connects at first use, and so does not fail if a
@@ -69,7 +68,7 @@ func NewClient(cfg Config) (*Client, error) {
 	if cfg.Keys == nil || len(cfg.Keys.ring) == 0 {
 		return nil, fmt.Errorf("%w: the configuration has no keys", ErrWrongKey)
 	}
-	if cfg.Timeout < 0 || cfg.MaxSearches < 0 || cfg.MaxTxBytes < 0 {
+	if cfg.Timeout < 0 || cfg.MaxSearches < 0 || cfg.MaxTxBytes < 0 || cfg.MemoryBytes < 0 {
 		return nil, fmt.Errorf("%w: a limit is negative", ErrInvalid)
 	}
 	dsp, err := rpc.Dial(role.DSP, cfg.DSP, cfg.TLS, cfg.Dialer)
@@ -85,36 +84,27 @@ func NewClient(cfg Config) (*Client, error) {
 		ring:       cfg.Keys.ring,
 		dsp:        &dspStore{dsp, cmp.Or(cfg.Timeout, 30*time.Second)},
 		dap:        dap,
-		maxTxBytes: cmp.Or(cfg.MaxTxBytes, 1<<30),
-		log:        cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)),
+		maxTxBytes: cfg.MaxTxBytes,
 		searches:   make(chan struct{}, cmp.Or(cfg.MaxSearches, 8)),
-		newest:     &table.Catalog{Key: cfg.Keys.ring[0]},
-		versions:   map[layout.ID]*table.Version{},
-		snapshots:  map[*snapshot]int{},
-		locks:      map[layout.ID]*tableLock{},
-		rebuilding: map[layout.ID]bool{},
 	}
-	c.life, c.stop = context.WithCancel(context.Background())
-	c.clouds = &retrieve.Clouds{DSP: dsp, DAP: dap, Timeout: c.dsp.timeout, Life: c.life, Explain: fromCloud, Unavailable: ErrUnavailable}
-	c.workers.Go(func() { c.ring[0].Public.Precompute(c.life) })
+	c.owner, err = owner.New(owner.Config{
+		Ring: c.ring, DSP: c.dsp, RootFile: history.File(cfg.RootFile),
+		Pool: spill.NewPool(cfg.SpillDir, cmp.Or(cfg.MemoryBytes, 256<<20)),
+		Log:  cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)),
+	})
+	if err != nil {
+		dsp.Close()
+		dap.Close()
+		return nil, err
+	}
+	c.clouds = &retrieve.Clouds{DSP: dsp, DAP: dap, Timeout: c.dsp.timeout, Life: c.owner.Life(), Explain: fromCloud, Unavailable: ErrUnavailable}
 	return c, nil
 }
 
 // Close stops background work and closes the connections. A rebuild that is under
 // way is dropped, and starts again after a later write.
 func (c *Client) Close() error {
-	c.mu.Lock()
-	c.stop()
-	c.mu.Unlock()
-	c.workers.Wait()
-	c.dsp.cloud.Close()
-	c.dap.Close()
-	return nil
-}
-
-// background starts a worker, unless the client is closed. The caller holds c.mu.
-func (c *Client) background(work func()) {
-	if c.life.Err() == nil {
-		c.workers.Go(work)
-	}
+	defer c.dsp.cloud.Close()
+	defer c.dap.Close()
+	return c.owner.Close()
 }

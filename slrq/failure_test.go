@@ -166,7 +166,8 @@ func TestTamperingIsNamed(t *testing.T) {
 		{"a bucket lost", "missing", func(p []*pb.Part) { bucket(p, 2).Ref.Part = 99 }, true},
 		{"a bit of a ciphertext", "ciphertext", func(p []*pb.Part) { bucket(p, 1).Data[100] ^= 1 }, true},
 		{"an MBR replaced by another", "ciphertext", func(p []*pb.Part) { copy(bucket(p, 1).Data[:257], bucket(p, 2).Data) }, false},
-		{"the manifest's shape", "manifest", func(p []*pb.Part) { p[len(p)-1].Data[5]++ }, true},
+		{"the manifest's shape", "manifest", func(p []*pb.Part) { p[len(p)-2].Data[5]++ }, true},
+		{"the head", "head", func(p []*pb.Part) { p[len(p)-1].Data[50]++ }, true},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			spoiled := cfg

@@ -76,7 +76,7 @@ func (tx *Tx) Scan(ctx context.Context, name string) (*Rows, error) {
 	if err != nil {
 		return nil, err
 	}
-	return tx.Read(ctx, name, Search{Boxes: []Box{make(Box, v.now.RangeColumns)}, Strategy: ByScan})
+	return tx.Read(ctx, name, Search{Boxes: []Box{make(Box, v.Now.Keys)}, Strategy: ByScan})
 }
 
 // Plan returns the Strategy, Index, Reason and Estimate that Read would have. It
@@ -94,23 +94,27 @@ func (tx *Tx) plan(ctx context.Context, name string, s Search) (v view, boxes re
 	if v, err = tx.lookup(ctx, name); err != nil {
 		return v, boxes, plan, err
 	}
-	if boxes, err = toBoxes(s.Boxes, v.now.RangeColumns); err != nil {
+	if boxes, err = toBoxes(s.Boxes, v.Now.Keys); err != nil {
 		return v, boxes, plan, err
 	}
 	switch {
 	case len(boxes.List) == 0:
 		return v, boxes, retrieve.Plan{Strategy: retrieve.None, Reason: "no row can match"}, nil
-	case v.replaces():
+	case v.stored == nil:
 		plan = retrieve.Plan{Strategy: retrieve.None, Reason: "all rows are the transaction's own"}
 	default:
-		plan = retrieve.Choose(v.indexes(), v.stored.Rows, boxes, retrieve.Strategy(asked))
+		plan = retrieve.Choose(v.indexes(), v.stored.Rows(), boxes, retrieve.Strategy(asked))
 	}
-	plan.Estimate += int64(len(v.inserts))
+	plan.Estimate += v.Writes.Inserts().Count
 	return v, boxes, plan, nil
 }
 
 func (v view) indexes() []retrieve.Index {
-	return []retrieve.Index{{Version: v.stored, Columns: []int{0, 1, 2, 3, 4, 5}[:v.stored.Dims]}}
+	indexes := make([]retrieve.Index, len(v.stored.Trees))
+	for i, t := range v.stored.Trees {
+		indexes[i] = retrieve.Index{Version: t, Name: t.Index.Name, Columns: t.Index.Columns[:min(len(t.Index.Columns), t.Dims)]}
+	}
+	return indexes
 }
 
 // toBoxes copies the boxes that hold anything, without the keys that none constrains.
@@ -154,8 +158,8 @@ func (tx *Tx) Count(ctx context.Context, name string) (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	tx.noteRead(v)
-	return tx.info(v).Rows, nil
+	defer tx.reading(v)()
+	return v.rows(), nil
 }
 
 // Edge returns a range of a column's values that is open towards its top, or its
@@ -167,14 +171,14 @@ func (tx *Tx) Edge(ctx context.Context, name string, column int, top bool, rows 
 	switch {
 	case err != nil:
 		return Range{}, false, err
-	case column < 0 || column >= v.now.RangeColumns:
+	case column < 0 || column >= v.Now.Keys:
 		return Range{}, false, fmt.Errorf("%w: the table has no range column %d", ErrInvalid, column)
-	case v.replaces():
+	case v.stored == nil:
 		return Range{}, false, nil
 	}
 	for _, x := range v.indexes() {
 		if axis := slices.Index(x.Columns, column); axis >= 0 {
-			switch bound, ok := x.RankMap(axis).Edge(top, max(rows, 0), v.stored.Rows); {
+			switch bound, ok := x.RankMap(axis).Edge(top, max(rows, 0), v.stored.Rows()); {
 			case !ok:
 			case top:
 				return AtLeast(Key{bound}), true, nil

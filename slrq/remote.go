@@ -14,11 +14,9 @@ import (
 	"github.com/pgslrq/pgslrq/internal/cloud/pb"
 	"github.com/pgslrq/pgslrq/internal/cloud/rpc"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/owner"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
-
-// errMoved says that another commit came first.
-var errMoved = errors.New("the root has moved")
 
 // fromCloud turns a call's error into one of this package's, naming the cloud.
 func fromCloud(ctx context.Context, r *rpc.Replica, err error) error {
@@ -75,12 +73,26 @@ func (s *dspStore) call(ctx context.Context, call func(context.Context, pb.DSPCl
 	return fromCloud(ctx, r, err)
 }
 
-func (s *dspStore) root(ctx context.Context) (reply *pb.RootReply, err error) {
+// Root implements owner.DSP.
+func (s *dspStore) Root(ctx context.Context) (root owner.Root, err error) {
 	err = s.call(ctx, func(ctx context.Context, dsp pb.DSPClient) (err error) {
-		reply, err = dsp.Root(ctx, &pb.RootRequest{})
+		root, err = rootOf(ctx, dsp)
 		return err
 	})
-	return reply, err
+	return root, err
+}
+
+func rootOf(ctx context.Context, dsp pb.DSPClient) (owner.Root, error) {
+	reply, err := dsp.Root(ctx, &pb.RootRequest{})
+	return owner.Root{Seq: reply.GetSeq(), Data: reply.GetData(), Retention: time.Duration(reply.GetRetentionNs())}, err
+}
+
+// Hold implements owner.DSP.
+func (s *dspStore) Hold(ctx context.Context, holder layout.ID, seq uint64) error {
+	return s.call(ctx, func(ctx context.Context, dsp pb.DSPClient) error {
+		_, err := dsp.Hold(ctx, &pb.HoldRequest{Holder: holder[:], Seq: seq})
+		return err
+	})
 }
 
 // Get implements table.Store.
@@ -114,15 +126,9 @@ func (s *dspStore) Stage(ctx context.Context, parts []layout.Part) error {
 // refusals are the answers to a commit that say that nothing was written.
 var refusals = []codes.Code{codes.Aborted, codes.NotFound, codes.ResourceExhausted, codes.InvalidArgument, codes.PermissionDenied, codes.Unimplemented}
 
-// commit swaps the root. If an answer is lost, the store may or may not have it;
-// sending it again settles that, because only one commit can follow a given root.
-func (s *dspStore) commit(ctx context.Context, next *table.Catalog, delta *table.Delta) error {
-	if ctx.Err() != nil {
-		return ctx.Err()
-	}
-	// A cancel must not turn a known outcome into an unknown one.
-	ctx = context.WithoutCancel(ctx)
-	next.Seal()
+// Swap implements owner.DSP. If an answer is lost, the store may or may not have the
+// commit; sending it again settles that, because only one can follow a given root.
+func (s *dspStore) Swap(ctx context.Context, next *table.Catalog, delta *table.Delta) error {
 	req := &pb.CommitRequest{Base: next.Seq - 1, Root: next.Root, Put: toParts(delta.Put), Adopt: toIDs(delta.Adopt), Retire: toIDs(delta.Retire)}
 	unsure := false
 	r, err := s.try(ctx, func(ctx context.Context, dsp pb.DSPClient) error {
@@ -133,17 +139,10 @@ func (s *dspStore) commit(ctx context.Context, next *table.Catalog, delta *table
 	switch {
 	case err == nil:
 		return nil
-	case !unsure && status.Code(err) == codes.Aborted:
-		return errMoved
+	case status.Code(err) == codes.Aborted:
+		return owner.ErrMoved
 	case !unsure:
 		return fromCloud(ctx, r, err)
-	case status.Code(err) == codes.Aborted:
-		if root, rootErr := s.root(ctx); rootErr == nil && root.GetSeq() == next.Seq {
-			if string(root.GetData()) == string(req.GetRoot()) {
-				return nil
-			}
-			return errMoved
-		}
 	}
 	return fmt.Errorf("%w: %v: %s", ErrOutcomeUnknown, r, status.Convert(err).Message())
 }

@@ -11,7 +11,7 @@ import (
 // MaxRowSize is the most bytes of a row's keys and data together.
 const MaxRowSize = 16 << 20
 
-// A Row is a key for each range column, and data that only the caller understands.
+// A Row is its table's number of keys, and data that only the caller understands.
 // Equal rows are still separate rows.
 type Row struct {
 	Keys []Key
@@ -46,49 +46,48 @@ func RowAt(ref []byte) (Row, error) {
 	return r, nil
 }
 
-func toRow(stored table.Row, d int) Row {
-	fields, _ := stored.Fields(d) // checked when it was made or read
-	r := Row{Keys: make([]Key, d), Data: fields.Data, id: stored.ID}
-	for a := range r.Keys {
-		r.Keys[a] = Key{string(fields.Keys[a])}
+func toRow(stored table.Row, keys int) Row {
+	var room [MaxKeys][]byte
+	data, _ := stored.Split(room[:keys]) // checked when it was made or read
+	r := Row{Keys: make([]Key, keys), Data: data, id: stored.ID}
+	for i := range r.Keys {
+		r.Keys[i] = Key{string(room[i])}
 	}
 	return r
 }
 
-func toStored(id table.RowID, keys []Key, data []byte, d int) (table.Row, error) {
-	if len(keys) != d {
-		return table.Row{}, fmt.Errorf("%w: a row has %d keys, and its table %d range columns", ErrInvalid, len(keys), d)
+// appendBody appends the stored form of a row, whose table has so many keys.
+func appendBody(body []byte, keys []Key, data []byte, want int) ([]byte, error) {
+	if len(keys) != want {
+		return nil, fmt.Errorf("%w: a row has %d keys, and its table %d range columns", ErrInvalid, len(keys), want)
 	}
 	size := len(data)
 	for _, k := range keys {
 		size += max(len(k.enc)-len(valueTag), 0)
 	}
 	if size > MaxRowSize {
-		return table.Row{}, fmt.Errorf("%w: a row may have %d bytes", ErrLimit, MaxRowSize)
+		return nil, fmt.Errorf("%w: a row may have %d bytes", ErrLimit, MaxRowSize)
 	}
-	body := make([]byte, 0, size+2*d)
+	if len(keys) == 0 {
+		body = table.AppendKey(body, "")
+	}
 	for _, k := range keys {
 		body = table.AppendKey(body, k.enc)
 	}
-	return table.Row{ID: id, Body: append(body, data...)}, nil
+	return append(body, data...), nil
 }
 
-// memoryOf is about what rows take in a transaction.
-func memoryOf(rows []table.Row) int64 {
-	const perRow = 48
-	var total int64
-	for _, r := range rows {
-		total += perRow + int64(len(r.Body))
-	}
-	return total
-}
-
-// Insert adds copies of rows to a table: all of them, or none.
+// Insert adds copies of rows to a table: all of them, or none. Unique keys are checked
+// by [Tx.CheckUnique] and by the commit.
 func (tx *Tx) Insert(ctx context.Context, name string, rows ...Row) error {
-	return tx.write(ctx, name, rows, func(ch *change, r Row) (table.Row, error) {
-		stored, err := toStored(table.NewRowID(), r.Keys, r.Data, ch.now.RangeColumns)
-		ch.inserts = append(ch.inserts, stored)
-		return stored, err
+	return tx.write(ctx, name, func(v *view) (err error) {
+		var body []byte
+		for i := 0; i < len(rows) && err == nil; i++ {
+			if body, err = appendBody(body[:0], rows[i].Keys, rows[i].Data, v.Now.Keys); err == nil {
+				err = v.Writes.Insert(tx.arena, body)
+			}
+		}
+		return err
 	})
 }
 
@@ -96,40 +95,56 @@ func (tx *Tx) Insert(ctx context.Context, name string, rows ...Row) error {
 // unchanged, but not their Data. To update a row, delete it and insert another.
 // If some other transaction deletes one first, Commit fails with [ErrConflict].
 func (tx *Tx) Delete(ctx context.Context, name string, rows ...Row) error {
-	return tx.write(ctx, name, rows, func(ch *change, r Row) (table.Row, error) {
-		if r.id == (table.RowID{}) {
-			return table.Row{}, fmt.Errorf("%w: only a row that a query returned can be deleted", ErrInvalid)
+	return tx.refer(ctx, name, rows, func(v *view, refs []table.Row) error { return v.Writes.Delete(ctx, tx.arena, refs) })
+}
+
+// Lock makes Commit fail with [ErrConflict] if some other transaction has deleted one
+// of these rows, even if this one writes nothing. It takes rows as [Tx.Delete] does.
+func (tx *Tx) Lock(ctx context.Context, name string, rows ...Row) error {
+	return tx.refer(ctx, name, rows, func(v *view, refs []table.Row) error {
+		if v.stored == nil {
+			return nil
 		}
-		stored, err := toStored(r.id, r.Keys, nil, ch.now.RangeColumns)
-		ch.deletes = append(ch.deletes, stored)
-		return stored, err
+		return v.Writes.Lock(tx.arena, refs)
 	})
 }
 
-func (tx *Tx) write(ctx context.Context, name string, rows []Row, add func(*change, Row) (table.Row, error)) error {
-	v, err := tx.lookup(ctx, name)
-	if err != nil || len(rows) == 0 {
-		return err
-	}
-	bytes := tx.bytes
-	for _, r := range rows {
-		stored, err := add(&v.change, r)
-		if err != nil {
-			return err
+// refer applies f to the IDs and keys of rows that a query returned.
+func (tx *Tx) refer(ctx context.Context, name string, rows []Row, f func(*view, []table.Row) error) error {
+	return tx.write(ctx, name, func(v *view) (err error) {
+		refs := make([]table.Row, len(rows))
+		for i, r := range rows {
+			if refs[i].ID = r.id; r.id == (table.RowID{}) {
+				return fmt.Errorf("%w: only a row that a query returned can be deleted or locked", ErrInvalid)
+			}
+			if refs[i].Body, err = appendBody(nil, r.Keys, nil, v.Now.Keys); err != nil {
+				return err
+			}
 		}
-		if bytes += memoryOf([]table.Row{stored}); bytes > tx.client.maxTxBytes {
-			return fmt.Errorf("%w: a transaction may hold %d bytes of uncommitted rows; write in several", ErrLimit, tx.client.maxTxBytes)
-		}
-	}
-	tx.bytes = bytes
-	tx.record(v.change)
-	return nil
+		return f(v, refs)
+	})
 }
 
-// net returns the change's rows without those that it both inserts and deletes.
-func (ch *change) net() (inserts, deletes []table.Row) {
-	if len(ch.deletes) == 0 {
-		return ch.inserts, nil
-	}
-	return table.Without(ch.inserts, table.IDs(ch.deletes)), table.Without(ch.deletes, table.IDs(ch.inserts))
+// write is change, within the bound on a transaction's size.
+func (tx *Tx) write(ctx context.Context, name string, f func(*view) error) error {
+	return tx.change(ctx, name, func(v *view) error {
+		bytes := -v.Writes.Bytes()
+		if err := f(v); err != nil || tx.client.maxTxBytes == 0 {
+			return err
+		}
+		for _, ch := range tx.changes {
+			bytes += ch.Writes.Bytes()
+		}
+		if bytes+v.Writes.Bytes() > tx.client.maxTxBytes {
+			return fmt.Errorf("%w: a transaction may hold %d bytes of uncommitted rows; write in several", ErrLimit, tx.client.maxTxBytes)
+		}
+		return nil
+	})
+}
+
+// CheckUnique fails with a [*DuplicateError] if a row that has been inserted into a
+// table since its last check has a unique key of another row that the transaction
+// sees. Commit checks all of them again, against the newest rows.
+func (tx *Tx) CheckUnique(ctx context.Context, name string) error {
+	return tx.change(ctx, name, func(v *view) error { return tx.client.owner.CheckUnique(ctx, tx.arena, &v.Change, v.stored) })
 }

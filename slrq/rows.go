@@ -2,12 +2,15 @@ package slrq
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"io"
 
+	"github.com/pgslrq/pgslrq/internal/scheme/owner"
 	"github.com/pgslrq/pgslrq/internal/scheme/retrieve"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
+	"github.com/pgslrq/pgslrq/internal/scheme/writeset"
 )
 
 // Rows is a read's result, as a stream: the clouds work only a little ahead of
@@ -19,14 +22,15 @@ type Rows struct {
 	cancel  context.CancelFunc
 	cleanup []func()
 
-	stored  *table.Version
+	stored  *table.Table
 	keys    int
 	plan    retrieve.Plan
 	toEnd   bool // the clouds do not see an early stop
 	sieve   *retrieve.Sieve
-	deleted map[table.RowID]bool
+	writes  writeset.Set
+	deletes bool            // of stored rows
 	source  retrieve.Source // nil after its end
-	own     []table.Row     // inserted by the transaction, and not yet returned
+	own     retrieve.Source // of the transaction's inserts; nil after its end
 
 	batch   []table.Row
 	row     table.Row
@@ -40,34 +44,27 @@ type Rows struct {
 
 func (tx *Tx) newRows(ctx context.Context, v view, boxes retrieve.Boxes, plan retrieve.Plan) *Rows {
 	r := &Rows{
-		client: tx.client, stored: v.stored, keys: v.now.RangeColumns, plan: plan,
-		sieve: retrieve.NewSieve(boxes, v.now.RangeColumns), deleted: table.IDs(v.deletes), own: v.inserts,
+		client: tx.client, stored: v.stored, keys: v.Now.Keys, plan: plan,
+		sieve: retrieve.NewSieve(boxes, max(v.Now.Keys, 1)), writes: v.Writes,
+		deletes: v.Writes.Deletes().Count > 0, own: v.Writes.Inserts().Open(),
 	}
 	r.ctx, r.cancel = context.WithCancel(ctx)
-	tx.noteRead(v)
+	r.cleanup = append(r.cleanup, tx.reading(v))
 	return r
 }
 
-func (tx *Tx) noteRead(v view) {
-	if _, seen := tx.read[v.id]; !seen && !v.replaces() {
-		tx.read[v.id] = v.stored.Generation
-	}
-}
-
 // start asks the clouds. The snapshot is held for as long as they are at work.
-func (r *Rows) start(snap *snapshot, s Search) (err error) {
+func (r *Rows) start(snap *owner.Snapshot, s Search) (err error) {
 	c, p := r.client, r.plan
 	if p.Strategy == retrieve.None {
 		return nil
 	}
-	c.use(snap, 1)
-	release := func() { c.use(snap, -1) }
 	if p.Strategy != retrieve.ByIndex {
+		snap.Retain()
 		r.toEnd = s.Strategy == ByScan
-		r.source = c.clouds.Fetch(r.ctx, p.Index.Version, p.Runs, r.toEnd, &r.cost, release)
+		r.source = c.clouds.Fetch(r.ctx, p.Index.Version, p.Runs, r.toEnd, &r.cost, snap.Release)
 		return nil
 	}
-	r.cleanup = append(r.cleanup, release)
 	select {
 	case c.searches <- struct{}{}:
 		r.cleanup = append(r.cleanup, func() { <-c.searches })
@@ -84,11 +81,16 @@ func (r *Rows) Next() bool {
 	for !r.closed {
 		for i, row := range r.batch {
 			data, in, err := r.sieve.Pass(row)
+			if in && r.deletes {
+				var gone bool
+				gone, err = r.writes.Deleted(row.ID)
+				in = !gone
+			}
 			if err != nil {
 				r.fail(err)
 				return false
 			}
-			if in && (len(r.deleted) == 0 || !r.deleted[row.ID]) {
+			if in {
 				r.batch, r.row, r.data = r.batch[i+1:], row, data
 				r.count++
 				return true
@@ -106,10 +108,14 @@ func (r *Rows) refill() {
 		if r.batch, err = r.source(); errors.Is(err, io.EOF) {
 			r.source = nil
 		} else if err != nil {
-			r.fail(r.client.whyGone(r.ctx, entryOf(r.stored), err))
+			r.fail(r.client.owner.WhyGone(r.ctx, r.stored, err))
 		}
-	case len(r.own) > 0:
-		r.batch, r.own = r.own, nil
+	case r.own != nil:
+		if r.batch, err = r.own(); errors.Is(err, io.EOF) {
+			r.own = nil
+		} else if err = cmp.Or(err, r.ctx.Err()); err != nil {
+			r.fail(err)
+		}
 	default:
 		r.Close()
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/cloud/pb"
 	"github.com/pgslrq/pgslrq/internal/cloud/role"
 	"github.com/pgslrq/pgslrq/internal/cloud/rpc"
-	"github.com/pgslrq/pgslrq/internal/scheme/table"
+	"github.com/pgslrq/pgslrq/internal/scheme/owner"
 )
 
 // A CloudStatus is the state of one replica.
@@ -18,6 +18,7 @@ type CloudStatus struct {
 	Role string // "DSP" or "DAP"
 	Addr string
 	// Err is nil if the replica answers and its keys, or its store's, match the client's.
+	// A DSP must also have every commit that the client has seen.
 	Err error
 }
 
@@ -38,11 +39,10 @@ func (c *Client) check(ctx context.Context, r *rpc.Replica) error {
 	defer cancel()
 	r.Wake(call)
 	if r.Role == role.DSP {
-		root, err := pb.NewDSPClient(r).Root(call, &pb.RootRequest{})
-		if err != nil {
-			return fromCloud(ctx, r, err)
-		}
-		_, err = table.OpenCatalog(c.ring, root.GetSeq(), root.GetData())
+		_, _, err := c.owner.Current(ctx, func(ctx context.Context) (owner.Root, error) {
+			root, err := rootOf(call, pb.NewDSPClient(r))
+			return root, fromCloud(ctx, r, err)
+		})
 		return err
 	}
 	reply, err := pb.NewDAPClient(r).Keys(call, &pb.Empty{})

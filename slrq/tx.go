@@ -5,58 +5,58 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"sync"
+	"sync/atomic"
 
+	"github.com/pgslrq/pgslrq/internal/host/spill"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/owner"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
 // A Tx is a transaction over any number of tables. It reads one snapshot of them
-// all, and its own writes, which stay in memory until [Tx.Commit]. It takes no
-// locks: a conflict shows at the commit.
+// all, and its own writes, which stay here until [Tx.Commit]: in memory, or past
+// [Config.MemoryBytes] in sealed temporary files. It blocks no other transaction: a
+// conflict shows at the commit.
 //
 // A Tx is not safe for concurrent use. It must end with Commit or [Tx.Rollback].
 type Tx struct {
 	client *Client
-	done   bool
+	done   atomic.Bool
 	frozen bool // it is a View
 
-	snap     *snapshot
-	versions map[layout.ID]*table.Version // of snap, by table
+	snap *owner.Snapshot
 	txState
+	arena *spill.Arena // holds the writes
 
 	serializable bool
-	read         map[layout.ID]int64 // the generation at which each table was first read
+	read         *readSet
 }
 
 // txState is what a savepoint keeps.
 type txState struct {
-	changes []change
-	bytes   int64
+	changes []owner.Change
+	raises  map[owner.Counter]int64 // replaced, never changed
 }
 
-// A change is all that a transaction has done to one table. Its rows are only
-// appended to, so a copy of it is a snapshot.
-type change struct {
-	id  layout.ID
-	was TableSpec // when the transaction first changed it
-	now TableSpec
-
-	created, truncated, altered, dropped bool
-	inserts, deletes                     []table.Row
+// A readSet has the generation at which a transaction, or a View of it, first read
+// each table.
+type readSet struct {
+	sync.Mutex
+	generations map[layout.ID]int64
 }
-
-// replaces reports whether none of the table's committed rows are left.
-func (ch *change) replaces() bool { return ch.created || ch.truncated }
 
 // Begin starts a transaction. Its snapshot is taken at its first use.
-func (c *Client) Begin() *Tx { return &Tx{client: c, read: map[layout.ID]int64{}} }
+func (c *Client) Begin() *Tx {
+	return &Tx{client: c, arena: c.owner.Pool.NewArena(), read: &readSet{generations: map[layout.ID]int64{}}}
+}
 
 // Refresh makes the transaction take a new snapshot at its next use, keeping its
 // writes. Calling it before each statement gives SQL's READ COMMITTED.
 func (tx *Tx) Refresh() {
 	if tx.snap != nil && !tx.frozen {
-		tx.client.use(tx.snap, -1)
-		tx.snap, tx.versions = nil, nil
+		tx.snap.Release()
+		tx.snap = nil
 	}
 }
 
@@ -65,13 +65,15 @@ func (tx *Tx) Refresh() {
 func (tx *Tx) Serializable() { tx.serializable = true }
 
 // View returns a transaction that can only read, and sees for ever what tx sees now.
-// It must end with [Tx.Rollback].
+// It is safe for concurrent use, also while tx goes on and after it has ended. What it
+// reads counts for tx's [Tx.Serializable]. It must end with [Tx.Rollback].
 func (tx *Tx) View(ctx context.Context) (*Tx, error) {
-	if _, err := tx.Tables(ctx); err != nil {
+	if _, err := tx.catalog(ctx); err != nil {
 		return nil, err
 	}
-	tx.client.use(tx.snap, 1)
-	return &Tx{client: tx.client, snap: tx.snap, versions: maps.Clone(tx.versions), txState: tx.Savepoint().state, read: tx.read, frozen: true}, nil
+	tx.snap.Retain()
+	tx.arena.Retain()
+	return &Tx{client: tx.client, frozen: true, snap: tx.snap, txState: tx.Savepoint().state, arena: tx.arena, read: tx.read}, nil
 }
 
 // A Savepoint is a moment in a transaction.
@@ -82,79 +84,117 @@ type Savepoint struct {
 
 // Savepoint returns the present moment.
 func (tx *Tx) Savepoint() Savepoint {
-	return Savepoint{tx, txState{slices.Clone(tx.changes), tx.bytes}}
+	return Savepoint{tx, txState{slices.Clone(tx.changes), tx.raises}}
 }
 
 // RollbackTo undoes all writes since the savepoint, which can be used again.
 func (tx *Tx) RollbackTo(sp Savepoint) error {
-	switch {
-	case tx.done:
-		return ErrTxDone
-	case sp.tx != tx:
+	if err := tx.writable(); err != nil {
+		return err
+	}
+	if sp.tx != tx {
 		return fmt.Errorf("%w: the savepoint is not of this transaction", ErrInvalid)
 	}
-	tx.txState = txState{slices.Clone(sp.state.changes), sp.state.bytes}
-	for i := range tx.changes {
+	tx.txState = txState{slices.Clone(sp.state.changes), sp.state.raises}
+	for i, ch := range tx.changes {
 		// Open Rows may still see the undone rows, so they are not written over.
-		ch := &tx.changes[i]
-		ch.inserts, ch.deletes = slices.Clip(ch.inserts), slices.Clip(ch.deletes)
+		tx.changes[i].Writes = ch.Writes.Fork()
 	}
 	return nil
 }
 
 // Rollback ends the transaction and forgets its writes. After Commit it does nothing.
 func (tx *Tx) Rollback() {
-	tx.frozen = false
+	if tx.done.Swap(true) {
+		return
+	}
+	tx.arena.Release()
+	if tx.frozen { // another goroutine may still be looking at it
+		tx.snap.Release()
+		return
+	}
 	tx.Refresh()
-	tx.done, tx.txState = true, txState{}
+	tx.txState = txState{}
+}
+
+// Commit writes all the transaction's changes or none, and ends it. It returns
+// once the DSP has them on disk. Concurrent inserts do not conflict, unless they have
+// one key in a unique index. A cancel stops it at any time until the DSP is asked to
+// commit, and is ignored from then on.
+//
+// After any error but [ErrOutcomeUnknown], nothing was written.
+func (tx *Tx) Commit(ctx context.Context) error {
+	if tx.done.Load() {
+		return ErrTxDone
+	}
+	defer tx.Rollback()
+	if tx.frozen {
+		return nil
+	}
+	work := owner.Work{Changes: tx.changes, Raises: tx.raises}
+	if tx.serializable {
+		tx.read.Lock()
+		work.Unchanged = maps.Clone(tx.read.generations)
+		tx.read.Unlock()
+	}
+	return fromOwner(tx.client.owner.Commit(ctx, work))
+}
+
+func (tx *Tx) writable() error {
+	switch {
+	case tx.done.Load():
+		return ErrTxDone
+	case tx.frozen:
+		return fmt.Errorf("%w: a view cannot write", ErrInvalid)
+	}
+	return nil
 }
 
 // A view is a table as a transaction sees it.
 type view struct {
-	change
-	stored *table.Version // nil if the transaction created the table
+	owner.Change
+	committed *table.Table // nil if the transaction created the table
+	stored    *table.Table // the same, or nil if none of its rows are left
+}
+
+// rows returns the number of the view's rows.
+func (v view) rows() int64 {
+	if v.stored == nil {
+		return v.Writes.Inserts().Count
+	}
+	return v.stored.Rows() + v.Writes.Inserts().Count - v.Writes.Deletes().Count
+}
+
+// reading notes a read of v, and keeps all that v needs until release is called.
+func (tx *Tx) reading(v view) (release func()) {
+	if v.stored != nil {
+		tx.read.Lock()
+		// Views may be read in any order, and the oldest is the one to go stale.
+		if first, seen := tx.read.generations[v.ID]; !seen || v.stored.Generation < first {
+			tx.read.generations[v.ID] = v.stored.Generation
+		}
+		tx.read.Unlock()
+	}
+	snap := tx.snap
+	snap.Retain()
+	tx.arena.Retain()
+	return func() {
+		snap.Release()
+		tx.arena.Release()
+	}
 }
 
 // catalog returns the tables that the transaction sees.
-func (tx *Tx) catalog(ctx context.Context) ([]table.Entry, error) {
-	if tx.done {
+func (tx *Tx) catalog(ctx context.Context) (_ []table.Entry, err error) {
+	if tx.done.Load() {
 		return nil, ErrTxDone
 	}
 	if tx.snap == nil {
-		snap, err := tx.client.snapshot(ctx)
-		if err != nil {
+		if tx.snap, err = tx.client.owner.Snapshot(ctx); err != nil {
 			return nil, err
 		}
-		tx.snap, tx.versions = snap, map[layout.ID]*table.Version{}
 	}
-	return applyChanges(tx.snap.Catalog, tx.changes)
-}
-
-// applyChanges returns a catalog's entries with tables created, renamed and dropped.
-func applyChanges(catalog *table.Catalog, changes []change) ([]table.Entry, error) {
-	entries := slices.Clone(catalog.Tables)
-	for _, ch := range changes {
-		i := slices.IndexFunc(entries, func(e table.Entry) bool { return e.ID == ch.id })
-		switch {
-		case ch.created && ch.dropped:
-		case ch.created:
-			entries = append(entries, table.Entry{Name: ch.now.Name, ID: ch.id})
-		case i < 0:
-			return nil, fmt.Errorf("%w: table %q was dropped", ErrConflict, ch.was.Name)
-		case ch.dropped:
-			entries = slices.Delete(entries, i, i+1)
-		case ch.altered:
-			entries[i].Name = ch.now.Name
-		}
-	}
-	names := make(map[string]bool, len(entries))
-	for _, e := range entries {
-		if names[e.Name] {
-			return nil, fmt.Errorf("%w: %q", ErrTableExists, e.Name)
-		}
-		names[e.Name] = true
-	}
-	return entries, nil
+	return owner.Apply(tx.snap.Catalog, tx.changes)
 }
 
 func (tx *Tx) lookup(ctx context.Context, name string) (view, error) {
@@ -169,36 +209,49 @@ func (tx *Tx) lookup(ctx context.Context, name string) (view, error) {
 	return tx.view(ctx, entries[i])
 }
 
-func (tx *Tx) view(ctx context.Context, e table.Entry) (view, error) {
-	var v view
+func (tx *Tx) view(ctx context.Context, e table.Entry) (v view, err error) {
 	i := tx.changeOf(e.ID)
 	if i >= 0 {
-		if v.change = tx.changes[i]; v.created {
+		if v.Change = tx.changes[i]; v.Created {
 			return v, nil
 		}
 	}
-	if v.stored = tx.versions[e.ID]; v.stored == nil {
-		var err error
-		if v.stored, err = tx.client.version(ctx, e); err != nil {
-			return view{}, err
-		}
-		tx.versions[e.ID] = v.stored
+	if v.committed, err = tx.snap.Table(ctx, e.ID); err != nil {
+		return view{}, err
 	}
 	if i < 0 {
-		spec := TableSpec{Name: e.Name, RangeColumns: v.stored.Dims, BucketSize: v.stored.BucketSize, LeafSize: v.stored.LeafSize, Meta: v.stored.Meta}
-		v.change = change{id: e.ID, was: spec, now: spec}
+		v.Change = owner.Unchanged(e.Name, v.committed)
 	}
-	return v, nil
+	if !v.Replaces() {
+		v.stored = v.committed
+	}
+	return v, v.Fits(v.committed)
+}
+
+// change applies f to a table, whole or not at all.
+func (tx *Tx) change(ctx context.Context, name string, f func(*view) error) error {
+	if err := tx.writable(); err != nil {
+		return err
+	}
+	v, err := tx.lookup(ctx, name)
+	if err == nil {
+		err = f(&v)
+	}
+	if err == nil {
+		tx.record(v.Change)
+	}
+	return fromOwner(err)
 }
 
 func (tx *Tx) changeOf(id layout.ID) int {
-	return slices.IndexFunc(tx.changes, func(ch change) bool { return ch.id == id })
+	return slices.IndexFunc(tx.changes, func(ch owner.Change) bool { return ch.ID == id })
 }
 
-func (tx *Tx) record(ch change) {
-	if i := tx.changeOf(ch.id); i >= 0 {
+func (tx *Tx) record(ch owner.Change) {
+	switch i := tx.changeOf(ch.ID); {
+	case i >= 0:
 		tx.changes[i] = ch
-	} else {
+	case ch.Replaces() || ch.Altered || ch.Writes.Bytes() > 0:
 		tx.changes = append(tx.changes, ch)
 	}
 }

@@ -188,8 +188,11 @@ func TestBadInputChangesNothing(t *testing.T) {
 	create(t, c, slrq.TableSpec{Name: "t", RangeColumns: 1}, series(3))
 	update(t, c, func(tx *slrq.Tx) error {
 		for _, spec := range []slrq.TableSpec{
-			{RangeColumns: 1}, {Name: "u"}, {Name: "u", RangeColumns: 7}, {Name: "u", RangeColumns: 1, BucketSize: 1},
+			{RangeColumns: 1}, {Name: "u", RangeColumns: -1}, {Name: "u", RangeColumns: 7}, {Name: "u", RangeColumns: 1, BucketSize: 1},
 			{Name: "u", RangeColumns: 1, BucketSize: 257}, {Name: "u", RangeColumns: 1, BucketSize: 8, LeafSize: 7},
+			{Name: "u", RangeColumns: 65, Indexes: []slrq.Index{}}, {Name: "u", RangeColumns: 1, Indexes: []slrq.Index{{}}},
+			{Name: "u", RangeColumns: 1, Indexes: []slrq.Index{{Columns: []int{1}}}},
+			{Name: "u", RangeColumns: 1, Indexes: []slrq.Index{{Columns: []int{0}, Also: []int{-1}}}},
 		} {
 			wantError(t, tx.CreateTable(ctx, spec), slrq.ErrInvalid)
 		}

@@ -58,7 +58,7 @@ type Index struct {
 // Build encrypts an index of entries, which it reorders.
 func Build(key *Key, entries []index.Entry, params index.Params) *Index {
 	x := &Index{key: key, params: params, randomiser: key.Randomiser(), step: key.Randomiser()}
-	x.root = x.buildPredictor(index.Split(entries, params, 0))
+	x.root = x.buildPredictor(index.Split(entries, params, index.Share{}))
 	return x
 }
 

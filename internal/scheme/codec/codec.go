@@ -11,6 +11,13 @@ type Writer []byte
 // Byte appends a value below 2^8.
 func (w *Writer) Byte(v int) { *w = append(*w, byte(v)) }
 
+// Bool appends a flag.
+func (w *Writer) Bool(v bool) {
+	if w.Byte(0); v {
+		(*w)[len(*w)-1] = 1
+	}
+}
+
 // Int appends a value below 2^31.
 func (w *Writer) Int(v int) { *w = binary.BigEndian.AppendUint32(*w, uint32(v)) }
 
@@ -33,11 +40,12 @@ func (w *Writer) PadTo(size int) { w.Raw(make([]byte, (size-len(*w)%size)%size))
 // it returns zeros, and OK is false. Its slices point into the record.
 type Reader struct {
 	rest   []byte
+	size   int
 	failed bool
 }
 
 // NewReader returns a reader of record.
-func NewReader(record []byte) *Reader { return &Reader{rest: record} }
+func NewReader(record []byte) *Reader { return &Reader{rest: record, size: len(record)} }
 
 // OK reports whether every read so far has succeeded.
 func (r *Reader) OK() bool { return !r.failed }
@@ -67,6 +75,16 @@ func (r *Reader) Bytes() []byte { return r.Raw(r.Int()) }
 
 // Byte takes what Writer.Byte wrote.
 func (r *Reader) Byte() int { return int(r.uint(1)) }
+
+// Bool takes what Writer.Bool wrote.
+func (r *Reader) Bool() bool {
+	v := r.Byte()
+	r.Require(v <= 1)
+	return v == 1
+}
+
+// SkipTo takes what Writer.PadTo wrote.
+func (r *Reader) SkipTo(size int) { r.Raw((size - (r.size-len(r.rest))%size) % size) }
 
 // Int takes what Writer.Int wrote.
 func (r *Reader) Int() int {

@@ -83,7 +83,7 @@ func TestSplitPlacesPointsByItsRoutersAndIsMonotone(t *testing.T) {
 		for _, spread := range []int{1, 3, 1000, int(MaxCode)} {
 			p := Params{Dims: d, BucketSize: 4, LeafSize: 8 + rng.IntN(30)}
 			entries := randomEntries(rng, rng.IntN(1500), d, spread)
-			tree, total := Split(entries, p, 0), 0
+			tree, total := Split(entries, p, Share{}), 0
 			for i, leaf := range tree.leaves() {
 				if total += len(leaf); len(leaf) > p.LeafSize {
 					t.Fatalf("a leaf has %d points, of %d allowed", len(leaf), p.LeafSize)

@@ -37,11 +37,76 @@ type Partition struct {
 	Leaves   [][]Entry
 }
 
+// A Share is what a router allots to a subtree. The zero Share suits a whole tree.
+type Share struct {
+	Leaves int // its part of the router's leaves
+	Axis   int // the axis to try first
+}
+
 // Split partitions entries, which it reorders, into leaves of at most LeafSize.
-// Only entries that are equal even in their tie-breaker make a leaf larger. The
-// first router tries the given axis first.
-func Split(entries []Entry, p Params, axis int) *Partition {
-	return p.split(entries, p.leavesFor(len(entries)), axis%p.Dims)
+// Only entries that are equal even in their tie-breaker make a leaf larger.
+func Split(entries []Entry, p Params, s Share) *Partition {
+	leaves := p.leavesOf(s, len(entries))
+	perChild := reachOfChild(leaves)
+	router, groups := p.route(entries, leaves, ceilDiv(leaves, perChild), s.Axis%p.Dims)
+	node := &Partition{Router: router}
+	if len(groups) == 1 || perChild == 1 && largest(groups) <= p.LeafSize {
+		node.Leaves = groups
+		return node
+	}
+	for _, g := range groups {
+		node.Children = append(node.Children, Split(g, p, router.share(leaves, len(g), len(entries))))
+	}
+	return node
+}
+
+// An Outline is the top of a tree. One without children stands for a subtree that
+// is still to be made.
+type Outline struct {
+	Router
+	Children []*Outline
+	Share    Share
+}
+
+// Sketch is Split for more points than fit in memory. From a sample of the total, it
+// chooses routers until each subtree has no more than most of the sample.
+func Sketch(sample []Entry, total, most int, p Params, s Share) *Outline {
+	o := &Outline{Share: s}
+	leaves := p.leavesOf(s, total)
+	if len(sample) <= most || leaves <= Fanout {
+		return o
+	}
+	router, groups := p.route(sample, leaves, ceilDiv(leaves, reachOfChild(leaves)), s.Axis%p.Dims)
+	if len(groups) == 1 {
+		return o
+	}
+	o.Router = router
+	for _, g := range groups {
+		o.Children = append(o.Children, Sketch(g, total*len(g)/len(sample), most, p, router.share(leaves, len(g), len(sample))))
+	}
+	return o
+}
+
+// Route returns the subtree to be made that p belongs to.
+func (o *Outline) Route(p Point) *Outline {
+	for o.Children != nil {
+		o = o.Children[o.Child(p)]
+	}
+	return o
+}
+
+// share returns the Share of a child that has a part of the whole of r's points.
+func (r Router) share(leaves, part, whole int) Share {
+	return Share{Leaves: (leaves*part + whole/2) / whole, Axis: r.Axis + 1}
+}
+
+// leavesOf returns the leaves of a subtree of n points. Ties and rounding move a few
+// points across a cut; it keeps its share if that still holds it, and so adds no level.
+func (p Params) leavesOf(s Share, n int) int {
+	if s.Leaves > 0 && n*20 <= s.Leaves*p.LeafSize*19 {
+		return min(p.leavesFor(n), s.Leaves)
+	}
+	return p.leavesFor(n)
 }
 
 // Depth returns the levels of routers that Split needs for n distinct points.
@@ -58,28 +123,13 @@ func depthFor(leaves int) int {
 	return depth
 }
 
-func (p Params) split(entries []Entry, leaves, axis int) *Partition {
-	perChild := 1
+// reachOfChild returns the most leaves below each child of a router over so many.
+func reachOfChild(leaves int) int {
+	reach := 1
 	for range depthFor(leaves) - 1 {
-		perChild *= Fanout
+		reach *= Fanout
 	}
-	children := ceilDiv(leaves, perChild)
-	router, groups := p.route(entries, leaves, children, axis)
-	node := &Partition{Router: router}
-	if len(groups) == 1 || perChild == 1 && largest(groups) <= p.LeafSize {
-		node.Leaves = groups
-		return node
-	}
-	for _, g := range groups {
-		// Ties and rounding move a few points across a cut. A child keeps its
-		// part of the leaves if that still holds it, and so adds no level.
-		share := p.leavesFor(len(g))
-		if fair := (leaves*len(g) + len(entries)/2) / len(entries); len(g)*20 <= fair*p.LeafSize*19 {
-			share = min(share, fair)
-		}
-		node.Children = append(node.Children, p.split(g, share, (router.Axis+1)%p.Dims))
-	}
-	return node
+	return reach
 }
 
 // route cuts entries on the first axis, from the given one, that divides them

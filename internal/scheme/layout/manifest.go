@@ -47,21 +47,11 @@ func (m *Manifest) Marshal() []byte {
 	w.Int(m.CellSize)
 	w.Bytes(m.PublicKey)
 	w.Bytes(m.Dummy)
-	for n := range m.Root.Nodes() {
-		w.Raw(n.ID[:])
-		w.Byte(n.Axis)
-		w.Byte(len(n.Children))
-		w.Byte(len(n.Leaves))
-		for _, l := range n.Leaves {
-			w.Raw(l.ID[:])
-			w.Int(l.Buckets)
-		}
-	}
-	return w
+	return m.Root.AppendShape(w)
 }
 
 // ParseManifest reads the public half, and returns the sealed one unread. The
-// caller still has to check the key and the dummy predictor.
+// caller still has to check the key and the dummy predictor, and to call LoadTree.
 func ParseManifest(payload []byte) (m *Manifest, sealed []byte, err error) {
 	r := codec.NewReader(payload)
 	m = &Manifest{Sizes: Sizes{Dims: r.Byte(), BucketSize: r.Int(), CellSize: r.Int()}}
@@ -74,11 +64,37 @@ func ParseManifest(payload []byte) (m *Manifest, sealed []byte, err error) {
 	return m, r.Rest(), nil
 }
 
+// AppendShape appends the public half of n's subtree, down to the pages below it.
+// A page stands there as its ID, with neither children nor leaves.
+func (n *Node) AppendShape(w codec.Writer) codec.Writer {
+	w.Raw(n.ID[:])
+	w.Byte(n.Axis)
+	w.Byte(len(n.Children))
+	w.Byte(len(n.Leaves))
+	for _, l := range n.Leaves {
+		w.Raw(l.ID[:])
+		w.Int(l.Buckets)
+	}
+	for _, c := range n.Children {
+		if c.Paged() {
+			w.Raw(c.Page.ID[:])
+			w.Raw([]byte{0, 0, 0})
+		} else {
+			w = c.AppendShape(w)
+		}
+	}
+	return w
+}
+
 func readNode(r *codec.Reader, dims, level int) *Node {
 	n := &Node{ID: r.ID()}
 	n.Axis = r.Byte()
 	children, leaves := r.Byte(), r.Byte()
-	r.Require(level <= MaxHeight && n.Axis <= dims && (children == 0) != (leaves == 0) && children+leaves <= index.Fanout)
+	if children+leaves == 0 {
+		r.Require(level > 1 && n.ID != ID{})
+		return &Node{Page: Page{ID: n.ID}}
+	}
+	r.Require(level <= MaxHeight && n.Axis <= dims && children*leaves == 0 && children+leaves <= index.Fanout)
 	for i := 0; i < leaves && r.OK(); i++ {
 		l := Leaf{ID: r.ID(), Buckets: r.Int()}
 		r.Require(0 < l.Buckets && l.Buckets <= 1<<index.BucketBits && l.Buckets%index.Block == 0)

@@ -1,9 +1,11 @@
 // Package layout is what the DSP can read of a stored table: the names of its
 // parts, and the manifest's public half with the tree's shape.
 //
-// A version of a table is a manifest and the objects that it names:
+// A version of a table is a sealed head, which names a manifest for each index. A
+// version of an index is that manifest and the objects that it names:
 //
 //	manifest  part 0   sizes, public key, dummy predictor, tree; then a sealed half
+//	page      part 0   a subtree; then a sealed half
 //	ranks     part 0   the rank maps, sealed
 //	node      part 0   an SMLP_p's encrypted biases
 //	          part 1   a seal over them
@@ -18,8 +20,9 @@ import (
 	"slices"
 )
 
-// Version is the format's version, the first byte of every part.
-const Version = 1
+// Version is the format's version, the first byte of every part. Version 2 adds
+// heads, pages and the roots' history, and reads every other part of version 1 as it is.
+const Version = 2
 
 // ErrCorrupt is wrapped by the error for bytes that are not what was written.
 var ErrCorrupt = errors.New("stored data is damaged or was tampered with")

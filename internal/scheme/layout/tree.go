@@ -28,14 +28,22 @@ type Node struct {
 	Children []*Node
 	Leaves   []Leaf
 
+	// Page is set if the subtree is stored as one.
+	Page Page
+
 	// Totals of the subtree, set by Tally.
-	Height, Buckets, Points int
+	Height, Buckets, Points         int
+	NodeCount, LeafCount, PageBytes int
 }
 
 // Tally sets n's totals from its children's, and returns n.
 func (n *Node) Tally() *Node {
 	n.Height, n.Buckets, n.Points = 1, 0, 0
+	n.NodeCount, n.LeafCount, n.PageBytes = 1, len(n.Leaves), n.Page.Size
 	for _, c := range n.Children {
+		n.NodeCount += c.NodeCount
+		n.LeafCount += c.LeafCount
+		n.PageBytes += c.PageBytes
 		n.Height = max(n.Height, c.Height+1)
 		n.Buckets += c.Buckets
 		n.Points += c.Points
@@ -89,15 +97,20 @@ func (n *Node) Route(p index.Point) (Leaf, int) {
 
 // Nodes yields n and the nodes below it, parents first.
 func (n *Node) Nodes() iter.Seq[*Node] {
-	return func(yield func(*Node) bool) { n.walk(yield) }
+	return n.Except(func(*Node) bool { return false })
 }
 
-func (n *Node) walk(yield func(*Node) bool) bool {
+// Except is Nodes without the subtrees below n whose tops skip names.
+func (n *Node) Except(skip func(*Node) bool) iter.Seq[*Node] {
+	return func(yield func(*Node) bool) { n.walk(skip, yield) }
+}
+
+func (n *Node) walk(skip, yield func(*Node) bool) bool {
 	if !yield(n) {
 		return false
 	}
 	for _, c := range n.Children {
-		if !c.walk(yield) {
+		if !skip(c) && !c.walk(skip, yield) {
 			return false
 		}
 	}

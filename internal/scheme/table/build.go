@@ -2,107 +2,119 @@ package table
 
 import (
 	"context"
+	"math/rand/v2"
 
 	"github.com/pgslrq/pgslrq/internal/scheme/index"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
 )
 
-// Build is the paper's BuildIndex: it returns a draft of a table with these rows.
-func (w *Writer) Build(ctx context.Context, key *Key, table layout.ID, p index.Params, rows []Row) (*Version, error) {
-	e := w.edit(Version{
-		Shape: protocol.Shape{Sizes: layout.Sizes{Dims: p.Dims, BucketSize: p.BucketSize, CellSize: cellSizeFor(rows)}, Key: key.Public},
-		Table: table, LeafSize: p.LeafSize, Rows: int64(len(rows)), builtRows: int64(len(rows)), owner: key,
-	})
-	e.dummy = e.EncryptDummy()
-	if err := w.put(ctx, e.fitRanks(rows)); err != nil {
+const (
+	// samplesPerPart places the cuts between the parts of a build to about 1%.
+	samplesPerPart = 8192
+	// minSamples is the fewest points that a router is chosen from.
+	minSamples = 512
+)
+
+// Build is the paper's BuildIndex: it returns a draft of one of a table's indexes,
+// with these rows.
+func (w *Writer) Build(ctx context.Context, key *Key, table layout.ID, s Schema, x Index, rows Rows) (*Version, error) {
+	p := s.Params(key, x)
+	v := Version{
+		Shape: protocol.Shape{Sizes: layout.Sizes{Dims: p.Dims, BucketSize: p.BucketSize}, Key: key.Public},
+		Table: table, Index: x, Keys: s.Keys, LeafSize: p.LeafSize, Rows: rows.Count, builtRows: rows.Count, owner: key,
+	}
+	ranks, err := v.fit(ctx, rows)
+	if err == nil {
+		err = w.Put(ctx, ranks)
+	}
+	if err != nil {
 		return nil, err
 	}
-	entries := make([]index.Entry, 0, len(rows))
-	e.fragments = make([]fragment, 0, len(rows))
-	for _, r := range rows {
+	v.dummy = v.EncryptDummy()
+	draft, err := w.edit(ctx, v, func(ctx context.Context, e *edit) (*layout.Node, error) { return e.build(ctx, rows, index.Share{}) })
+	if err == nil {
+		draft.builtHeight = draft.Root.Height
+	}
+	return draft, err
+}
+
+// build stores a subtree of rows. If they do not fit in memory, its top is chosen from
+// a sample, the rows are dealt out below that, and each part is built in turn.
+func (e *edit) build(ctx context.Context, rows Rows, share index.Share) (*layout.Node, error) {
+	if weight := e.weigh(rows); weight > e.allowance {
+		size := max(2*minSamples, min(samplesPerPart*(1+weight/e.allowance), e.allowance/entryBytes))
+		sample, total, err := e.sample(ctx, rows, size)
+		if err != nil {
+			return nil, err
+		}
+		most := max(minSamples, int(int64(len(sample))*e.allowance/weight))
+		if outline := index.Sketch(sample, total, most, e.Params(), share); outline.Children != nil {
+			return e.buildParts(ctx, rows, outline)
+		}
+	}
+	entries := make([]index.Entry, 0, rows.Count)
+	e.fragments = make([]fragment, 0, rows.Count)
+	err := rows.Each(ctx, func(r Row) error {
 		entries = e.appendEntries(entries, r, e.Point(r))
+		return nil
+	})
+	if err != nil {
+		return nil, err
 	}
-	e.Root = e.grow(index.Split(entries, p, 0))
-	e.builtHeight = e.Root.Height
-	return e.store(ctx)
+	defer e.w.Report(rows.Count)
+	top := e.grow(entries, share)
+	return top, e.store(ctx, top)
 }
 
-// Rebuild returns a draft, built afresh under key, of v with the given changes.
-func (w *Writer) Rebuild(ctx context.Context, key *Key, v *Version, inserts, deletes []Row) (*Version, error) {
-	gone := IDs(deletes)
-	rows := make([]Row, 0, int(v.Rows)+len(inserts))
-	err := v.readLeaves(ctx, w.store, v.Root.AllLeaves(), func(l *openLeaf) error {
-		for _, r := range l.rows {
-			if !gone[r.ID] {
-				rows = append(rows, r)
+// sample returns about so many of the rows' points, and the number of them all. It
+// takes one at random from each stretch, which rows that repeat a pattern cannot skew.
+func (e *edit) sample(ctx context.Context, rows Rows, size int64) (sample []index.Entry, total int, err error) {
+	room := e.CellSize - cellOverhead
+	stretch := int(max(1, max(rows.Count, rows.Bytes/int64(room))/size))
+	next := rand.N(stretch)
+	err = rows.Each(ctx, func(r Row) error {
+		for total += (len(r.Body) + room - 1) / room; next < total; next = len(sample)*stretch + rand.N(stretch) {
+			sample = append(sample, index.Entry{Point: e.Point(r)})
+		}
+		return nil
+	})
+	return sample, total, err
+}
+
+func (e *edit) buildParts(ctx context.Context, rows Rows, outline *index.Outline) (*layout.Node, error) {
+	arena := e.w.pool.NewArena()
+	defer arena.Release()
+	parts := map[*index.Outline]*RowLog{}
+	err := rows.Each(ctx, func(r Row) error {
+		o := outline.Route(e.Point(r))
+		part := parts[o]
+		if part == nil {
+			part = &RowLog{}
+			parts[o] = part
+		}
+		return part.Add(arena, r)
+	})
+	if err != nil {
+		return nil, err
+	}
+	var fill func(o *index.Outline) (*layout.Node, error)
+	fill = func(o *index.Outline) (*layout.Node, error) {
+		if o.Children == nil {
+			rows := parts[o].Rows() // it has those of the sample, at least
+			delete(parts, o)
+			return e.build(ctx, rows, o.Share)
+		}
+		n := &layout.Node{ID: layout.NewID(), Router: o.Router}
+		e.addNode(ctx, n)
+		for _, c := range o.Children {
+			child, err := fill(c)
+			if err != nil {
+				return nil, err
 			}
-			delete(gone, r.ID)
+			n.Children = append(n.Children, child)
 		}
-		return nil
-	})
-	if err != nil {
-		return nil, err
+		return n.Tally(), nil
 	}
-	if len(gone) > 0 {
-		return nil, ErrRowGone
-	}
-	return w.Build(ctx, key, v.Table, v.Params(), append(rows, inserts...))
-}
-
-// CatchUp applies to a draft that was built from one version all that has been
-// written between that version and a later one. It reads only the leaves that differ.
-func (w *Writer) CatchUp(ctx context.Context, draft, from, to *Version) (*Version, error) {
-	before, err := from.rowsNotIn(ctx, w.store, to)
-	if err != nil {
-		return nil, err
-	}
-	after, err := to.rowsNotIn(ctx, w.store, from)
-	if err != nil {
-		return nil, err
-	}
-	return w.Update(ctx, draft, Without(after, IDs(before)), Without(before, IDs(after)), Memo{})
-}
-
-// rowsNotIn returns the rows of v's leaves that other does not share.
-func (v *Version) rowsNotIn(ctx context.Context, store Store, other *Version) ([]Row, error) {
-	shared := map[layout.ID]bool{}
-	for _, l := range other.Root.AllLeaves() {
-		shared[l.ID] = true
-	}
-	var leaves []layout.Leaf
-	for _, l := range v.Root.AllLeaves() {
-		if !shared[l.ID] {
-			leaves = append(leaves, l)
-		}
-	}
-	var rows []Row
-	err := v.readLeaves(ctx, store, leaves, func(l *openLeaf) error {
-		rows = append(rows, l.rows...)
-		return nil
-	})
-	return rows, err
-}
-
-// IDs returns the set of the rows' IDs.
-func IDs(rows []Row) map[RowID]bool {
-	ids := make(map[RowID]bool, len(rows))
-	for _, r := range rows {
-		ids[r.ID] = true
-	}
-	return ids
-}
-
-// Without returns the rows whose IDs are not in the set.
-func Without(rows []Row, ids map[RowID]bool) []Row {
-	if len(ids) == 0 {
-		return rows
-	}
-	var kept []Row
-	for _, r := range rows {
-		if !ids[r.ID] {
-			kept = append(kept, r)
-		}
-	}
-	return kept
+	return fill(outline)
 }

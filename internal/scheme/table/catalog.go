@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/pgslrq/pgslrq/internal/scheme/codec"
+	"github.com/pgslrq/pgslrq/internal/scheme/history"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 )
 
@@ -17,6 +18,8 @@ type Catalog struct {
 	Seq    uint64
 	Key    *Key // that it is sealed under
 	Tables []Entry
+	// Past names all roots before this one. A catalog of format 1 has none.
+	Past history.Past
 	// Root is the stored form, once it has been sealed or read.
 	Root []byte
 }
@@ -25,6 +28,8 @@ type Catalog struct {
 type Entry struct {
 	Name        string
 	ID, Version layout.ID
+	// Format1 says that Version names the manifest of its one index, and not a head.
+	Format1 bool
 }
 
 // Find returns the place of the table with the given ID, or -1.
@@ -32,16 +37,29 @@ func (c *Catalog) Find(id layout.ID) int {
 	return slices.IndexFunc(c.Tables, func(e Entry) bool { return e.ID == id })
 }
 
-// Seal sets Root: the key's ID, a salt, and the sealed entries.
-func (c *Catalog) Seal() {
+// Mark returns what tells c from every other root.
+func (c *Catalog) Mark() history.Mark { return history.MarkOf(c.Seq, c.Root, c.Past) }
+
+// Next returns the catalog that follows c, sealed, and parts that its commit must put.
+func (c *Catalog) Next(key *Key, tables []Entry) (*Catalog, []layout.Part) {
+	past, parts := c.Past.With(c.Mark())
+	next := &Catalog{Seq: c.Seq + 1, Key: key, Tables: tables, Past: past}
+	next.seal()
+	return next, parts
+}
+
+// seal sets Root: the key's ID, a salt, and the sealed entries and past.
+func (c *Catalog) seal() {
 	var w codec.Writer
 	w.Int(len(c.Tables))
 	for _, e := range c.Tables {
 		w.Bytes([]byte(e.Name))
 		w.Raw(e.ID[:])
 		w.Raw(e.Version[:])
+		w.Bool(e.Format1)
 	}
 	w.PadTo(textPadding)
+	c.Past.Write(&w)
 	id, salt := c.Key.Public.ID(), layout.NewID()
 	c.Root = layout.Wrap(id[:], salt[:], c.Key.sealer(forCatalog, layout.ID{}, salt).seal(nil, 0, w, binary.BigEndian.AppendUint64(nil, c.Seq)))
 }
@@ -64,18 +82,27 @@ func OpenCatalog(ring Keyring, seq uint64, root []byte) (*Catalog, error) {
 	if err != nil {
 		return nil, err
 	}
-	plaintext, err := key.sealer(forCatalog, layout.ID{}, salt).open(0, sealed, binary.BigEndian.AppendUint64(nil, seq))
+	// Each format has its own key, so that the DSP cannot pass one off as the other.
+	purpose, format1 := forCatalog, root[0] == 1
+	if format1 {
+		purpose = forCatalog1
+	}
+	plaintext, err := key.sealer(purpose, layout.ID{}, salt).open(0, sealed, binary.BigEndian.AppendUint64(nil, seq))
 	if err != nil {
 		return nil, err
 	}
 	c := &Catalog{Seq: seq, Key: key, Root: root}
-	return c, c.parse(plaintext)
+	return c, c.parse(plaintext, format1)
 }
 
-func (c *Catalog) parse(plaintext []byte) error {
+func (c *Catalog) parse(plaintext []byte, format1 bool) error {
 	r := codec.NewReader(plaintext)
 	for n := r.Int(); n > 0 && r.OK(); n-- {
-		c.Tables = append(c.Tables, Entry{Name: string(r.Bytes()), ID: r.ID(), Version: r.ID()})
+		c.Tables = append(c.Tables, Entry{Name: string(r.Bytes()), ID: r.ID(), Version: r.ID(), Format1: format1 || r.Bool()})
+	}
+	if !format1 {
+		r.SkipTo(textPadding)
+		c.Past = history.Read(r, c.Seq)
 	}
 	if !r.OK() {
 		return corrupt("malformed catalog")

@@ -30,13 +30,9 @@ type fragment struct {
 	offset int32
 }
 
-// cellSizeFor returns the cell size that stores rows like these most cheaply. The
-// longest twentieth have no say, so that a rare long row does not widen the table.
-func cellSizeFor(rows []Row) int {
-	var lengths []int
-	for _, r := range sample(rows, 2048) {
-		lengths = append(lengths, len(r.Body))
-	}
+// cellSizeFor returns the cell size that stores bodies of such lengths most cheaply.
+// The longest twentieth have no say, so that a rare long row does not widen the table.
+func cellSizeFor(lengths []int) int {
 	slices.Sort(lengths)
 	lengths = lengths[:len(lengths)-len(lengths)/20]
 	best, least := 0, 0
@@ -53,15 +49,6 @@ func cellSizeFor(rows []Row) int {
 		}
 	}
 	return best
-}
-
-// sample returns at most n rows, evenly spaced.
-func sample(rows []Row, n int) []Row {
-	out := make([]Row, min(n, len(rows)))
-	for i := range out {
-		out[i] = rows[i*len(rows)/len(out)]
-	}
-	return out
 }
 
 // putCell writes a cell's plaintext. The zero fragment makes a dummy.
@@ -214,7 +201,7 @@ func (r *Reader) join(rows []Row, cell []byte) (fragment, []Row, error) {
 		}
 		delete(r.partial, f.ID)
 	}
-	if _, ok := f.Fields(r.v.Dims); !ok {
+	if _, ok := f.Data(r.v.Keys); !ok {
 		return f, rows, corrupt("malformed row")
 	}
 	return f, append(rows, f.Row), nil

@@ -26,10 +26,11 @@ func TestVerifyCatchesABrokenIndex(t *testing.T) {
 		"error bound": func(l *openLeaf) { l.Model.Err-- },
 		"monotone":    func(l *openLeaf) { l.Model.W[0][0] = -1 },
 		"elsewhere":   func(l *openLeaf) { l.Buckets[1][0].Point[0] = 100 },
-		"twice":       func(l *openLeaf) { l.rows = []Row{{}, {}} },
+		"twice":       func(l *openLeaf) { l.fragments[1].ID = l.fragments[0].ID },
 	} {
 		v := twoLeaves()
-		l := &openLeaf{at: v.Root.Leaves[0], Leaf: index.Leaf{Model: index.Model{Err: 1}, Buckets: [][]index.Entry{{{Point: index.Point{5}}}, {{Point: index.Point{99}}}}}}
+		l := &openLeaf{at: v.Root.Leaves[0], Leaf: index.Leaf{Model: index.Model{Err: 1}, Buckets: [][]index.Entry{{{Point: index.Point{5}}}, {{Point: index.Point{99}, Ref: 1}}}}}
+		l.fragments = []fragment{{Row: Row{ID: RowID{1}}}, {Row: Row{ID: RowID{2}}}}
 		spoil(l)
 		if err := v.verifyLeaf(l); (err == nil) != (says == "") || err != nil && !strings.Contains(err.Error(), says) {
 			t.Errorf("%q: got %v", says, err)
@@ -42,16 +43,24 @@ func FuzzRecords(f *testing.F) {
 	cell := make([]byte, 48)
 	putCell(cell, fragment{Row: Row{ID: RowID{1}, Body: AppendKey(nil, "key")}})
 	f.Add(cell)
+	f.Add(make([]byte, 64))
 	f.Add([]byte("\x00\x00\x00\x02\x01a\x01b"))
 	f.Add(slices.Concat(make([]byte, textPadding+16), []byte{0, 0, 0, 8}, make([]byte, 36), []byte{0, 0, 0, 9, 1, 0, 0, 0, 1, 0, 0, 0}, make([]byte, 8)))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if c := (&Catalog{}); c.parse(data) == nil && len(c.Tables)*36 > len(data) {
-			t.Error("more tables than bytes")
+		for _, format1 := range []bool{false, true} {
+			if c := (&Catalog{Seq: 70}); c.parse(data, format1) == nil && len(c.Tables)*36 > len(data) {
+				t.Error("more tables than bytes")
+			}
+		}
+		head := &Table{}
+		if manifests, err := head.parse(data); err == nil && (len(manifests) != max(1, len(head.Indexes)) || len(manifests) > MaxIndexes) {
+			t.Error("a head does not name a manifest for each index")
 		}
 		if maps, err := parseRanks(data, 1); err == nil && maps[0].Code(string(data)) <= index.Null {
 			t.Error("a value has a reserved code")
 		}
-		if v := twoLeaves(); v.parseSealed(data) == nil {
+		v := twoLeaves()
+		if _, _, err := v.parseSealed(data); err == nil {
 			if leaf, _ := v.Root.Route(index.Point{index.MaxCode}); leaf != v.Root.Leaves[1] {
 				t.Error("the greatest point is not in the last leaf")
 			}
@@ -60,7 +69,7 @@ func FuzzRecords(f *testing.F) {
 		for ; len(data) >= len(cell); data = data[len(cell):] {
 			_, rows, _ := reader.join(nil, data[:len(cell)])
 			for _, r := range rows {
-				if _, ok := r.Fields(1); !ok {
+				if _, ok := r.Data(1); !ok {
 					t.Error("a malformed row was returned")
 				}
 			}

@@ -6,10 +6,12 @@ package table
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"slices"
 
+	"github.com/pgslrq/pgslrq/internal/crypto/mont"
 	"github.com/pgslrq/pgslrq/internal/scheme/codec"
 	"github.com/pgslrq/pgslrq/internal/scheme/index"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
@@ -59,7 +61,7 @@ func (v *Version) sealLeaf(at layout.Leaf, l *index.Leaf, encrypted protocol.Enc
 	parts := []layout.Part{{Ref: at.Head(), Data: layout.Wrap(encrypted.Model, header)}}
 	s, plaintext := v.sealer(forCells, at.ID), make([]byte, v.CellSize-tagSize)
 	for i, ciphertexts := range encrypted.Buckets {
-		data := slices.Grow(layout.Wrap(ciphertexts), v.CellsSize())
+		data := append(append(make([]byte, 0, 1+len(ciphertexts)+v.CellsSize()), layout.Version), ciphertexts...)
 		for slot := range v.BucketSize {
 			var f fragment
 			if bucket := l.Bucket(i); slot < len(bucket) {
@@ -81,37 +83,107 @@ type openLeaf struct {
 	rows      []Row
 }
 
-// readLeaves fetches and unseals leaves, a few at a time, and visits them in order.
-func (v *Version) readLeaves(ctx context.Context, store Store, leaves []layout.Leaf, visit func(*openLeaf) error) error {
-	perCall := max(1, transferBytes/(v.IndexSize()+v.CellsSize()))
-	for len(leaves) > 0 {
-		var refs []layout.Ref
-		n := 0
-		for ; n < len(leaves) && len(refs) < perCall; n++ {
-			refs = append(refs, leaves[n].Head())
-			for i := range leaves[n].Buckets {
-				refs = append(refs, leaves[n].Bucket(i))
-			}
+// A leafReader fetches and unseals leaves, a few at a time, and returns them in order.
+type leafReader struct {
+	v      *Version
+	store  Source
+	leaves []layout.Leaf // still to fetch
+	ready  []*openLeaf
+}
+
+// next must not be called more often than there are leaves.
+func (r *leafReader) next(ctx context.Context) (*openLeaf, error) {
+	if len(r.ready) == 0 {
+		if err := r.fetch(ctx); err != nil {
+			return nil, err
 		}
-		var payloads [][]byte
-		for chunk := range slices.Chunk(refs, 2*perCall) {
-			got, err := store.Get(ctx, chunk)
-			if err != nil {
+	}
+	l := r.ready[0]
+	r.ready[0], r.ready = nil, r.ready[1:]
+	return l, nil
+}
+
+func (r *leafReader) fetch(ctx context.Context) error {
+	perCall := max(1, transferBytes/(r.v.IndexSize()+r.v.CellsSize()))
+	var refs []layout.Ref
+	var heads []int // each leaf's place in refs
+	for _, l := range r.leaves {
+		if len(refs) >= perCall {
+			break
+		}
+		heads, refs = append(heads, len(refs)), append(refs, l.Head())
+		for i := range l.Buckets {
+			refs = append(refs, l.Bucket(i))
+		}
+	}
+	var payloads [][]byte
+	for chunk := range slices.Chunk(refs, 2*perCall) {
+		got, err := r.store.Get(ctx, chunk)
+		if err != nil {
+			return err
+		}
+		payloads = append(payloads, got...)
+	}
+	opened, errs := make([]*openLeaf, len(heads)), make([]error, len(heads))
+	mont.Parallel(len(heads), func(i int) {
+		at, parts := r.leaves[i], payloads[heads[i]:]
+		opened[i], errs[i] = r.v.openLeaf(at, parts[0], parts[1:][:at.Buckets])
+	})
+	if err := cmp.Or(errs...); err != nil {
+		return err
+	}
+	r.leaves, r.ready = r.leaves[len(heads):], opened
+	return nil
+}
+
+// readLeaves visits leaves in order.
+func (v *Version) readLeaves(ctx context.Context, store Source, leaves []layout.Leaf, visit func(*openLeaf) error) error {
+	reader := leafReader{v: v, store: store, leaves: leaves}
+	for range leaves {
+		l, err := reader.next(ctx)
+		if err == nil {
+			err = visit(l)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// EachRow visits the rows of some of v's leaves.
+func (v *Version) EachRow(ctx context.Context, store Source, leaves []layout.Leaf, visit func(Row) error) error {
+	return v.readLeaves(ctx, store, leaves, func(l *openLeaf) error {
+		for _, r := range l.rows {
+			if err := visit(r); err != nil {
 				return err
 			}
-			payloads = append(payloads, got...)
 		}
-		for _, at := range leaves[:n] {
-			l, err := v.openLeaf(at, payloads[0], payloads[1:][:at.Buckets])
-			if err == nil {
-				err = visit(l)
+		return nil
+	})
+}
+
+// checkRows fails if a leaf has a row twice, or two rows with one key in a unique
+// index. Either pair would share its tie-breaker.
+func (v *Version) checkRows(l *index.Leaf, fragments []fragment) error {
+	ties := make([]uint64, 0, l.Len())
+	for _, bucket := range l.Buckets {
+		for _, e := range bucket {
+			if fragments[e.Ref].offset == 0 {
+				ties = append(ties, uint64(e.Point[v.Dims])<<32|uint64(e.Ref))
 			}
-			if err != nil {
-				return err
-			}
-			payloads = payloads[1+at.Buckets:]
 		}
-		leaves = leaves[n:]
+	}
+	slices.Sort(ties)
+	for i, tie := range ties {
+		for j := i - 1; j >= 0 && ties[j]>>32 == tie>>32; j-- {
+			switch r, earlier := fragments[uint32(tie)].Row, fragments[uint32(ties[j])].Row; {
+			case r.ID == earlier.ID:
+				return corrupt("a leaf would hold a row twice")
+			case v.Index.clash(r, earlier):
+				return &Duplicate{v.Index.Name, r}
+			}
+		}
 	}
 	return nil
 }
@@ -126,7 +198,7 @@ func (v *Version) openLeaf(at layout.Leaf, head []byte, buckets [][]byte) (*open
 	if err != nil {
 		return nil, err
 	}
-	l := &openLeaf{at: at}
+	l := &openLeaf{at: at, fragments: make([]fragment, 0, at.Points), rows: make([]Row, 0, at.Points)}
 	fields := codec.NewReader(header)
 	for _, field := range modelFields(&l.Model, v.Dims) {
 		*field = fields.Int64()
@@ -140,7 +212,7 @@ func (v *Version) openLeaf(at layout.Leaf, head []byte, buckets [][]byte) (*open
 			return nil, err
 		}
 		encrypted.Buckets = append(encrypted.Buckets, ciphertexts)
-		var bucket []index.Entry
+		bucket := make([]index.Entry, 0, v.BucketSize)
 		for slot := range v.BucketSize {
 			var f fragment
 			f, l.rows, err = reader.read(l.rows, reader.sealer(at), i*v.BucketSize+slot, cells[slot*v.CellSize:][:v.CellSize])

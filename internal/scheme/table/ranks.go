@@ -8,31 +8,53 @@ import (
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 )
 
-// ranks are a table's rank maps. They last from one build to the next.
+// ranks are an index's rank maps. They last from one build to the next.
 type ranks struct {
 	id   layout.ID
 	maps []index.RankMap
-	size int // stored bytes
+	salt [16]byte // of a unique index's tie-breakers
+	size int      // stored bytes
 }
 
-// fitRanks gives v rank maps for rows, and returns their stored form. Its length
-// follows from the number of leaves, and so says nothing of the values.
-func (v *Version) fitRanks(rows []Row) layout.Part {
+func (v *Version) newRanks(id layout.ID) *ranks {
+	return &ranks{id: id, salt: [16]byte(v.owner.derive(forTies, v.Table, id))}
+}
+
+// fit gives v a cell size and rank maps, from a sample of its rows, and returns the
+// maps' stored form. Its length follows from the number of leaves, and so says
+// nothing of the values.
+func (v *Version) fit(ctx context.Context, rows Rows) (layout.Part, error) {
+	const lengthSamples = 2048
 	knots := 16
-	for knots < index.MaxKnots && knots < 4*len(rows)/v.LeafSize {
+	for knots < index.MaxKnots && int64(knots) < 4*rows.Count/int64(v.LeafSize) {
 		knots *= 2
 	}
-	v.ranks = &ranks{id: layout.NewID()}
-	rows = sample(rows, 32*knots)
-	var w codec.Writer
-	for a := range v.Dims {
-		var values []string
-		for _, r := range rows {
-			if f, _ := r.Fields(v.Dims); len(f.Keys[a]) > 0 {
-				values = append(values, string(f.Keys[a]))
+	var lengths []int
+	values := make([][]string, v.Dims)
+	// picks reports whether the next row is one of n that are evenly spaced.
+	var seen int64
+	picks := func(n int) bool { return seen*int64(n)%rows.Count < int64(n) }
+	err := rows.Each(ctx, func(r Row) error {
+		if picks(lengthSamples) {
+			lengths = append(lengths, len(r.Body))
+		}
+		if picks(32 * knots) {
+			for a := range values {
+				if key := v.axisKey(r, a); len(key) > 0 {
+					values[a] = append(values[a], string(key))
+				}
 			}
 		}
-		m := index.NewRankMap(values, knots)
+		seen++
+		return nil
+	})
+	if err != nil {
+		return layout.Part{}, err
+	}
+	v.CellSize, v.ranks = cellSizeFor(lengths), v.newRanks(layout.NewID())
+	var w codec.Writer
+	for a := range v.Dims {
+		m := index.NewRankMap(values[a], knots)
 		v.ranks.maps = append(v.ranks.maps, m)
 		w.Int(len(m))
 		for _, knot := range m {
@@ -43,10 +65,10 @@ func (v *Version) fitRanks(rows []Row) layout.Part {
 	w.PadTo(v.Dims * (4 + knots*(1+index.MaxKnotSize)))
 	data := layout.Wrap(v.sealer(forRanks, v.ranks.id).seal(nil, 0, w, nil))
 	v.ranks.size = len(data)
-	return layout.Part{Ref: layout.Ref{ID: v.ranks.id}, Data: data}
+	return layout.Part{Ref: layout.Ref{ID: v.ranks.id}, Data: data}, nil
 }
 
-func (v *Version) loadRanks(ctx context.Context, store Store) error {
+func (v *Version) loadRanks(ctx context.Context, store Source) error {
 	payloads, err := store.Get(ctx, []layout.Ref{{ID: v.ranks.id}})
 	if err != nil {
 		return err

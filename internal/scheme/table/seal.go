@@ -26,10 +26,23 @@ var (
 	ErrTooLarge = errors.New("the index would be too deep, or a leaf too large")
 )
 
-// A Store is the DSP, as the owner uses it.
-type Store interface {
+// A Duplicate is the error for a row whose key a unique index has already.
+type Duplicate struct {
+	Index string
+	Row   Row
+}
+
+func (d *Duplicate) Error() string { return fmt.Sprintf("index %q has a key twice", d.Index) }
+
+// A Source is the DSP, as the owner reads it.
+type Source interface {
 	// Get returns the payloads of parts.
 	Get(ctx context.Context, refs []layout.Ref) ([][]byte, error)
+}
+
+// A Store is the DSP, as the owner writes to it.
+type Store interface {
+	Source
 	// Stage writes parts ahead of their commit.
 	Stage(ctx context.Context, parts []layout.Part) error
 }
@@ -57,7 +70,11 @@ func (ring Keyring) Find(id [16]byte) (*Key, error) {
 type purpose string
 
 const (
-	forCatalog  purpose = "catalog"
+	forCatalog1 purpose = "catalog" // of format 1
+	forCatalog  purpose = "chained catalog"
+	forHead     purpose = "head"
+	forPage     purpose = "page"
+	forTies     purpose = "ties"
 	forManifest purpose = "manifest"
 	forRanks    purpose = "ranks"
 	forNode     purpose = "node"
@@ -75,12 +92,16 @@ type sealer struct {
 	object  layout.ID
 }
 
-func (k *Key) sealer(p purpose, table, object layout.ID) sealer {
+func (k *Key) derive(p purpose, table, object layout.ID) []byte {
 	mac := hmac.New(sha256.New, k.Master[:])
 	mac.Write(table[:])
 	mac.Write(object[:])
 	mac.Write([]byte("pgslrq/v1/" + p))
-	block, err := aes.NewCipher(mac.Sum(nil))
+	return mac.Sum(nil)
+}
+
+func (k *Key) sealer(p purpose, table, object layout.ID) sealer {
+	block, err := aes.NewCipher(k.derive(p, table, object))
 	if err != nil {
 		panic(err) // the key has 32 bytes
 	}

@@ -2,15 +2,40 @@ package table
 
 import (
 	"context"
+	"hash/maphash"
 	"slices"
 
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 )
 
-// Verify reads v whole, and checks all that recall rests on: every seal, that the
+// Verify reads t whole, and checks all that recall rests on: every seal, that the
 // ciphertexts are the ones written, each point's leaf, the MBRs, the predictors'
-// monotony and error bounds, and the counts.
-func (v *Version) Verify(ctx context.Context, store Store) error {
+// monotony and error bounds, and the counts. It also checks that unique keys are so,
+// and that all indexes hold the same rows. It reports the rows that it has done.
+func (t *Table) Verify(ctx context.Context, store Source, report func(rows int64)) error {
+	var first uint64
+	seed := maphash.MakeSeed()
+	for i, v := range t.Trees {
+		var sum uint64
+		err := v.verify(ctx, store, func(rows []Row) {
+			for _, r := range rows {
+				sum += maphash.Comparable(seed, [2]uint64{maphash.Bytes(seed, r.ID[:]), maphash.Bytes(seed, r.Body)})
+			}
+			report(int64(len(rows)))
+		})
+		switch {
+		case err != nil:
+			return err
+		case i == 0:
+			first = sum
+		case sum != first:
+			return corrupt("indexes %q and %q do not hold the same rows", t.Trees[0].Index.Name, v.Index.Name)
+		}
+	}
+	return nil
+}
+
+func (v *Version) verify(ctx context.Context, store Source, visit func([]Row)) error {
 	for nodes := range slices.Chunk(slices.Collect(v.Root.Nodes()), 1024) {
 		var refs []layout.Ref
 		for _, n := range nodes {
@@ -30,6 +55,7 @@ func (v *Version) Verify(ctx context.Context, store Store) error {
 	var rows int64
 	err := v.readLeaves(ctx, store, v.Root.AllLeaves(), func(l *openLeaf) error {
 		rows += int64(len(l.rows))
+		visit(l.rows)
 		return v.verifyLeaf(l)
 	})
 	if err == nil && rows != v.Rows {
@@ -50,8 +76,9 @@ func (v *Version) verifyLeaf(l *openLeaf) error {
 		return corrupt("the predictor of leaf %x is not monotone", l.at.ID)
 	case l.Model.Measure(l.Buckets) > l.Model.Err:
 		return corrupt("the predictor of leaf %x misses by more than its error bound", l.at.ID)
-	case len(IDs(l.rows)) != len(l.rows):
-		return corrupt("leaf %x holds a row twice", l.at.ID)
+	}
+	if v.checkRows(&l.Leaf, l.fragments) != nil {
+		return corrupt("leaf %x holds a row or a unique key twice", l.at.ID)
 	}
 	return nil
 }

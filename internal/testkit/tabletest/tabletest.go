@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/pgslrq/pgslrq/internal/crypto/paillier/secret"
+	"github.com/pgslrq/pgslrq/internal/host/spill"
 	"github.com/pgslrq/pgslrq/internal/scheme/index"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
@@ -27,8 +28,16 @@ var Keys = sync.OnceValues(func() (*table.Key, *secret.Key) {
 // A Store is a table.Store that never forgets.
 type Store map[layout.Ref][]byte
 
+// storeLock lets a writer's workers share a Store.
+var storeLock sync.Mutex
+
+// Pool is memory enough that no test's table spills.
+var Pool = spill.NewPool("", 1<<30)
+
 // Get implements table.Store.
 func (s Store) Get(_ context.Context, refs []layout.Ref) ([][]byte, error) {
+	storeLock.Lock()
+	defer storeLock.Unlock()
 	parts := make([][]byte, len(refs))
 	for i, r := range refs {
 		if parts[i] = bytes.Clone(s[r]); parts[i] == nil {
@@ -40,38 +49,48 @@ func (s Store) Get(_ context.Context, refs []layout.Ref) ([][]byte, error) {
 
 // Stage implements table.Store.
 func (s Store) Stage(_ context.Context, parts []layout.Part) error {
+	storeLock.Lock()
+	defer storeLock.Unlock()
 	for _, p := range parts {
 		s[p.Ref] = p.Data
 	}
 	return nil
 }
 
-// Commit stores what write drafts as the version after base, which may be nil.
-func (s Store) Commit(t testing.TB, base *table.Version, write func(*table.Writer) (*table.Version, error)) (*table.Version, table.Delta) {
+// Commit stores what write drafts as the one index of the table after base, which
+// may be nil.
+func (s Store) Commit(t testing.TB, base *table.Table, write func(*table.Writer) (*table.Version, error)) (*table.Table, *table.Delta) {
 	t.Helper()
-	w := table.NewWriter(s)
+	w := table.NewWriter(s, Pool)
 	v, err := write(w)
-	if err == nil {
-		v, err = w.Finish(t.Context(), v, table.Label{})
-	}
 	if err != nil {
 		t.Fatal(err)
 	}
-	var delta table.Delta
-	w.Replace(&delta, base, v)
+	next, err := w.Finish(t.Context(), table.Table{ID: v.Table, Schema: table.Schema{Keys: v.Keys}, Trees: []*table.Version{v}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	delta := w.Delta(table.Diff(base, next))
 	_ = s.Stage(t.Context(), delta.Put) // cannot fail
-	return v, delta
+	return next, delta
 }
 
-// Build returns a store with one table.
+// BuildTable returns a store with one table, of one index.
+func BuildTable(t testing.TB, p index.Params, rows []table.Row) (Store, *table.Table) {
+	t.Helper()
+	s, schema := Store{}, table.Schema{Keys: p.Dims, BucketSize: p.BucketSize, LeafSize: p.LeafSize}
+	key, _ := Keys()
+	built, _ := s.Commit(t, nil, func(w *table.Writer) (*table.Version, error) {
+		return w.Build(t.Context(), key, layout.NewID(), schema, schema.Stored()[0], table.RowsOf(rows...))
+	})
+	return s, built
+}
+
+// Build is BuildTable for the index alone.
 func Build(t testing.TB, p index.Params, rows []table.Row) (Store, *table.Version) {
 	t.Helper()
-	s := Store{}
-	key, _ := Keys()
-	v, _ := s.Commit(t, nil, func(w *table.Writer) (*table.Version, error) {
-		return w.Build(t.Context(), key, layout.NewID(), p, rows)
-	})
-	return s, v
+	s, built := BuildTable(t, p, rows)
+	return s, built.Trees[0]
 }
 
 // Key returns a key that sorts as its number does.

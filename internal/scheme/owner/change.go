@@ -1,0 +1,150 @@
+package owner
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/pgslrq/pgslrq/internal/host/spill"
+	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/table"
+	"github.com/pgslrq/pgslrq/internal/scheme/writeset"
+)
+
+// A Spec is all of a table but its rows.
+type Spec struct {
+	Name string
+	Meta []byte
+	table.Schema
+}
+
+// A Change is all that a transaction has done to one table. A copy of it is a snapshot.
+type Change struct {
+	ID layout.ID
+	// Was and Reshapes are the table's when the transaction first changed it.
+	Was, Now Spec
+	Reshapes int64
+
+	Created, Truncated, Altered, Dropped bool
+	// Reshaped says that Now has a new Schema, and that the table must stay at Generation.
+	Reshaped   bool
+	Generation int64
+
+	Writes writeset.Set
+}
+
+// Unchanged returns the change that does nothing to a stored table.
+func Unchanged(name string, t *table.Table) Change {
+	spec := Spec{name, t.Meta, t.Schema}
+	return Change{ID: t.ID, Was: spec, Now: spec, Reshapes: t.Reshapes}
+}
+
+// Replaces reports whether none of the table's committed rows are left.
+func (ch *Change) Replaces() bool { return ch.Created || ch.Truncated }
+
+// writes reports whether the change does more than lock rows.
+func (ch *Change) writes() bool {
+	return ch.Replaces() || ch.Altered || ch.Dropped || ch.Writes.Changes().Count() > 0
+}
+
+// Fits fails with ErrConflict if t no longer has the Schema that the change's rows have.
+func (ch *Change) Fits(t *table.Table) error {
+	if t.Reshapes != ch.Reshapes {
+		return fmt.Errorf("%w: table %q was altered", ErrConflict, ch.Was.Name)
+	}
+	return nil
+}
+
+// follows fails with ErrConflict unless the change may be committed on top of t.
+func (ch *Change) follows(t *table.Table) error {
+	switch {
+	case !bytes.Equal(t.Meta, ch.Was.Meta):
+		return fmt.Errorf("%w: table %q was altered", ErrConflict, ch.Was.Name)
+	case ch.Reshaped && t.Generation != ch.Generation:
+		return fmt.Errorf("%w: table %q was written to while it was being reshaped", ErrConflict, ch.Was.Name)
+	}
+	return ch.Fits(t)
+}
+
+// Apply returns a catalog's entries with tables created, renamed and dropped.
+func Apply(catalog *table.Catalog, changes []Change) ([]table.Entry, error) {
+	entries, named := slices.Clone(catalog.Tables), false
+	for _, ch := range changes {
+		i := slices.IndexFunc(entries, func(e table.Entry) bool { return e.ID == ch.ID })
+		switch {
+		case ch.Created && ch.Dropped:
+		case ch.Created:
+			entries, named = append(entries, table.Entry{Name: ch.Now.Name, ID: ch.ID}), true
+		case i < 0:
+			return nil, fmt.Errorf("%w: table %q was dropped", ErrConflict, ch.Was.Name)
+		case ch.Dropped:
+			entries = slices.Delete(entries, i, i+1)
+		case ch.Altered:
+			entries[i].Name, named = ch.Now.Name, true
+		}
+	}
+	if !named {
+		return entries, nil
+	}
+	names := make(map[string]bool, len(entries))
+	for _, e := range entries {
+		if names[e.Name] {
+			return nil, fmt.Errorf("%w: %q", ErrTableExists, e.Name)
+		}
+		names[e.Name] = true
+	}
+	return entries, nil
+}
+
+// A Duplicate is a table.Duplicate with its table.
+type Duplicate struct {
+	*table.Duplicate
+	Table Spec
+}
+
+// CheckUnique fails with a *Duplicate if a row inserted since the last check has the
+// unique key of another, inserted or in t. If t is nil, no stored row counts.
+func (o *Owner) CheckUnique(ctx context.Context, a *spill.Arena, ch *Change, t *table.Table) error {
+	if !slices.ContainsFunc(ch.Now.Indexes, func(x table.Index) bool { return x.Unique }) {
+		return nil
+	}
+	rows, err := ch.Writes.CheckUnique(ctx, a, ch.Now.Indexes)
+	for i := 0; t != nil && i < len(t.Trees) && err == nil; i++ {
+		err = t.Trees[i].Admits(ctx, o.DSP, o.Pool, rows, ch.Writes.Deleted)
+	}
+	return o.explain(ctx, ch, t, err)
+}
+
+// CheckHeld fails with ErrConflict unless t has every row that ch deletes or locks.
+func (o *Owner) CheckHeld(ctx context.Context, ch *Change, t *table.Table) error {
+	return o.explain(ctx, ch, t, o.holds(ctx, t, ch.Writes.Deletes().Then(ch.Writes.Locks())))
+}
+
+func (o *Owner) holds(ctx context.Context, t *table.Table, rows table.Rows) error {
+	if rows.Count == 0 {
+		return nil
+	}
+	return t.Trees[0].Holds(ctx, o.DSP, o.Pool, rows)
+}
+
+// explain turns an error of a change to t, which may be nil, into one for the user.
+func (o *Owner) explain(ctx context.Context, ch *Change, t *table.Table, err error) error {
+	duplicate, isDuplicate := errors.AsType[*table.Duplicate](err)
+	if isDuplicate && t != nil {
+		// Two updates of one row both insert its key. That is a conflict, and worth a retry.
+		if gone := o.holds(ctx, t, ch.Writes.Deletes()); gone != nil {
+			err, isDuplicate = gone, false
+		}
+	}
+	switch {
+	case isDuplicate:
+		return &Duplicate{duplicate, ch.Now}
+	case errors.Is(err, table.ErrRowGone):
+		return fmt.Errorf("%w: %w", ErrConflict, err)
+	case errors.Is(err, table.ErrTooLarge):
+		return fmt.Errorf("%w: %w", ErrLimit, err)
+	}
+	return o.WhyGone(ctx, t, err)
+}

@@ -1,0 +1,254 @@
+package table
+
+// A table's head is its key's ID, and then, sealed and padded, its schema, label and
+// counters, and the ID of each index's manifest.
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pgslrq/pgslrq/internal/scheme/codec"
+	"github.com/pgslrq/pgslrq/internal/scheme/index"
+	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
+)
+
+const (
+	// MaxKeys is the most keys in a row.
+	MaxKeys = 64
+	// MaxIndexes is the most indexes of a table.
+	MaxIndexes = 8
+	// leafBuckets is the default leaf size, in buckets. For two range columns it
+	// makes m = 304, where the paper has 300.
+	leafBuckets = 8
+)
+
+// An Index says which keys an SLS-index is over. The first index.MaxDims are its axes.
+type Index struct {
+	Name    string
+	Columns []int
+	Unique  bool
+	// Also are further keys that count for Unique, and are no axes.
+	Also []int
+}
+
+// A Schema is what a table's rows and indexes are like.
+type Schema struct {
+	Keys int
+	// Indexes is nil for one index over all the keys.
+	Indexes   []Index
+	Oblivious bool
+	// The paper's b and m. Zero stands for each index's default.
+	BucketSize, LeafSize int
+}
+
+// Stored returns the indexes that hold the rows. A table that has none gets one
+// without columns.
+func (s Schema) Stored() []Index {
+	if len(s.Indexes) > 0 {
+		return s.Indexes
+	}
+	var only Index
+	for i := 0; i < s.Keys && s.Indexes == nil; i++ {
+		only.Columns = append(only.Columns, i)
+	}
+	return []Index{only}
+}
+
+// Params returns the sizes that shape one of the schema's indexes under a key.
+func (s Schema) Params(key *Key, x Index) index.Params {
+	p := index.Params{Dims: x.dims(), BucketSize: s.BucketSize}
+	if p.BucketSize == 0 {
+		if p.BucketSize = protocol.BucketSizeFor(key.Public, p.Dims); s.LeafSize >= 2 {
+			p.BucketSize = min(p.BucketSize, s.LeafSize)
+		}
+	}
+	p.LeafSize = cmp.Or(s.LeafSize, leafBuckets*p.BucketSize)
+	return p
+}
+
+func (x Index) dims() int { return max(1, min(len(x.Columns), index.MaxDims)) }
+
+// A Label is what a table carries for its user.
+type Label struct {
+	Meta []byte
+	// Generation counts the commits that changed the table. A rebuild does not.
+	Generation int64
+}
+
+// A Table is a table at one commit, without its leaves. It does not change.
+type Table struct {
+	ID, Version layout.ID
+	Key         *Key
+	Schema
+	Label
+	// Reshapes counts the changes of its Schema.
+	Reshapes int64
+	Counters map[string]int64
+	// Trees has a version of each of the Schema's Stored indexes. Each has all the rows.
+	Trees []*Version
+
+	size int // of the stored head, which format 1 lacks
+}
+
+// Entry returns t's entry in a catalog.
+func (t *Table) Entry(name string) Entry {
+	return Entry{Name: name, ID: t.ID, Version: t.Version, Format1: t.size == 0}
+}
+
+// Rows returns the number of rows.
+func (t *Table) Rows() int64 { return t.Trees[0].Rows }
+
+// Size returns t's bytes at the DSP, and how many of those are not the cells of one
+// copy of its rows.
+func (t *Table) Size() (total, overhead int64) {
+	total = int64(t.size)
+	for _, v := range t.Trees {
+		total += v.Size()
+	}
+	return total, total - int64(t.Trees[0].Root.Points)*int64(t.Trees[0].CellSize)
+}
+
+// Drifted reports whether some index should be built anew.
+func (t *Table) Drifted() bool { return slices.ContainsFunc(t.Trees, (*Version).Drifted) }
+
+// SameBuild reports whether t and other come from one build.
+func (t *Table) SameBuild(other *Table) bool { return t.Trees[0].ranks.id == other.Trees[0].ranks.id }
+
+// WorthRebuilding reports whether a write of n rows should build t afresh.
+func (t *Table) WorthRebuilding(n int64) bool {
+	return slices.ContainsFunc(t.Trees, func(v *Version) bool { return v.worthRebuilding(n) })
+}
+
+func (t *Table) marshal() []byte {
+	var w codec.Writer
+	w.Bytes(t.Meta)
+	w.Int64(t.Generation)
+	w.Int64(t.Reshapes)
+	w.Byte(t.Keys)
+	w.Bool(t.Oblivious)
+	w.Int(t.BucketSize)
+	w.Int(t.LeafSize)
+	w.Bool(t.Indexes != nil)
+	w.Byte(len(t.Indexes))
+	for _, x := range t.Indexes {
+		w.Bytes([]byte(x.Name))
+		w.Bool(x.Unique)
+		for _, columns := range [][]int{x.Columns, x.Also} {
+			w.Byte(len(columns))
+			for _, column := range columns {
+				w.Byte(column)
+			}
+		}
+	}
+	w.Int(len(t.Counters))
+	for _, name := range slices.Sorted(maps.Keys(t.Counters)) {
+		w.Bytes([]byte(name))
+		w.Int64(t.Counters[name])
+	}
+	for _, v := range t.Trees {
+		w.Raw(v.ID[:])
+	}
+	w.PadTo(textPadding)
+	id := t.Key.Public.ID()
+	return layout.Wrap(id[:], t.Key.sealer(forHead, t.ID, t.Version).seal(nil, 0, w, nil))
+}
+
+// parse reads a head's plaintext, and returns the manifests' IDs.
+func (t *Table) parse(plaintext []byte) (manifests []layout.ID, _ error) {
+	r := codec.NewReader(plaintext)
+	t.Meta, t.Generation, t.Reshapes = r.Bytes(), r.Int64(), r.Int64()
+	t.Keys, t.Oblivious, t.BucketSize, t.LeafSize = r.Byte(), r.Bool(), r.Int(), r.Int()
+	if r.Bool() {
+		t.Indexes = []Index{}
+	}
+	columns := func() (list []int) {
+		for _, column := range r.Raw(r.Byte()) {
+			r.Require(int(column) < t.Keys)
+			list = append(list, int(column))
+		}
+		return list
+	}
+	for n := r.Byte(); n > 0 && r.OK(); n-- {
+		t.Indexes = append(t.Indexes, Index{Name: string(r.Bytes()), Unique: r.Bool(), Columns: columns(), Also: columns()})
+	}
+	t.Counters = map[string]int64{}
+	for n := r.Int(); n > 0 && r.OK(); n-- {
+		name := string(r.Bytes())
+		t.Counters[name] = r.Int64()
+	}
+	for range t.Stored() {
+		manifests = append(manifests, r.ID())
+	}
+	if !r.OK() || t.Keys > MaxKeys || len(t.Indexes) > MaxIndexes {
+		return nil, corrupt("malformed head of a table")
+	}
+	return manifests, nil
+}
+
+// Open reads the table that a catalog entry names. Of known, which is nil or another
+// version of it, it takes over all that the two share.
+func Open(ctx context.Context, store Source, ring Keyring, e Entry, known *Table) (*Table, error) {
+	t := &Table{ID: e.ID, Version: e.Version}
+	if e.Format1 {
+		v, label, err := openVersion(ctx, store, ring, e.ID, e.Version, nil)
+		if err != nil {
+			return nil, err
+		}
+		t.Key, t.Label, t.Trees = v.owner, label, []*Version{v}
+		t.Schema = Schema{Keys: v.Dims, BucketSize: v.BucketSize, LeafSize: v.LeafSize}
+		v.Keys, v.Index = t.Keys, t.Stored()[0]
+		return t, nil
+	}
+	manifests, err := t.load(ctx, store, ring)
+	if err != nil {
+		return nil, err
+	}
+	t.Trees = make([]*Version, len(manifests))
+	var group errgroup.Group
+	for i, x := range t.Stored() {
+		var before *Version
+		if known != nil && i < len(known.Trees) {
+			if before = known.Trees[i]; before.ID == manifests[i] {
+				t.Trees[i] = before
+				continue
+			}
+		}
+		group.Go(func() error {
+			v, _, err := openVersion(ctx, store, ring, e.ID, manifests[i], before)
+			if err != nil {
+				return err
+			}
+			if v.Keys, v.Index, t.Trees[i] = t.Keys, x, v; v.Dims != x.dims() {
+				return corrupt("an index does not have its columns")
+			}
+			return nil
+		})
+	}
+	return t, group.Wait()
+}
+
+func (t *Table) load(ctx context.Context, store Source, ring Keyring) (manifests []layout.ID, _ error) {
+	payloads, err := store.Get(ctx, []layout.Ref{{ID: t.Version}})
+	if err != nil {
+		return nil, err
+	}
+	t.size = 1 + len(payloads[0])
+	r := codec.NewReader(payloads[0])
+	id, sealed := r.ID(), r.Rest()
+	if !r.OK() {
+		return nil, corrupt("a table's head is cut short")
+	}
+	if t.Key, err = ring.Find(id); err != nil {
+		return nil, err
+	}
+	plaintext, err := t.Key.sealer(forHead, t.ID, t.Version).open(0, sealed, nil)
+	if err != nil {
+		return nil, err
+	}
+	return t.parse(plaintext)
+}
