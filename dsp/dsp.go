@@ -32,6 +32,12 @@ type Config struct {
 	// Store is the path of a bbolt file, or a postgres:// URL. DSPs that share a
 	// PostgreSQL store are replicas.
 	Store string
+	// Objects, if not empty, is the s3://bucket/prefix that holds the store's objects.
+	// The store remembers it. The endpoint, region and credentials come from the
+	// usual AWS_* variables and files.
+	Objects string
+	// CacheBytes bounds what is kept in memory of the bucket. The default is 128 MiB.
+	CacheBytes int
 	// DAP has the host:port of each of the DAP's replicas.
 	DAP []string
 	// TLS holds the DSP's certificate and, in RootCAs, the parties' CA. Without
@@ -86,7 +92,8 @@ func New(ctx context.Context, cfg Config) (*Server, error) {
 	if svc.dap, err = rpc.Dial(role.DAP, cfg.DAP, cfg.TLS, cfg.Dialer); err != nil {
 		return nil, err
 	}
-	if svc.store, err = store.Open(ctx, cfg.Store); err != nil {
+	options := store.Options{Objects: cfg.Objects, CacheBytes: cfg.CacheBytes, Metrics: cfg.Metrics}
+	if svc.store, err = store.OpenWith(ctx, cfg.Store, options); err != nil {
 		svc.dap.Close()
 		return nil, err
 	}
@@ -106,9 +113,9 @@ func New(ctx context.Context, cfg Config) (*Server, error) {
 // also serves gRPC's health check.
 func (s *Server) Serve(l net.Listener) error { return s.rpc.Serve(l) }
 
-// Check reports whether the store answers.
+// Check reports whether the store answers, and its bucket if it has one.
 func (s *Server) Check(ctx context.Context) error {
-	if _, err := s.service.store.Root(ctx); err != nil {
+	if err := store.Ping(ctx, s.service.store); err != nil {
 		return fmt.Errorf("the DSP's store: %w", err)
 	}
 	return nil

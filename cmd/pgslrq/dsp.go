@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/pgslrq/pgslrq/dsp"
 	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
@@ -39,17 +40,25 @@ DAP's help. It holds no key to them. Replicas share a postgres:// store.
 
 On SIGUSR1 it writes a copy of its store to --backup-dir, and goes on serving.`,
 		Example: `  pgslrq dsp --dir /var/lib/pgslrq --backup-dir /var/backups/pgslrq
-  PGSLRQ_STORE=postgres://dsp@db.example.com/slrq pgslrq dsp --bundle dsp.bundle`,
+  PGSLRQ_STORE=postgres://dsp@db.example.com/slrq pgslrq dsp --bundle dsp.bundle
+  AWS_REGION=eu-west-1 pgslrq dsp --dir /var/lib/pgslrq --objects s3://example/slrq`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return o.serve(cmd.Context(), o.start) },
 	}
 	f := cmd.Flags()
 	o.add(f, role.DSP)
 	f.StringVar(&o.config.Store, "store", "", "`location` of the data: a file, or a postgres:// URL (default DIR/dsp/store.db)")
+	addObjectFlags(f, &o.config.Objects, &o.config.CacheBytes)
 	f.StringSliceVar(&o.config.DAP, "dap", nil, "`host:port` of each DAP replica (default: the bundle's)")
 	f.DurationVar(&o.config.Retention, "retention", 15*time.Second, "how long a replaced version stays when no reader holds it")
 	f.StringVar(&o.backupDir, "backup-dir", "", "`folder` for the backups that SIGUSR1 asks for")
 	return cmd
+}
+
+// addObjectFlags adds the flags that dsp and up have in common.
+func addObjectFlags(f *pflag.FlagSet, objects *string, cacheBytes *int) {
+	f.StringVar(objects, "objects", "", "s3://bucket/prefix `URL` for the store's objects, reached by the AWS_* variables; the store remembers it")
+	f.IntVar(cacheBytes, "cache-bytes", 0, "most `bytes` of the bucket that the DSP keeps in memory (default 128 MiB)")
 }
 
 func (o *dspOptions) start(ctx context.Context, b *bundle.Bundle, _ net.Addr, m *monitor.Monitor) (_ party, err error) {

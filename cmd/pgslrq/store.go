@@ -17,6 +17,7 @@ func newStoreCommand() *cobra.Command {
 		Short: "Copy, back up, restore or check the DSP's store",
 		Long: `A store is a file or a postgres:// URL. These commands need no key. A database may
 be in use; a file's DSP must be stopped (a running one backs up on SIGUSR1).
+A store that has a bucket reaches it by the AWS_* variables.
 
 Both go past damage: they read all that can be read, name the rest, and then fail.`,
 		Example: `  pgslrq store copy dsp/store.db backup.db
@@ -24,18 +25,22 @@ Both go past damage: they read all that can be read, name the rest, and then fai
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
-	cmd.AddCommand(&cobra.Command{
+	var objects string
+	copyCmd := &cobra.Command{
 		Use:   "copy FROM TO",
 		Short: "Copy one version of a store into an empty one, and compare them",
 		Example: `  pgslrq store copy postgres://dsp@db.example.com/slrq backup.db
-  pgslrq store copy backup.db postgres://dsp@db.example.com/restored`,
+  pgslrq store copy backup.db postgres://dsp@db.example.com/restored
+  pgslrq store copy dsp/store.db moved.db --to-objects s3://example/slrq`,
 		Args: cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return readStore(cmd, args[0], "Copied and compared", func(ctx context.Context, s store.Store, lost func(error)) (store.Summary, error) {
-				return store.CopyWith(ctx, s, args[1], store.CopyOptions{Lost: lost})
+				return store.CopyWith(ctx, s, args[1], store.CopyOptions{Objects: objects, Lost: lost})
 			})
 		},
-	}, &cobra.Command{
+	}
+	copyCmd.Flags().StringVar(&objects, "to-objects", "", "s3://bucket/prefix `URL` for the copy's objects (default: TO holds them)")
+	cmd.AddCommand(copyCmd, &cobra.Command{
 		Use:     "check STORE",
 		Short:   "Test a store's checksums, and print a digest that its copies share",
 		Example: `  pgslrq store check backup.db`,

@@ -23,9 +23,13 @@ func (s *boltStore) Root(ctx context.Context) (root Root, err error) {
 	return root, err
 }
 
-func (s *boltStore) Get(ctx context.Context, refs []Ref) (out [][]byte, err error) {
+func (s *boltStore) Get(ctx context.Context, refs []Ref) ([][]byte, error) {
+	return getInline(ctx, s, refs)
+}
+
+func (s *boltStore) find(ctx context.Context, refs []Ref) (out []found, err error) {
 	err = s.file.view(ctx, func(v *boltView) (err error) {
-		out, err = v.get(refs)
+		out, err = v.find(refs)
 		return err
 	})
 	return out, err
@@ -37,8 +41,8 @@ func (s *boltStore) Stage(ctx context.Context, parts []Part, now time.Time) erro
 	}
 	return s.file.update(ctx, sizeOf(parts), func(t *boltTx) error {
 		for _, p := range parts {
-			if key := t.stage(p.ID, now).partKey(p.Part); t.parts.get(key) == nil {
-				t.parts.put(key, frame(p.Ref, p.Data))
+			if o := t.stage(p.ID, now); !t.has(o.partKey(p.Part)) {
+				t.putPart(o, p)
 			}
 		}
 		return nil
@@ -69,7 +73,7 @@ func (s *boltStore) commitAs(ctx context.Context, c Commit, seq uint64, now time
 			if o.state != live {
 				o = t.move(p.ID, o, live, now, 0)
 			}
-			t.parts.put(o.partKey(p.Part), frame(p.Ref, p.Data))
+			t.putPart(o, p)
 		}
 		// Out of order, many keys in one transaction cost bbolt quadratic time.
 		for _, id := range distinct(c.Retire) {

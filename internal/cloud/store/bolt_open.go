@@ -13,6 +13,7 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"github.com/pgslrq/pgslrq/internal/cloud/store/boltfile"
+	"github.com/pgslrq/pgslrq/internal/cloud/store/segment"
 )
 
 // lockWait lets a process that was just killed give up its lock.
@@ -25,7 +26,7 @@ var (
 	errOneHeader = fmt.Errorf("%w: one of the file's two headers cannot be read, so its last write may be missing", ErrDamaged)
 )
 
-func openBolt(path string, readOnly bool) (backend, error) {
+func openBolt(path string, readOnly bool) (ledger, error) {
 	s := &boltStore{file: new(boltFile), pins: map[*uint64]bool{}}
 	open := s.file.openToWrite
 	if readOnly {
@@ -117,6 +118,9 @@ func (f *boltFile) fix(s *boltfile.Snapshot) (fault, err error) {
 	}
 	v.objects = v.objects.OrStrays(func(e boltfile.Entry) bool { return len(e.Key) == len(ID{}) && e.Size == objectSize })
 	v.parts = v.parts.OrStrays(func(e boltfile.Entry) bool { return len(e.Key) == partKeySize })
+	v.places = v.places.OrStrays(func(e boltfile.Entry) bool {
+		return len(e.Key) == partKeySize && e.Size == segment.PlaceSize+checksumSize
+	})
 	if err = damaged(v.check()); errors.Is(err, ErrDamaged) {
 		if v.meta = v.spare; v.check() == nil {
 			fault, err = fmt.Errorf("%w, so the root's spare copy is used", err), nil

@@ -4,7 +4,6 @@ package store
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"math"
@@ -132,21 +131,27 @@ func (r boltReader) partsOf(v *boltView, id ID) (refs []sizedRef, faults []error
 	if err != nil {
 		return nil, []error{fmt.Errorf("%w, with object %x", damaged(err), id)}
 	}
-	for e, err := range v.parts.Prefix(words(o.number)) {
-		switch {
-		case err == nil && len(e.Key) == partKeySize:
-			refs = append(refs, sizedRef{Ref{id, binary.BigEndian.Uint32(e.Key[8:])}, e.Size})
-		case err == nil:
-			faults = append(faults, errBadRecord(id[:]))
-		case strays(err) == 0:
-			faults = append(faults, fmt.Errorf("%w, which may hold parts of %x", damaged(err), id))
-		case !r.searched[err.Error()]:
-			r.searched[err.Error()] = true
-			faults = append(faults, fmt.Errorf("%w; a search found %d of the parts below it, which may not be all", damaged(err), strays(err)))
+	for i, tree := range []boltfile.Tree{v.parts, v.places} {
+		for e, err := range tree.Prefix(words(o.number)) {
+			switch {
+			case err == nil && i == 0:
+				refs = append(refs, sizedRef{Ref{id, partOf(e.Key)}, e.Size})
+			case err == nil:
+				// Reading the part tells of a place that is damaged.
+				ref := Ref{id, partOf(e.Key)}
+				stored, _ := e.Value()
+				place, _ := unframePlace(ref, stored)
+				refs = append(refs, sizedRef{ref, place.Size})
+			case strays(err) == 0:
+				faults = append(faults, fmt.Errorf("%w, which may hold parts of %x", damaged(err), id))
+			case !r.searched[err.Error()]:
+				r.searched[err.Error()] = true
+				faults = append(faults, fmt.Errorf("%w; a search found %d of the parts below it, which may not be all", damaged(err), strays(err)))
+			}
 		}
 	}
 	if refs == nil && faults == nil {
 		faults = []error{errNoParts(id)}
 	}
-	return refs, faults
+	return sortedParts(refs), faults
 }

@@ -31,8 +31,12 @@ func wantFixture(t *testing.T, s Store) {
 }
 
 func boltFixture(t *testing.T, edit func([]byte) []byte) string {
+	return unpack(t, "testdata/v1.db.gz", edit)
+}
+
+func unpack(t *testing.T, fixture string, edit func([]byte) []byte) string {
 	t.Helper()
-	packed, err := os.ReadFile("testdata/v1.db.gz")
+	packed, err := os.ReadFile(fixture)
 	check(t, err)
 	r, err := gzip.NewReader(bytes.NewReader(packed))
 	check(t, err)

@@ -30,7 +30,7 @@ func newBoltTx(tx *bolt.Tx, before *boltView) *boltTx {
 	for i, b := range t.all() {
 		*b = boltBucket{t, tx.Bucket([]byte(bucketNames[i])), *before.all()[i]}
 	}
-	t.parts.bucket.FillPercent = 1
+	t.parts.bucket.FillPercent, t.places.bucket.FillPercent = 1, 1
 	return t
 }
 
@@ -42,7 +42,7 @@ func createBuckets(tx *bolt.Tx) error {
 	}
 	meta, spare := tx.Bucket([]byte("meta")), tx.Bucket([]byte("spare"))
 	if meta.Get(formatKey) == nil {
-		if err := meta.Put(formatKey, words(formatVersion)); err != nil {
+		if err := meta.Put(formatKey, words(plainFormat)); err != nil {
 			return err
 		}
 	}
@@ -112,8 +112,24 @@ func (t *boltTx) stage(id ID, now time.Time) object {
 	return o
 }
 
+func (t *boltTx) has(partKey []byte) bool {
+	return t.places.get(partKey) != nil || t.parts.get(partKey) != nil
+}
+
+func (t *boltTx) putPart(o object, p Part) {
+	if key := o.partKey(p.Part); t.places.get(key) == nil {
+		t.parts.put(key, frame(p.Ref, p.Data))
+		if t.meta.get(bucketKey) != nil {
+			t.waiting.put(words(o.number), p.ID[:])
+		}
+	}
+}
+
 func (t *boltTx) remove(id ID) {
-	t.discard(words(t.object(id).number))
+	o := t.object(id)
+	t.discard(words(o.number))
+	t.unplace(id, o)
+	t.waiting.delete(words(o.number))
 	t.objects.delete(id[:])
 	t.pending.delete(id[:])
 }

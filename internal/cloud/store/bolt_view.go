@@ -16,7 +16,7 @@ import (
 // Parts lie under their object's serial number and not its random id, so a
 // write appends to the tree, and rewrites no unrelated neighbours.
 type boltBuckets[T any] struct {
-	meta    T // format, seq and root
+	meta    T // format, seq, root, and the binding to a bucket
 	objects T // id → object
 	parts   T // object number, part (32 bits) → framed bytes
 	pending T // id → object, again, for those that are not live
@@ -25,20 +25,29 @@ type boltBuckets[T any] struct {
 	// A file may lack these until it is opened to write.
 	spare T // meta again, so that no one page holds the only root
 	trash T // the start of keys in parts that may go → the same
+
+	// These are empty without a bucket. A part with a place may be in parts too, as trash.
+	places   T // as in parts → framed place
+	segments T // id → framed state, since, live bytes
+	waiting  T // object number → id, for those with parts that have no place
 }
 
 const neededBuckets = 5
 
-var bucketNames = [...]string{"meta", "objects", "parts", "pending", "holds", "spare", "trash"}
+var bucketNames = [...]string{"meta", "objects", "parts", "pending", "holds", "spare", "trash", "places", "segments", "waiting"}
 
 func (b *boltBuckets[T]) all() [len(bucketNames)]*T {
-	return [...]*T{&b.meta, &b.objects, &b.parts, &b.pending, &b.holds, &b.spare, &b.trash}
+	return [...]*T{&b.meta, &b.objects, &b.parts, &b.pending, &b.holds, &b.spare, &b.trash, &b.places, &b.segments, &b.waiting}
 }
 
 var (
 	formatKey = []byte("format")
 	seqKey    = []byte("seq")
 	rootKey   = []byte("root")
+
+	storeKey       = []byte("store")
+	bucketKey      = []byte("bucket")
+	lastSegmentKey = []byte("last segment")
 )
 
 func words(values ...uint64) []byte {
@@ -135,6 +144,9 @@ func (v *boltView) check() error {
 	if err := checkFormat(word(format)); err != nil {
 		return err
 	}
+	if word(format) == bucketFormat && !v.complete {
+		return fmt.Errorf("%w: the file lacks one of its buckets", ErrDamaged)
+	}
 	_, err = v.root()
 	return err
 }
@@ -162,21 +174,24 @@ func (v *boltView) object(id ID) (object, error) {
 	return parseObject(id[:], record)
 }
 
-// get reads parts, and looks an object up once for a run of its parts.
-func (v *boltView) get(refs []Ref) (out [][]byte, err error) {
-	out = make([][]byte, len(refs))
+// find looks an object up once for a run of its parts.
+func (v *boltView) find(refs []Ref) (out []found, err error) {
+	out = make([]found, len(refs))
 	var o object
 	for i, ref := range refs {
 		if i == 0 || ref.ID != refs[i-1].ID {
 			o, err = v.object(ref.ID)
 		}
+		var place []byte
 		if err == nil && o.state != 0 {
-			out[i], err = v.parts.Get(o.partKey(ref.Part))
+			if place, err = v.places.Get(o.partKey(ref.Part)); err == nil && place == nil {
+				out[i].stored, err = v.parts.Get(o.partKey(ref.Part))
+			}
 		}
 		if err != nil {
 			return nil, fmt.Errorf("%w, with part %d of %x", damaged(err), ref.Part, ref.ID)
 		}
-		if out[i], err = unframe(ref, out[i]); err != nil {
+		if out[i].place, err = unframePlace(ref, place); err != nil {
 			return nil, err
 		}
 	}

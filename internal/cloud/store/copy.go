@@ -9,6 +9,8 @@ import (
 
 // CopyOptions are the choices that Copy leaves out.
 type CopyOptions struct {
+	// Objects is the copy's bucket, as in Options. Without one the copy holds its objects itself.
+	Objects string
 	// Lost, if not nil, makes the copy go past damage in the source, and is told
 	// of each thing that it lacks.
 	Lost func(error)
@@ -29,7 +31,12 @@ func CopyWith(ctx context.Context, src Store, location string, o CopyOptions) (S
 	} else if root.Seq == 0 {
 		return Summary{}, errors.New("the source store is empty: there is nothing to copy")
 	}
-	dst, err := open(ctx, location, false)
+	if o.Objects != "" { // a store that is in use must not be given the bucket
+		if err := checkEmpty(ctx, location); err != nil {
+			return Summary{}, err
+		}
+	}
+	dst, err := OpenWith(ctx, location, Options{Objects: o.Objects, CacheBytes: 1})
 	if err != nil {
 		return Summary{}, err
 	}
@@ -37,6 +44,19 @@ func CopyWith(ctx context.Context, src Store, location string, o CopyOptions) (S
 		return walk(ctx, src, o.Lost, visit)
 	})
 	return want, errors.Join(err, dst.Close())
+}
+
+func checkEmpty(ctx context.Context, location string) error {
+	l, err := openLedger(ctx, location, false)
+	if err != nil {
+		return err
+	}
+	defer l.Close()
+	root, err := l.Root(ctx)
+	if err == nil && root.Seq != 0 {
+		return ErrNotEmpty
+	}
+	return err
 }
 
 // ErrNotEmpty is returned by Copy and Import for a destination that has a root.

@@ -9,12 +9,16 @@ import (
 	"slices"
 )
 
-// formatVersion covers the layout of both backends.
-const formatVersion = 1
+// The format's version covers the layout of both backends. A store moves to the
+// second when it is given a bucket.
+const (
+	plainFormat  = 1
+	bucketFormat = 2
+)
 
 func checkFormat(version uint64) error {
-	if version != formatVersion {
-		return fmt.Errorf("the store has format version %d, and this pgslrq reads version %d", version, formatVersion)
+	if version != plainFormat && version != bucketFormat {
+		return fmt.Errorf("the store has format version %d, and this pgslrq reads up to version %d", version, bucketFormat)
 	}
 	return nil
 }
@@ -34,6 +38,8 @@ const sweepBatch = 512
 // rootRef stands for the root in its checksum.
 var rootRef Ref
 
+const checksumSize = crc32.Size
+
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 func (r Ref) append(b []byte) []byte {
@@ -47,7 +53,7 @@ func checksum(ref Ref, data []byte) uint32 {
 // frame returns data as it is stored: followed by a checksum. Paillier
 // ciphertexts have no seal, and a flipped bit in one would silently lose rows.
 func frame(ref Ref, data []byte) []byte {
-	framed := append(make([]byte, 0, len(data)+crc32.Size), data...)
+	framed := append(make([]byte, 0, len(data)+checksumSize), data...)
 	return binary.BigEndian.AppendUint32(framed, checksum(ref, data))
 }
 
@@ -56,7 +62,7 @@ func unframe(ref Ref, stored []byte) ([]byte, error) {
 	if stored == nil {
 		return nil, fmt.Errorf("%w: part %d of %x", ErrMissing, ref.Part, ref.ID)
 	}
-	n := len(stored) - crc32.Size
+	n := len(stored) - checksumSize
 	if n < 0 || binary.BigEndian.Uint32(stored[n:]) != checksum(ref, stored[:n]) {
 		return nil, fmt.Errorf("%w: wrong checksum on part %d of %x", ErrDamaged, ref.Part, ref.ID)
 	}

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -9,59 +10,69 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 )
 
-// pgStore keeps everything in four tables, which any number of DSPs share.
+// pgStore keeps everything in tables that any number of DSPs share.
 type pgStore struct {
-	pool *pgxpool.Pool
+	pool   *pgxpool.Pool
+	format uint64
+	named  bool // pgslrq_bucket has its row
 	// snapshot, if not nil, is the transaction in which all reads are made.
 	snapshot pgx.Tx
 }
 
 func (s *pgStore) Root(ctx context.Context) (root Root, err error) {
 	err = s.read(ctx, func(q querier) (err error) {
-		root, err = scanRoot(q.QueryRow(ctx, selectRoot))
+		root, err = s.scanRoot(q.QueryRow(ctx, selectRoot))
 		return err
 	})
 	return root, err
 }
 
-const selectRoot = `SELECT seq, data FROM pgslrq_root WHERE id = 1`
+const selectRoot = `SELECT format, seq, data FROM pgslrq_root WHERE id = 1`
 
-func scanRoot(row pgx.Row) (Root, error) {
+func (s *pgStore) scanRoot(row pgx.Row) (Root, error) {
 	var (
-		seq    uint64
-		stored []byte
+		format, seq uint64
+		stored      []byte
 	)
-	if err := row.Scan(&seq, &stored); err != nil {
+	if err := row.Scan(&format, &seq, &stored); err != nil {
 		return Root{}, err
+	}
+	if format != s.format {
+		return Root{}, cmp.Or(checkFormat(format), errRebound)
 	}
 	return unframeRoot(seq, stored)
 }
 
 func (s *pgStore) Get(ctx context.Context, refs []Ref) ([][]byte, error) {
+	return getInline(ctx, s, refs)
+}
+
+func (s *pgStore) find(ctx context.Context, refs []Ref) ([]found, error) {
 	ids, numbers := make([][]byte, len(refs)), make([]int64, len(refs))
 	for i := range refs {
 		ids[i], numbers[i] = refs[i].ID[:], int64(refs[i].Part)
 	}
-	out := make([][]byte, len(refs))
+	// A sub-select is an index probe however stale the planner's statistics are.
+	selectPlace := `NULL::bytea`
+	if s.format == bucketFormat {
+		selectPlace = `(SELECT place FROM pgslrq_places p WHERE p.id = r.id AND p.part = r.part)`
+	}
+	out := make([]found, len(refs))
 	err := s.read(ctx, func(q querier) error {
-		// A sub-select is an index probe however stale the planner's statistics are.
-		rows, _ := q.Query(ctx, `
-			SELECT r.n, (SELECT data FROM pgslrq_parts p WHERE p.id = r.id AND p.part = r.part)
+		rows, _ := q.Query(ctx, `SELECT r.n, (SELECT data FROM pgslrq_parts p WHERE p.id = r.id AND p.part = r.part), `+selectPlace+`
 			FROM unnest($1::bytea[], $2::bigint[]) WITH ORDINALITY AS r (id, part, n)`, ids, numbers)
 		var (
-			n      int
-			stored []byte
+			n             int
+			stored, place []byte
 		)
-		_, err := pgx.ForEachRow(rows, []any{&n, &stored}, func() (err error) {
-			out[n-1], err = unframe(refs[n-1], stored)
+		_, err := pgx.ForEachRow(rows, []any{&n, &stored, &place}, func() (err error) {
+			out[n-1].stored = stored
+			out[n-1].place, err = unframePlace(refs[n-1], place)
 			return err
 		})
 		return err
 	})
-	if err != nil {
-		return nil, err
-	}
-	return out, nil
+	return out, err
 }
 
 // idArray returns the distinct ids in order, so that writers lock rows alike.
@@ -72,6 +83,11 @@ func idArray(ids []ID) [][]byte {
 	}
 	return out
 }
+
+const (
+	insertObjects = `INSERT INTO pgslrq_objects SELECT unnest($1::bytea[]), $2::bigint, $3::bigint, 0 ON CONFLICT (id) `
+	restage       = `DO UPDATE SET since = excluded.since WHERE pgslrq_objects.state = excluded.state`
+)
 
 // queueParts writes parts, and their objects in the given state. The last two
 // arguments say what becomes of rows that are there already.
@@ -85,8 +101,7 @@ func queueParts(b *pgx.Batch, parts []Part, state int, now time.Time, onObject, 
 		objects, ids = append(objects, p.ID), append(ids, p.ID[:])
 		numbers, data = append(numbers, int64(p.Part)), append(data, frame(p.Ref, p.Data))
 	}
-	b.Queue(`INSERT INTO pgslrq_objects SELECT unnest($1::bytea[]), $2::bigint, $3::bigint, 0
-		ON CONFLICT (id) `+onObject, idArray(objects), state, now.UnixMicro())
+	b.Queue(insertObjects+onObject, idArray(objects), state, now.UnixMicro())
 	b.Queue(`INSERT INTO pgslrq_parts SELECT * FROM unnest($1::bytea[], $2::bigint[], $3::bytea[])
 		ON CONFLICT (id, part) `+onPart, ids, numbers, data)
 }
@@ -97,8 +112,7 @@ func (s *pgStore) Stage(ctx context.Context, parts []Part, now time.Time) error 
 	}
 	return s.update(ctx, func(tx pgx.Tx) error {
 		var b pgx.Batch
-		queueParts(&b, parts, staged, now,
-			`DO UPDATE SET since = excluded.since WHERE pgslrq_objects.state = excluded.state`, `DO NOTHING`)
+		queueParts(&b, parts, staged, now, restage, `DO NOTHING`)
 		return tx.SendBatch(ctx, &b).Close()
 	})
 }
@@ -165,6 +179,9 @@ var deleteGarbage = fmt.Sprintf(`DELETE FROM pgslrq_objects WHERE (%[1]s)
 	sweepBatch)
 
 func (s *pgStore) Sweep(ctx context.Context, now, retiredBefore, stagedBefore time.Time) (int, error) {
+	if _, err := s.Root(ctx); err != nil { // the format may have changed
+		return 0, err
+	}
 	for total := 0; ; {
 		var ids [][]byte
 		err := s.update(ctx, func(tx pgx.Tx) error {
@@ -175,6 +192,11 @@ func (s *pgStore) Sweep(ctx context.Context, now, retiredBefore, stagedBefore ti
 			rows, _ := tx.Query(ctx, deleteGarbage, stagedBefore.UnixMicro(), retiredBefore.UnixMicro())
 			if ids, err = pgx.CollectRows(rows, pgx.RowTo[[]byte]); err != nil || len(ids) == 0 {
 				return err
+			}
+			if s.format == bucketFormat {
+				if err := unplace(ctx, tx, ids); err != nil {
+					return err
+				}
 			}
 			_, err = tx.Exec(ctx, `DELETE FROM pgslrq_parts WHERE id = ANY ($1)`, ids)
 			return err

@@ -25,7 +25,7 @@ var schema = []string{
 		holder bytea PRIMARY KEY, seq bigint NOT NULL, until bigint NOT NULL)`,
 	`CREATE TABLE IF NOT EXISTS pgslrq_root (
 		id bigint PRIMARY KEY, format bigint NOT NULL, seq bigint NOT NULL, data bytea NOT NULL)`,
-	fmt.Sprintf(`INSERT INTO pgslrq_root VALUES (1, %d, 0, '') ON CONFLICT (id) DO NOTHING`, formatVersion),
+	fmt.Sprintf(`INSERT INTO pgslrq_root VALUES (1, %d, 0, '') ON CONFLICT (id) DO NOTHING`, plainFormat),
 }
 
 const (
@@ -46,12 +46,15 @@ const (
 	noPrivilege          = "42501"
 )
 
+// creationRaces are how replicas that start together trip over each other's CREATE TABLE.
+var creationRaces = []string{uniqueViolation, duplicateTable, duplicateObject}
+
 func hasCode(err error, codes ...string) bool {
 	var pgErr *pgconn.PgError
 	return errors.As(err, &pgErr) && slices.Contains(codes, pgErr.Code)
 }
 
-func openPostgres(ctx context.Context, url string, readOnly bool) (backend, error) {
+func openPostgres(ctx context.Context, url string, readOnly bool) (ledger, error) {
 	cfg, err := pgxpool.ParseConfig(url)
 	if err != nil {
 		return nil, fmt.Errorf("the store's URL: %w", err)
@@ -95,10 +98,8 @@ func configureSession(ctx context.Context, conn *pgx.Conn) error {
 
 // prepare lays out a new database, or checks the format of an old one.
 func (s *pgStore) prepare(ctx context.Context, readOnly bool) error {
-	var version uint64
-	// Replicas that start together trip over each other's CREATE TABLE.
 	err := retry(ctx, func() error {
-		read := func() error { return s.pool.QueryRow(ctx, `SELECT format FROM pgslrq_root`).Scan(&version) }
+		read := func() error { return s.pool.QueryRow(ctx, `SELECT format FROM pgslrq_root`).Scan(&s.format) }
 		if err := read(); !hasCode(err, undefinedTable) && !errors.Is(err, pgx.ErrNoRows) {
 			return err
 		}
@@ -111,11 +112,12 @@ func (s *pgStore) prepare(ctx context.Context, readOnly bool) error {
 			}
 		}
 		return read()
-	}, uniqueViolation, duplicateTable, duplicateObject)
+	}, creationRaces...)
 	if err != nil {
 		return err
 	}
-	return checkFormat(version)
+	s.named = s.format == bucketFormat
+	return checkFormat(s.format)
 }
 
 // retry runs f again while the server rolls it back for a conflict, or fails it

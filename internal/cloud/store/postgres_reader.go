@@ -4,11 +4,9 @@ package store
 // YugabyteDB, an ORDER BY would sort the whole store.
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"fmt"
-	"slices"
 	"sync"
 	"time"
 
@@ -75,7 +73,7 @@ func (s *pgStore) pinSnapshot(ctx context.Context) (reader, func(), error) {
 func (s *pgStore) list(ctx context.Context, _ func(error) error) (root Root, ids []ID, err error) {
 	var objects []listed
 	list := func(tx pgx.Tx) (err error) {
-		if root, err = scanRoot(tx.QueryRow(ctx, selectRoot)); err != nil {
+		if root, err = s.scanRoot(tx.QueryRow(ctx, selectRoot)); err != nil {
 			return err
 		}
 		rows, _ := tx.Query(ctx, `SELECT id, since FROM pgslrq_objects WHERE state = $1`, live)
@@ -94,12 +92,21 @@ func (s *pgStore) list(ctx context.Context, _ func(error) error) (root Root, ids
 }
 
 func (s *pgStore) parts(ctx context.Context, ids []ID, lost func(error) error) (refs []sizedRef, err error) {
+	query := `SELECT id, part, length(data), NULL::bytea FROM pgslrq_parts WHERE id = ANY ($1)`
+	if s.format == bucketFormat {
+		query += ` UNION ALL SELECT id, part, 0, place FROM pgslrq_places WHERE id = ANY ($1)`
+	}
 	found := map[ID][]sizedRef{}
 	err = s.read(ctx, func(q querier) error {
 		clear(found)
-		rows, _ := q.Query(ctx, `SELECT id, part, length(data) FROM pgslrq_parts WHERE id = ANY ($1)`, idArray(ids))
-		var r sizedRef
-		_, err := pgx.ForEachRow(rows, []any{(*scannedID)(&r.ID), &r.Part, &r.size}, func() error {
+		rows, _ := q.Query(ctx, query, idArray(ids))
+		var (
+			r      sizedRef
+			stored []byte
+		)
+		_, err := pgx.ForEachRow(rows, []any{(*scannedID)(&r.ID), &r.Part, &r.size, &stored}, func() error {
+			place, _ := unframePlace(r.Ref, stored) // reading the part tells of one that is damaged
+			r.size += place.Size
 			found[r.ID] = append(found[r.ID], r)
 			return nil
 		})
@@ -112,11 +119,6 @@ func (s *pgStore) parts(ctx context.Context, ids []ID, lost func(error) error) (
 		refs = append(refs, sortedParts(found[id])...)
 	}
 	return refs, err
-}
-
-func sortedParts(refs []sizedRef) []sizedRef {
-	slices.SortFunc(refs, func(a, b sizedRef) int { return cmp.Compare(a.Part, b.Part) })
-	return slices.CompactFunc(refs, func(a, b sizedRef) bool { return a.Ref == b.Ref })
 }
 
 // A scannedID is an ID that pgx can read from a bytea.

@@ -10,20 +10,22 @@ import (
 
 func TestMain(m *testing.M) { pgtest.Main(m) }
 
-func postgresFixture(t *testing.T, more string) string {
+func postgresFixture(t *testing.T, more string) string { return restore(t, "testdata/v1.sql", more) }
+
+func restore(t *testing.T, fixture string, more ...string) string {
 	t.Helper()
-	dump, err := os.ReadFile("testdata/v1.sql")
+	dump, err := os.ReadFile(fixture)
 	check(t, err)
 	url := pgtest.Database(t)
-	pgtest.Exec(t, url, string(dump)+more)
+	pgtest.Exec(t, url, string(dump)+strings.Join(more, ""))
 	return url
 }
 
 func TestPostgresVersion1(t *testing.T) { wantFixture(t, mustOpen(t, postgresFixture(t, ""))) }
 
 func TestPostgresLaterVersion(t *testing.T) {
-	_, err := Open(t.Context(), postgresFixture(t, `UPDATE pgslrq_root SET format = 2`))
-	wantText(t, err, "format version 2")
+	_, err := Open(t.Context(), postgresFixture(t, `UPDATE pgslrq_root SET format = 3`))
+	wantText(t, err, "format version 3")
 }
 
 func TestPostgresOpenToReadCreatesNothing(t *testing.T) {

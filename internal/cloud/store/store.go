@@ -4,6 +4,9 @@
 // The store understands nothing it holds. A table's version is a set of objects
 // that the root reaches, so a commit of any number of tables is one swap, and a
 // reader that keeps an old root keeps a whole old version until Sweep takes it.
+//
+// A store is a bbolt file (bolt*.go) or a database (postgres*.go). Either may keep
+// the objects' bytes in an S3 bucket (tiered*.go), and is then its ledger.
 package store
 
 import (
@@ -11,6 +14,10 @@ import (
 	"errors"
 	"strings"
 	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/pgslrq/pgslrq/internal/cloud/store/bucket"
 )
 
 // An ID names an object. It is random and never used twice.
@@ -81,16 +88,44 @@ type Store interface {
 	Close() error
 }
 
+// Options are the choices that Open leaves out.
+type Options struct {
+	// Objects is s3://bucket/prefix. A store that is given one keeps its objects
+	// there from then on, moves those that it has, and needs no telling again.
+	Objects string
+	// CacheBytes bounds what is kept in memory of a bucket. 0 means DefaultCacheBytes.
+	CacheBytes int
+	// Metrics, if not nil, counts the requests to a bucket.
+	Metrics prometheus.Registerer
+}
+
+// DefaultCacheBytes holds a table of about a million short rows.
+const DefaultCacheBytes = 128 << 20
+
 // Open opens the store at location, which is a postgres:// URL or the path of a
 // bbolt file. A store that is not there is created.
 func Open(ctx context.Context, location string) (Store, error) {
-	return open(ctx, location, false)
+	return OpenWith(ctx, location, Options{})
+}
+
+// OpenWith is Open with options.
+func OpenWith(ctx context.Context, location string, o Options) (Store, error) {
+	return open(ctx, location, o, false)
 }
 
 // OpenToRead opens a store for Check or Copy, even a damaged one. It creates
 // nothing, and writes nothing but the hold on the version that they read.
 func OpenToRead(ctx context.Context, location string) (Store, error) {
-	return open(ctx, location, true)
+	return open(ctx, location, Options{}, true)
+}
+
+// Ping checks that the store answers, and its bucket if it has one.
+func Ping(ctx context.Context, s Store) error {
+	_, err := s.Root(ctx)
+	if t, ok := s.(*tiered); ok && err == nil {
+		return t.ping(ctx)
+	}
+	return err
 }
 
 // IsURL reports whether location names a database and not a file.
@@ -108,6 +143,7 @@ type backend interface {
 // A reader reads a pinned store in short steps, so that it holds up no writer.
 // It tells lost of damage that it can go past, and stops if lost returns an error.
 type reader interface {
+	finder
 	// list returns the root and the objects that it reaches, in about the order
 	// in which they were written.
 	list(ctx context.Context, lost func(error) error) (Root, []ID, error)
@@ -121,12 +157,34 @@ type sizedRef struct {
 	size int
 }
 
-func open(ctx context.Context, location string, readOnly bool) (backend, error) {
+func open(ctx context.Context, location string, o Options, readOnly bool) (backend, error) {
+	if o.CacheBytes < 0 {
+		return nil, errors.New("store: the cache's size is negative")
+	}
+	if _, err := bucket.Parse(o.Objects); err != nil && o.Objects != "" {
+		return nil, err
+	}
+	l, err := openLedger(ctx, location, readOnly)
+	if err != nil {
+		return nil, err
+	}
+	s, err := attach(ctx, l, o, readOnly)
+	if err != nil {
+		l.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
+func openLedger(ctx context.Context, location string, readOnly bool) (ledger, error) {
 	switch {
 	case location == "":
 		return nil, errors.New("store: no location given")
 	case strings.HasPrefix(location, "postgres://"), strings.HasPrefix(location, "postgresql://"):
 		return openPostgres(ctx, location, readOnly)
+	case strings.HasPrefix(location, "s3://"):
+		return nil, errors.New("store: a bucket holds only a store's objects: give a file's path or a postgres:// URL, " +
+			"and the bucket with --objects (for store copy, --to-objects)")
 	case IsURL(location):
 		return nil, errors.New("store: the location must be a file's path or a postgres:// URL")
 	}

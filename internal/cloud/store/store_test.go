@@ -14,17 +14,28 @@ import (
 	"time"
 
 	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
+	"github.com/pgslrq/pgslrq/internal/testkit/s3test"
 )
 
-// backends makes the location of a new store of each kind.
-var backends = map[string]func(testing.TB) string{
-	"bbolt":    func(t testing.TB) string { return filepath.Join(t.TempDir(), "store.db") },
-	"postgres": pgtest.Database,
-}
+func newFile(t testing.TB) string { return filepath.Join(t.TempDir(), "store.db") }
+
+// ledgers and backends make the location of a new store of each kind.
+var (
+	ledgers  = map[string]func(testing.TB) string{"bbolt": newFile, "postgres": pgtest.Database}
+	backends = map[string]func(testing.TB) string{
+		"bbolt":               newFile,
+		"postgres":            pgtest.Database,
+		"bbolt and bucket":    func(t testing.TB) string { return bound(t, newFile(t), s3test.New(t)) },
+		"postgres and bucket": func(t testing.TB) string { return bound(t, pgtest.Database(t), s3test.New(t)) },
+	}
+)
 
 func onEach(t *testing.T, test func(t *testing.T, location string)) {
 	for name, location := range backends {
-		t.Run(name, func(t *testing.T) { test(t, location(t)) })
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			test(t, location(t))
+		})
 	}
 }
 
@@ -32,6 +43,14 @@ func mustOpen(t testing.TB, location string) Store {
 	t.Helper()
 	s, err := Open(t.Context(), location)
 	check(t, err)
+	return used(t, s)
+}
+
+// used closes s with the test, and sends small stagings too to its bucket.
+func used(t testing.TB, s Store) Store {
+	if tiers, ok := s.(*tiered); ok {
+		tiers.small = 100
+	}
 	t.Cleanup(func() { s.Close() })
 	return s
 }
@@ -189,6 +208,13 @@ func TestAgreesWithModel(t *testing.T) {
 		if len(outcomes) < 6 || outcomes["swept"] < 20 {
 			t.Errorf("the run was too tame: %v", outcomes)
 		}
+		if tiers, ok := s.(*tiered); ok {
+			var parts []Part
+			for _, o := range m.objects {
+				parts = slices.AppendSeq(parts, maps.Values(o.parts))
+			}
+			wantAccounts(t, tiers, parts)
+		}
 	})
 }
 
@@ -238,7 +264,7 @@ func replicas(t *testing.T, location string, n int) []Store {
 	wg.Wait()
 	check(t, errors.Join(errs...))
 	for _, s := range stores {
-		t.Cleanup(func() { s.Close() })
+		used(t, s)
 	}
 	return stores
 }

@@ -40,8 +40,12 @@ type listed struct {
 	order int64
 }
 
-func inOrder(objects []listed) []ID {
+func sortListed(objects []listed) {
 	slices.SortFunc(objects, func(a, b listed) int { return cmp.Or(cmp.Compare(a.order, b.order), compareIDs(a.id, b.id)) })
+}
+
+func inOrder(objects []listed) []ID {
+	sortListed(objects)
 	ids := make([]ID, len(objects))
 	for i, o := range objects {
 		ids[i] = o.id
@@ -120,7 +124,7 @@ func (w *walker) objects(ctx context.Context, all []ID) error {
 }
 
 func (w *walker) batch(ctx context.Context, refs []Ref) error {
-	parts, err := w.read(ctx, refs)
+	parts, err := readWhole(ctx, w.Get, refs, w.tell)
 	if err != nil {
 		return err
 	}
@@ -144,9 +148,10 @@ func (w *walker) batch(ctx context.Context, refs []Ref) error {
 	return nil
 }
 
-// read returns those of the parts that are whole, and finds the others by halving.
-func (w *walker) read(ctx context.Context, refs []Ref) ([]Part, error) {
-	data, err := w.Get(ctx, refs)
+// readWhole returns the parts. With a lost that is not nil, it finds those that
+// are damaged by halving, and leaves them out.
+func readWhole(ctx context.Context, get func(context.Context, []Ref) ([][]byte, error), refs []Ref, lost func(error)) ([]Part, error) {
+	data, err := get(ctx, refs)
 	switch {
 	case err == nil:
 		parts := make([]Part, len(refs))
@@ -154,15 +159,22 @@ func (w *walker) read(ctx context.Context, refs []Ref) ([]Part, error) {
 			parts[i] = Part{refs[i], data[i]}
 		}
 		return parts, nil
-	case w.tell == nil || !errors.Is(err, ErrDamaged):
+	case lost == nil || !errors.Is(err, ErrDamaged):
 		return nil, err
 	case len(refs) <= 1:
-		return nil, w.lost(err)
+		lost(err)
+		return nil, nil
 	}
-	first, err := w.read(ctx, refs[:len(refs)/2])
+	first, err := readWhole(ctx, get, refs[:len(refs)/2], lost)
 	if err != nil {
 		return nil, err
 	}
-	second, err := w.read(ctx, refs[len(refs)/2:])
+	second, err := readWhole(ctx, get, refs[len(refs)/2:], lost)
 	return append(first, second...), err
+}
+
+// sortedParts puts one object's parts in order, each once.
+func sortedParts(refs []sizedRef) []sizedRef {
+	slices.SortFunc(refs, func(a, b sizedRef) int { return cmp.Compare(a.Part, b.Part) })
+	return slices.CompactFunc(refs, func(a, b sizedRef) bool { return a.Ref == b.Ref })
 }
