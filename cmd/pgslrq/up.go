@@ -33,6 +33,9 @@ type upOptions struct {
 	monitor monitorFlag
 	proxy   proxy.Config
 	clouds  slrq.Config
+
+	objects    string
+	cacheBytes int
 }
 
 func newUpCommand() *cobra.Command {
@@ -66,6 +69,7 @@ DIR/dsn. Tables outlive a restart.
 	o.monitor.add(f)
 	addProxyFlags(f, &o.proxy)
 	addClientFlags(f, &o.clouds)
+	addObjectFlags(f, &o.objects, &o.cacheBytes)
 	return cmd
 }
 
@@ -102,6 +106,8 @@ func (o *upOptions) run(ctx context.Context, log *slog.Logger, use func(*stack.S
 		Passphrase: o.folder.passphrase.ask,
 		Proxy:      o.proxy,
 		Clouds:     o.clouds,
+		Objects:    o.objects,
+		CacheBytes: o.cacheBytes,
 		Logger:     log,
 		Metrics:    m.Registerer(),
 	})

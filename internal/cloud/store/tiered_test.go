@@ -364,7 +364,7 @@ func TestConcurrentReplicasOnAFlakyBucket(t *testing.T) {
 			for _, s := range stores {
 				wg.Go(func() {
 					for ; !done.Load() && !t.Failed(); time.Sleep(5 * time.Millisecond) {
-						if _, err := s.Sweep(ctx, time.Now(), at(1), at(0)); err != nil {
+						if _, err := s.Sweep(ctx, time.Now(), at(1), time.Unix(0, 0)); err != nil {
 							t.Error(err)
 						}
 					}
@@ -400,7 +400,8 @@ func TestConcurrentReplicasOnAFlakyBucket(t *testing.T) {
 				p, _ := leaves(n, n+1, 2000)
 				parts = append(parts, p...)
 			}
-			sweep(t, stores[0], 7200)
+			_, err := stores[0].Sweep(ctx, time.Now().Add(2*auditEvery), at(1), at(1))
+			check(t, err)
 			wantParts(t, stores[1], parts...)
 			wantAccounts(t, stores[1].(*tiered), parts)
 			if b.Bytes(t) > sizeOf(parts)*3/2 {

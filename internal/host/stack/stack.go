@@ -42,6 +42,9 @@ type Config struct {
 	// Clouds holds the limits of the proxy's way to the clouds. The stack fills in
 	// the keys, the addresses and the like.
 	Clouds slrq.Config
+	// Objects and CacheBytes are the DSP's.
+	Objects    string
+	CacheBytes int
 	// Logger and Metrics serve all parties. Either may be nil.
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer
@@ -191,6 +194,7 @@ func (s *Stack) startDAP(b *bundle.Bundle, l net.Listener) (err error) {
 
 func (s *Stack) startDSP(ctx context.Context, b *bundle.Bundle, l net.Listener) (err error) {
 	cfg := dsp.Config{Store: s.storePath(), DAP: b.DAP, Logger: s.logger(role.DSP), Metrics: s.cfg.Metrics, Dialer: s.cfg.DSPDialer}
+	cfg.Objects, cfg.CacheBytes = s.cfg.Objects, s.cfg.CacheBytes
 	if cfg.TLS, err = b.TLS(); err != nil {
 		return err
 	}
