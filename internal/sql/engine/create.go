@@ -1,15 +1,13 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
-	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 
 	"github.com/pgslrq/pgslrq/internal/host/disk"
@@ -38,58 +36,66 @@ const hba = `local all all scram-sha-256
 host all all 127.0.0.1/32 scram-sha-256
 `
 
-type passwords struct {
-	Version int    `json:"version"`
-	Proxy   string `json:"proxy"`
-	Admin   string `json:"admin"`
+// Passwords are those of the engine's two superusers, in base32.
+type Passwords struct {
+	Proxy string `json:"proxy"`
+	Admin string `json:"admin"`
+}
+
+type passwordsFile struct {
+	Version int `json:"version"`
+	Passwords
 }
 
 // prepare finds the binaries and the passwords, and makes the cluster on first use.
 func (e *Engine) prepare(ctx context.Context) error {
-	text, err := e.folder.home.ReadFile(filepath.Join(dataName, "PG_VERSION"))
-	if errors.Is(err, fs.ErrNotExist) {
+	major, err := Version(e.folder.dir)
+	if err != nil {
+		return err
+	}
+	if e.bin = e.cfg.Bin; e.bin.Dir == "" && (major == 0 || os.Getenv(BinEnv) != "") {
+		e.bin, err = Default()
+	} else if e.bin.Dir == "" {
+		e.bin, err = Find(major)
+	}
+	switch {
+	case err != nil:
+		return err
+	case major == 0:
 		return e.create(ctx)
-	}
-	if err != nil {
-		return err
-	}
-	major, err := strconv.Atoi(strings.TrimSpace(string(text)))
-	if err != nil {
-		return fmt.Errorf("PG_VERSION under %s is damaged", e.folder.homePath())
-	}
-	if e.bin, err = findBinaries(major); err != nil {
-		return err
+	case major != e.bin.Major:
+		return fmt.Errorf("PostgreSQL %d made the folder %s, and the one in %s is %d", major, e.folder.dir, e.bin.Dir, e.bin.Major)
 	}
 	e.passwords, err = readPasswords(filepath.Join(e.folder.dir, passwordsName))
 	return err
 }
 
-func readPasswords(path string) (passwords, error) {
-	var p passwords
+func readPasswords(path string) (Passwords, error) {
+	var p passwordsFile
 	text, err := os.ReadFile(path)
 	switch {
 	case err != nil:
-		return p, err
 	case json.Unmarshal(text, &p) != nil:
-		return p, fmt.Errorf("%s is damaged", path)
+		err = fmt.Errorf("%s is damaged", path)
 	case p.Version != passwordsVersion:
-		return p, fmt.Errorf("%s has format version %d, and this program reads version %d", path, p.Version, passwordsVersion)
+		err = fmt.Errorf("%s has format version %d, and this program reads version %d", path, p.Version, passwordsVersion)
 	}
-	return p, nil
+	return p.Passwords, err
 }
 
-// create makes the cluster under another name, so that a crash leaves none half made.
-func (e *Engine) create(ctx context.Context) (err error) {
-	if e.bin, err = findBinaries(0); err != nil {
-		return err
-	}
-	e.cfg.Logger.Debug("creating the engine", "binaries", e.bin)
-	e.passwords = passwords{Version: passwordsVersion, Proxy: rand.Text(), Admin: rand.Text()}
-	text, err := json.Marshal(e.passwords)
+func writePasswords(dir string, p Passwords) error {
+	text, err := json.Marshal(passwordsFile{passwordsVersion, p})
 	if err != nil {
 		return err
 	}
-	if err := disk.WriteFile(filepath.Join(e.folder.dir, passwordsName), text); err != nil {
+	return disk.WriteFile(filepath.Join(dir, passwordsName), text)
+}
+
+// create makes the cluster under another name, so that a crash leaves none half made.
+func (e *Engine) create(ctx context.Context) error {
+	e.cfg.Logger.Debug("creating the engine", "binaries", e.bin.Dir)
+	e.passwords = cmp.Or(e.cfg.Passwords, Passwords{Proxy: rand.Text(), Admin: rand.Text()})
+	if err := writePasswords(e.folder.dir, e.passwords); err != nil {
 		return err
 	}
 
@@ -99,9 +105,7 @@ func (e *Engine) create(ctx context.Context) (err error) {
 	}
 	defer claim.Close()
 	home, draft := e.folder.home, filepath.Join(e.folder.alias.forServer, draftName)
-	run := func(stdin, name string, args ...string) error {
-		return e.runToEnd(ctx, claim, stdin, name, args...)
-	}
+	run := func(name string, args ...string) error { return e.runToEnd(ctx, claim, "", name, args...) }
 
 	// Text sorts by bytes, which lets its ranges use the index. Letter case needs
 	// a UTF-8 locale, whose name differs between systems.
@@ -109,7 +113,7 @@ func (e *Engine) create(ctx context.Context) (err error) {
 		if err := home.RemoveAll(draftName); err != nil {
 			return err
 		}
-		err = run("", "initdb", "-D", draft, "--no-sync", "--username", proxyRole, "--auth", "reject",
+		err = run("initdb", "-D", draft, "--no-sync", "--username", ProxyRole, "--auth", "reject",
 			"--encoding", "UTF8", "--locale", "C", "--lc-ctype", ctype)
 		if err == nil || !strings.Contains(err.Error(), "locale") {
 			break
@@ -129,11 +133,10 @@ func (e *Engine) create(ctx context.Context) (err error) {
 	}
 	// The passwords are base32, so they need no escaping.
 	script := fmt.Sprintf("ALTER ROLE %s PASSWORD '%s'\nCREATE ROLE %s SUPERUSER LOGIN PASSWORD '%s'\nCREATE DATABASE %s OWNER %[3]s\n",
-		proxyRole, e.passwords.Proxy, AdminRole, e.passwords.Admin, Database)
-	err = run(script, "postgres", "--single", "-F", "-D", draft,
-		"-c", "exit_on_error=on", "-c", "log_min_error_statement=panic", "-c", "log_checkpoints=off", "postgres")
+		ProxyRole, e.passwords.Proxy, AdminRole, e.passwords.Admin, Database)
+	err = e.runAlone(ctx, claim, draftName, "postgres", script, "-F")
 	if err == nil && !e.cfg.NoSync {
-		err = run("", "initdb", "--sync-only", "-D", draft)
+		err = run("initdb", "--sync-only", "-D", draft)
 	}
 	if err != nil {
 		return err

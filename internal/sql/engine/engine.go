@@ -11,12 +11,12 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
-	"net/url"
-	"strconv"
 	"sync"
+	"syscall"
 	"time"
 )
 
@@ -25,7 +25,7 @@ import (
 const (
 	Database  = "pgslrq"
 	AdminRole = "admin"
-	proxyRole = "pgslrq"
+	ProxyRole = "pgslrq"
 )
 
 const restartDelay = time.Second
@@ -34,6 +34,10 @@ const restartDelay = time.Second
 type Config struct {
 	// Dir is the engine's folder. It is made on first use.
 	Dir string
+	// Bin, if set, takes the place of a search for the binaries.
+	Bin Binaries
+	// Passwords, if set, are those of a new engine.
+	Passwords Passwords
 	// Logger receives the engine's life cycle. It may be nil.
 	Logger *slog.Logger
 	// Settings override PostgreSQL settings, by name.
@@ -46,10 +50,10 @@ type Config struct {
 
 // An Engine is a running PostgreSQL.
 type Engine struct {
-	cfg       Config
-	folder    *folder
-	bin       string
-	passwords passwords
+	door
+	cfg    Config
+	folder *folder
+	bin    Binaries
 
 	stop     context.CancelFunc
 	stopped  chan struct{}
@@ -58,18 +62,21 @@ type Engine struct {
 
 // Start returns once the server accepts connections. The context bounds the
 // start alone; Close stops the server.
-func Start(ctx context.Context, cfg Config) (*Engine, error) {
+func Start(ctx context.Context, cfg Config) (*Engine, error) { return start(ctx, cfg, nil) }
+
+func start(ctx context.Context, cfg Config, owner *syscall.Credential) (*Engine, error) {
 	if cfg.Logger == nil {
 		cfg.Logger = slog.New(slog.DiscardHandler)
 	}
-	f, err := openFolder(cfg.Dir)
+	f, err := openFolder(cfg.Dir, owner)
 	if err != nil {
 		return nil, fmt.Errorf("engine: %w", err)
 	}
 	e := &Engine{cfg: cfg, folder: f, stopped: make(chan struct{})}
+	e.socketDir, e.port = socketDir(f.homePath(), f.alias), cmp.Or(cfg.Port, defaultPort)
 	var server *process
 	if err = e.prepare(ctx); err == nil {
-		server, err = e.launch(ctx)
+		server, err = e.launchUsable(ctx)
 	}
 	if err != nil {
 		f.close()
@@ -79,6 +86,9 @@ func Start(ctx context.Context, cfg Config) (*Engine, error) {
 	go e.supervise(ctx, server)
 	return e, nil
 }
+
+// Binaries returns those that the engine runs from.
+func (e *Engine) Binaries() Binaries { return e.bin }
 
 // supervise keeps a server running until ctx ends.
 func (e *Engine) supervise(ctx context.Context, server *process) {
@@ -113,34 +123,4 @@ func (e *Engine) Close() {
 		<-e.stopped
 		e.folder.close()
 	})
-}
-
-// URL returns the proxy's own connection URL: a superuser, on the unix socket.
-// It holds a password, and is good until Close.
-func (e *Engine) URL() string {
-	query := url.Values{
-		"host": {e.folder.socketDir()}, "port": {strconv.Itoa(e.port())},
-		// The user's PG variables are meant for other servers.
-		"sslmode": {"disable"}, "channel_binding": {"disable"}, "target_session_attrs": {"any"}, "options": {""},
-	}
-	return connectionURL(proxyRole, e.passwords.Proxy, "", query)
-}
-
-// AdminURL returns the administrator's connection URL through a proxy that
-// listens at addr, with the password that was generated on first use.
-func (e *Engine) AdminURL(addr string) string {
-	return connectionURL(AdminRole, e.passwords.Admin, addr, nil)
-}
-
-func connectionURL(role, password, addr string, query url.Values) string {
-	u := url.URL{Scheme: "postgres", User: url.UserPassword(role, password), Host: addr, Path: "/" + Database, RawQuery: query.Encode()}
-	return u.String()
-}
-
-// port is the server's port number, which also names its socket.
-func (e *Engine) port() int {
-	if e.cfg.Port != 0 {
-		return e.cfg.Port
-	}
-	return 5432
 }

@@ -156,6 +156,22 @@ func TestEngine(t *testing.T) {
 		t.Errorf("after a restart the table has %q, or the administrator's URL has changed", got)
 	}
 
+	for _, lockOut := range []string{"PASSWORD 'another'", "NOLOGIN VALID UNTIL '2000-01-01'", "SET role = pg_monitor"} {
+		must(query(e.URL(), "ALTER ROLE pgslrq "+lockOut))
+		e.Close()
+		e = must(Start(t.Context(), cfg))
+		if got, err := query(e.URL(), "SHOW is_superuser"); got != "on" {
+			t.Fatalf("after %s the proxy's role is locked out: %v", lockOut, err)
+		}
+	}
+	for _, lockOut := range []string{"ALTER ROLE admin PASSWORD 'another'", "ALTER ROLE admin RENAME TO boss"} {
+		must(query(e.URL(), lockOut))
+		before := must(e.AdminURLWorks(t.Context()))
+		if err := e.ResetAdmin(t.Context()); before || err != nil || !must(e.AdminURLWorks(t.Context())) {
+			t.Errorf("after %s the URL works: %v; a reset does not mend it: %v", lockOut, before, err)
+		}
+	}
+
 	e.Close()
 	cfg.Settings = map[string]string{"max_connections": "many"}
 	if _, err := Start(t.Context(), cfg); err == nil || !strings.Contains(err.Error(), "max_connections") {
@@ -216,7 +232,7 @@ func TestOwnerKilled(t *testing.T) {
 }
 
 func TestNoBinaries(t *testing.T) {
-	if _, err := findBinaries(9999); !errors.Is(err, ErrNoBinaries) || !strings.Contains(err.Error(), "version 9999") {
+	if _, err := Find(9999); !errors.Is(err, ErrNoBinaries) || !strings.Contains(err.Error(), "install postgresql-9999") {
 		t.Errorf("for another version's folder got %v", err)
 	}
 	t.Setenv(BinEnv, t.TempDir())
@@ -227,7 +243,7 @@ func TestNoBinaries(t *testing.T) {
 }
 
 func TestPasswordsFormat(t *testing.T) {
-	if got := must(readPasswords("testdata/passwords-v1.json")); got != (passwords{1, "AAAA", "BBBB"}) {
+	if got := must(readPasswords("testdata/passwords-v1.json")); got != (Passwords{"AAAA", "BBBB"}) {
 		t.Errorf("version 1 reads as %+v", got)
 	}
 	path := filepath.Join(t.TempDir(), passwordsName)

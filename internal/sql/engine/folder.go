@@ -26,6 +26,7 @@ const (
 //
 //	lock, passwords.json   ours
 //	postgres/              the server's home: its socket, and data/
+//	postgres-15/           the home as it was before an upgrade from that version
 type folder struct {
 	dir   string
 	lock  *disk.Lock
@@ -35,8 +36,9 @@ type folder struct {
 	alias *alias
 }
 
-func openFolder(dir string) (_ *folder, err error) {
-	f := &folder{}
+// openFolder gives a new home to owner, if that is not nil.
+func openFolder(dir string, owner *syscall.Credential) (_ *folder, err error) {
+	f := &folder{owner: owner}
 	if f.dir, err = filepath.Abs(dir); err != nil {
 		return nil, err
 	}
@@ -48,6 +50,10 @@ func openFolder(dir string) (_ *folder, err error) {
 			f.close()
 		}
 	}()
+	if _, err := finishUpgrade(f.dir); err != nil {
+		return nil, err
+	}
+	clearScratch(f.dir)
 	if err := os.MkdirAll(f.homePath(), 0o700); err != nil {
 		return nil, err
 	}
@@ -82,11 +88,11 @@ func (f *folder) homePath() string { return filepath.Join(f.dir, homeName) }
 var plainSocketDir = regexp.MustCompile(`^[\w/.-]{1,85}$`)
 
 // socketDir is where this process finds the server's socket.
-func (f *folder) socketDir() string {
-	if plainSocketDir.MatchString(f.homePath()) {
-		return f.homePath()
+func socketDir(home string, a *alias) string {
+	if plainSocketDir.MatchString(home) {
+		return home
 	}
-	return f.alias.forUs
+	return a.forUs
 }
 
 // handOver picks the user that the server runs as, since it refuses to be root.
@@ -101,8 +107,10 @@ func (f *folder) handOver() error {
 		f.owner = &syscall.Credential{Uid: st.Uid, Gid: st.Gid}
 		return nil
 	}
-	if f.owner, err = unprivilegedUser(); err != nil {
-		return err
+	if f.owner == nil {
+		if f.owner, err = unprivilegedUser(); err != nil {
+			return err
+		}
 	}
 	// The home itself goes last, so that a crash halfway is made good next time.
 	err = fs.WalkDir(f.home.FS(), ".", func(name string, _ fs.DirEntry, err error) error {

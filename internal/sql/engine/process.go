@@ -41,7 +41,7 @@ func (e *Engine) spawn(claim *os.File, stdin, name string, args ...string) (*pro
 		return nil, err
 	}
 	defer logW.Close()
-	cmd := exec.Command(filepath.Join(e.bin, name), args...)
+	cmd := exec.Command(filepath.Join(e.bin.Dir, name), args...)
 	cmd.Dir, cmd.Env = "/", serverEnv()
 	cmd.Stdin, cmd.Stderr, cmd.ExtraFiles = strings.NewReader(stdin), logW, []*os.File{claim}
 	// A group of its own keeps a terminal's Ctrl-C from stopping it before the proxy has drained.
@@ -130,6 +130,16 @@ func (e *Engine) runToEnd(ctx context.Context, claim *os.File, stdin, name strin
 	return nil
 }
 
+// runAlone runs SQL, a statement or more to each line, in a cluster that has no server.
+func (e *Engine) runAlone(ctx context.Context, claim *os.File, data, database, sql string, flags ...string) error {
+	args := append([]string{"--single", "-D", filepath.Join(e.folder.alias.forServer, data)}, flags...)
+	for _, setting := range []string{"exit_on_error=on", "log_min_error_statement=panic", "log_checkpoints=off",
+		"log_statement=none", "password_encryption=scram-sha-256", "default_transaction_read_only=off"} {
+		args = append(args, "-c", setting)
+	}
+	return e.runToEnd(ctx, claim, sql, "postgres", append(args, database)...)
+}
+
 // launch starts the server, which recovers by itself from a crash.
 func (e *Engine) launch(ctx context.Context) (*process, error) {
 	claim, err := e.folder.claimHome(ctx)
@@ -138,7 +148,7 @@ func (e *Engine) launch(ctx context.Context) (*process, error) {
 	}
 	defer claim.Close()
 	// After a crash these name a pid that another process may have by now.
-	for _, stale := range []string{pidFile, fmt.Sprintf(".s.PGSQL.%d.lock", e.port())} {
+	for _, stale := range []string{pidFile, fmt.Sprintf(".s.PGSQL.%d.lock", e.port)} {
 		if err := e.folder.home.RemoveAll(stale); err != nil {
 			return nil, err
 		}
@@ -166,7 +176,7 @@ func (e *Engine) launch(ctx context.Context) (*process, error) {
 func (e *Engine) settings() map[string]string {
 	s := map[string]string{
 		"listen_addresses":        "",
-		"port":                    strconv.Itoa(e.port()),
+		"port":                    strconv.Itoa(e.port),
 		"unix_socket_directories": e.folder.alias.forServer,
 		"unix_socket_permissions": "0700",
 		"password_encryption":     "scram-sha-256",
