@@ -4,6 +4,7 @@
 #   docker compose run --rm --build init
 #   docker compose up -d
 #   docker compose exec proxy sh -c 'psql "$(cat /var/lib/pgslrq/dsn)"'
+#   docker compose exec proxy pgslrq backup /var/backups/pgslrq/monday
 #
 # This file has not been run by the project's tests.
 
@@ -48,6 +49,8 @@ services:
     <<: *party
     command: [proxy, --listen, "0.0.0.0:6543"]
     ports: ["127.0.0.1:6543:6543"]
-    volumes: [proxy:/var/lib/pgslrq]
+    # The engine's parallel queries share memory here, and Docker's default is 64 MB.
+    shm_size: 2gb
+    volumes: [proxy:/var/lib/pgslrq, backups:/var/backups/pgslrq]
 
-volumes: { keys: {}, dsp: {}, dap: {}, proxy: {} }
+volumes: { keys: {}, dsp: {}, dap: {}, proxy: {}, backups: {} }
