@@ -25,7 +25,12 @@ func lockDir(dir string, how int) (*Lock, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
 	}
-	file, err := os.OpenFile(filepath.Join(dir, "lock"), os.O_RDWR|os.O_CREATE, 0o600)
+	path := filepath.Join(dir, "lock")
+	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
+	created := err == nil
+	if errors.Is(err, os.ErrExist) {
+		file, err = os.OpenFile(path, os.O_RDWR, 0)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -35,6 +40,11 @@ func lockDir(dir string, how int) (*Lock, error) {
 			return nil, fmt.Errorf("the folder %s is %w: stop that one, or choose another folder", dir, err)
 		}
 		return nil, err
+	}
+	// Root, on an errand in a service's folder, must leave no lock that the service cannot open.
+	if folder, err := os.Stat(dir); err == nil && created && os.Geteuid() == 0 {
+		owner := folder.Sys().(*syscall.Stat_t)
+		_ = file.Chown(int(owner.Uid), int(owner.Gid)) // some file systems have no owners
 	}
 	return &Lock{file}, nil
 }
@@ -78,7 +88,19 @@ func Rename(from, to string) error {
 	if err := os.Rename(from, to); err != nil {
 		return err
 	}
-	dir, err := os.Open(filepath.Dir(to))
+	return syncParent(to)
+}
+
+// Remove removes a file, durably.
+func Remove(path string) error {
+	if err := os.Remove(path); err != nil {
+		return err
+	}
+	return syncParent(path)
+}
+
+func syncParent(path string) error {
+	dir, err := os.Open(filepath.Dir(path))
 	if err != nil {
 		return err
 	}

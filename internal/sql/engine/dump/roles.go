@@ -1,6 +1,7 @@
 package dump
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"regexp"
@@ -43,38 +44,40 @@ func (l *load) roles(ctx context.Context, tx pgx.Tx) error {
 // grantAll keeps each grantor that it can. From version 16 on, a grantor must hold
 // the role with ADMIN OPTION, which another of the grants may bring.
 func grantAll(ctx context.Context, tx pgx.Tx, grants []membership) error {
-	for before := -1; len(grants) != before; {
-		before = len(grants)
+	// When no more can be made, those that bring the option give up their grantors first.
+	slices.SortStableFunc(grants, func(a, b membership) int { return cmp.Compare(b.rank(), a.rank()) })
+	for len(grants) > 0 {
 		var left []membership
 		for _, m := range grants {
-			if m.Grantor == "" {
-				left = append(left, m)
-				continue
-			}
 			err := pgx.BeginFunc(ctx, tx, func(tx pgx.Tx) error {
-				_, err := tx.Exec(ctx, m.sql()+" GRANTED BY "+ident(m.Grantor))
+				_, err := tx.Exec(ctx, m.sql())
 				return err
 			})
-			if refusal, ok := errors.AsType[*pgconn.PgError](err); ok && isRefusal(refusal) {
+			if refusal, ok := errors.AsType[*pgconn.PgError](err); ok && isRefusal(refusal) && m.Grantor != "" {
 				left = append(left, m)
 			} else if err != nil {
 				return err
 			}
 		}
-		grants = left
-	}
-	for _, m := range grants {
-		if _, err := tx.Exec(ctx, m.sql()); err != nil {
-			return err
+		for i := range left {
+			if len(left) == len(grants) && left[i].rank() == left[0].rank() {
+				left[i].Grantor = ""
+			}
 		}
+		grants = left
 	}
 	return nil
 }
+
+func (m membership) rank() int { return strings.Count(m.Options, "ADMIN") }
 
 func (m membership) sql() string {
 	sql := "GRANT " + ident(m.Role) + " TO " + ident(m.Member)
 	if m.Options != "" {
 		sql += " WITH " + m.Options
+	}
+	if m.Grantor != "" {
+		sql += " GRANTED BY " + ident(m.Grantor)
 	}
 	return sql
 }
