@@ -22,6 +22,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/cloud/role"
 	"github.com/pgslrq/pgslrq/internal/cloud/rpc"
 	"github.com/pgslrq/pgslrq/internal/cloud/store"
+	"github.com/pgslrq/pgslrq/internal/cloud/transfer"
 	"github.com/pgslrq/pgslrq/internal/crypto/mpc"
 	"github.com/pgslrq/pgslrq/internal/crypto/paillier"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
@@ -62,6 +63,7 @@ type Server struct {
 type service struct {
 	pb.UnimplementedDSPServer
 	store     store.Store
+	transfer  *transfer.Server
 	dap       *rpc.Cloud
 	retention time.Duration
 	log       *slog.Logger
@@ -97,7 +99,9 @@ func New(ctx context.Context, cfg Config) (*Server, error) {
 		svc.dap.Close()
 		return nil, err
 	}
+	svc.transfer = &transfer.Server{Store: svc.store, Status: toStatus}
 	pb.RegisterDSPServer(server, svc)
+	pb.RegisterTransferServer(server, svc.transfer)
 	var stop context.CancelFunc
 	svc.life, stop = context.WithCancel(context.WithoutCancel(ctx))
 	svc.workers.Go(svc.sweep)

@@ -55,6 +55,7 @@ func (s *service) Commit(ctx context.Context, req *pb.CommitRequest) (*pb.Empty,
 	if ids.err != nil {
 		return nil, ids.err
 	}
+	defer s.transfer.Committing()()
 	return &pb.Empty{}, toStatus(s.store.Commit(ctx, c, time.Now()))
 }
 
