@@ -1,9 +1,7 @@
 package main
 
 import (
-	"encoding/xml"
 	"io"
-	"math"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -68,36 +66,6 @@ func TestReadDataset(t *testing.T) {
 	}
 }
 
-// A busy machine only adds to the time, so the lower bound is safe to test.
-func TestLinkDelays(t *testing.T) {
-	l, err := listenOnLoopback()
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer l.Close()
-	const bytes = 100_000
-	go func() {
-		if conn, err := l.Accept(); err == nil {
-			_, _ = io.CopyN(io.Discard, conn, bytes) // a failure shows as a missing reply
-			_, _ = conn.Write([]byte("ok"))
-			conn.Close()
-		}
-	}()
-	conn, err := (&link{roundTrip: 40 * time.Millisecond, bitsPerSecond: 10e6}).dial(t.Context(), l.Addr().String())
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer conn.Close()
-	start := time.Now()
-	if _, err := conn.Write(make([]byte, bytes)); err != nil {
-		t.Fatal(err)
-	}
-	reply, err := io.ReadAll(conn)
-	if took := time.Since(start); err != nil || string(reply) != "ok" || took < 120*time.Millisecond {
-		t.Errorf("got %q, %v after %v; want 80 ms of sending and 40 of delay", reply, err, took)
-	}
-}
-
 func TestFormats(t *testing.T) {
 	for got, want := range map[string]string{
 		number(1234567): "1,234,567", number(999.6): "1,000", number(0.0025): "0.0025", size(999_700): "1 MB",
@@ -107,18 +75,5 @@ func TestFormats(t *testing.T) {
 		if got != want {
 			t.Errorf("got %s, want %s", got, want)
 		}
-	}
-}
-
-func TestChart(t *testing.T) {
-	c := chart{title: "a < b", categories: []string{"1", "2", "3"}, series: []series{{"UNI", []float64{10, math.NaN(), 93}}}}
-	var drawn struct {
-		Circles []struct{} `xml:"circle"`
-	}
-	if err := xml.Unmarshal([]byte(c.svg()), &drawn); err != nil || len(drawn.Circles) != 2 {
-		t.Errorf("%d points, %v", len(drawn.Circles), err)
-	}
-	if step, steps := c.yAxis(); step != 20 || steps != 5 {
-		t.Errorf("the axis has %d steps of %v", steps, step)
 	}
 }

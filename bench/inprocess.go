@@ -6,6 +6,7 @@ import (
 	"net"
 	"os"
 
+	"github.com/pgslrq/pgslrq/bench/link"
 	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
 	"github.com/pgslrq/pgslrq/internal/host/stack"
 	"github.com/pgslrq/pgslrq/slrq"
@@ -16,7 +17,7 @@ const defaultBits = 2048
 // A setup says how to run all parties in this process. The links may be nil.
 type setup struct {
 	bits                 int
-	cloudLink, proxyLink *link
+	cloudLink, proxyLink *link.Link
 }
 
 func listenOnLoopback() (net.Listener, error) { return net.Listen("tcp", "127.0.0.1:0") }
@@ -30,10 +31,10 @@ func (b *bench) inProcess(ctx context.Context, s setup, use func(deployment) err
 	defer os.RemoveAll(dir)
 	cfg := stack.Config{Dir: dir, Listen: listenOnLoopback, NewKeys: s.newKeys}
 	if s.cloudLink != nil {
-		cfg.DSPDialer = s.cloudLink.dial
+		cfg.DSPDialer = s.cloudLink.Dial
 	}
 	if s.proxyLink != nil {
-		cfg.ProxyDialer = s.proxyLink.dial
+		cfg.ProxyDialer = s.proxyLink.Dial
 	}
 	running, err := stack.Start(ctx, cfg)
 	if err != nil {

@@ -34,27 +34,29 @@ type scale struct {
 	largeRows int           // the large table
 	trades    int           // the dashboard's table
 	queries   int           // for a figure in the targets
+	guesses   int           // of the estimator, for a figure
 	sweep     int           // queries for a point of a sweep
 	pgbench   time.Duration // for one run
 	full      bool          // every dataset, and the slowest baselines
 }
 
 var (
-	quick = scale{rows: 20_000, largeRows: 200_000, trades: 300_000, queries: 61, sweep: 11, pgbench: 2 * time.Second}
-	full  = scale{rows: 20_000, largeRows: 1_000_000, trades: 3_000_000, queries: 201, sweep: 21, pgbench: 5 * time.Second, full: true}
+	quick = scale{rows: 20_000, largeRows: 200_000, trades: 300_000, queries: 61, guesses: 30, sweep: 11, pgbench: 2 * time.Second}
+	full  = scale{rows: 20_000, largeRows: 1_000_000, trades: 3_000_000, queries: 201, guesses: 100, sweep: 21, pgbench: 5 * time.Second, full: true}
 )
 
 // A bench is one run.
 type bench struct {
 	scale
 	report
-	dataDir   string
-	workDir   string
-	keepDir   string         // where the dashboard's deployment outlasts the run
-	only      *regexp.Regexp // the dashboard's statements to run
-	oblivious bool           // the dashboard's table is
-	program   string         // the pgslrq command, once it is built
-	t         time.Duration  // T, measured before the current section
+	dataDir         string
+	workDir         string
+	keepDir         string         // where the dashboard's deployment outlasts the run
+	only            *regexp.Regexp // the dashboard's statements, or leakage's ways, to run
+	csv, csvColumns string         // leakage's data
+	oblivious       bool           // the dashboard's table is
+	program         string         // the pgslrq command, once it is built
+	t               time.Duration  // T, measured before the current section
 }
 
 type section struct {
@@ -69,6 +71,7 @@ var sections = []section{
 	{"bulk", (*bench).bulk},
 	{"keys", (*bench).keys},
 	{"strategies", (*bench).strategies},
+	{"leakage", (*bench).leakage},
 	{"loading", (*bench).loading},
 	{"writes", (*bench).writes},
 	{"relay", (*bench).relay},
@@ -95,9 +98,11 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 	rows := flags.Int("rows", 0, "rows of the small table, in place of 20,000")
 	largeRows := flags.Int("large-rows", 0, "rows of the large table, in place of the form's")
 	trades := flags.Int("trades", 0, "rows of the dashboard's table, in place of the form's")
-	flags.TextVar(b.only, "only", b.only, "run only the dashboard's statements that match this `pattern`")
+	flags.TextVar(b.only, "only", b.only, "run only the dashboard's statements, or leakage's ways, that match this `pattern`")
 	flags.BoolVar(&b.oblivious, "oblivious", false, "run the dashboard on an oblivious table")
 	flags.StringVar(&b.keepDir, "keep", "", "keep the dashboard's deployment in `folder`, and load it only if it is not there")
+	flags.StringVar(&b.csv, "csv", "", "a CSV `file` for leakage (default: generated data)")
+	flags.StringVar(&b.csvColumns, "columns", "price,volume", "its two numeric range `columns`; bounds are on the first")
 	profile := flags.String("cpuprofile", "", "write a CPU profile of this process to `file`")
 	flags.StringVar(&b.dataDir, "data", "", "`folder` with zipcodes.csv and ticks.csv (default: synthetic data only)")
 	flags.StringVar(&b.plotDir, "out", "", "`folder` for the plots (default: none are drawn)")

@@ -3,6 +3,9 @@ package main
 import (
 	"context"
 	"time"
+
+	"github.com/pgslrq/pgslrq/bench/link"
+	"github.com/pgslrq/pgslrq/bench/plot"
 )
 
 // cloudDelay slows the link between the clouds down.
@@ -10,7 +13,7 @@ func (b *bench) cloudDelay(ctx context.Context) error {
 	points := uniform(b.rows).points
 	b.header("Added round trip between the clouds", "Default window, "+number(b.rows)+" rows")
 	for _, roundTrip := range []time.Duration{0, time.Millisecond, 10 * time.Millisecond} {
-		err := b.inProcess(ctx, setup{bits: defaultBits, cloudLink: &link{roundTrip: roundTrip}}, func(d deployment) error {
+		err := b.inProcess(ctx, setup{bits: defaultBits, cloudLink: &link.Link{RoundTrip: roundTrip}}, func(d deployment) error {
 			if _, err := d.load(ctx, points, ""); err != nil {
 				return err
 			}
@@ -30,7 +33,7 @@ func (b *bench) cloudDelay(ctx context.Context) error {
 // strategies sets auto beside each forced strategy, by the part of the table that a
 // window holds, on a fast link to the clouds and on a slow one.
 func (b *bench) strategies(ctx context.Context) error {
-	proxyLink := new(link)
+	proxyLink := new(link.Link)
 	return b.inProcess(ctx, setup{bits: defaultBits, proxyLink: proxyLink}, func(d deployment) error {
 		points := uniform(b.largeRows).points
 		if _, err := d.load(ctx, points, ""); err != nil {
@@ -40,11 +43,11 @@ func (b *bench) strategies(ctx context.Context) error {
 			name, plot string
 			rate       float64
 		}{{"a fast link", "strategies-fast", 0}, {"100 Mbit/s", "strategies-slow", 100e6}} {
-			proxyLink.setRate(l.rate)
+			proxyLink.SetRate(l.rate)
 			title := number(len(points)) + " rows, " + l.name
 			b.text("%s:", title)
 			c, err := b.bySelectivity(ctx, d, points)
-			if c.title = "Median query time: " + title; err == nil {
+			if c.Title = "Median query time: " + title; err == nil {
 				err = b.plot(l.plot, c)
 			}
 			if err != nil {
@@ -55,28 +58,28 @@ func (b *bench) strategies(ctx context.Context) error {
 	})
 }
 
-func (b *bench) bySelectivity(ctx context.Context, d deployment, points []point) (chart, error) {
-	c := chart{xLabel: "Window, part of the space", yLabel: "ms", logarithmic: true}
+func (b *bench) bySelectivity(ctx context.Context, d deployment, points []point) (plot.Chart, error) {
+	c := plot.Chart{XLabel: "Window, part of the space", YLabel: "ms", Logarithmic: true}
 	header := []string{"Window", "Result rows"}
 	for _, strategy := range []string{"auto", "index", "fetch", "scan"} {
-		header, c.series = append(header, "`"+strategy+"`"), append(c.series, series{name: strategy})
+		header, c.Series = append(header, "`"+strategy+"`"), append(c.Series, plot.Series{Name: strategy})
 	}
 	b.header(header...)
 	for _, area := range []float64{defaultShape.area, 0.0002, 0.001, 0.01, 0.1} {
 		windows := affordable(shape{area, defaultShape.aspect}.windows(points, b.sweep))
 		cells := []string{percent(area), number(medianRows(windows))}
-		for i, s := range c.series {
+		for i, s := range c.Series {
 			some := windows
-			if s.name == "scan" {
+			if s.Name == "scan" {
 				some = windows[:1]
 			}
-			took, err := d.medianUnder(ctx, s.name, some)
+			took, err := d.medianUnder(ctx, s.Name, some)
 			if err != nil {
 				return c, err
 			}
-			cells, c.series[i].values = append(cells, duration(took)), append(s.values, took.Seconds()*1000)
+			cells, c.Series[i].Values = append(cells, duration(took)), append(s.Values, took.Seconds()*1000)
 		}
-		c.categories = append(c.categories, percent(area))
+		c.Categories = append(c.Categories, percent(area))
 		b.row(cells...)
 	}
 	return c, nil

@@ -5,11 +5,14 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/pgslrq/pgslrq/bench/plot"
 	"github.com/pgslrq/pgslrq/internal/crypto/mont"
 )
 
@@ -29,6 +32,17 @@ func (r *report) header(columns ...string) {
 }
 
 func (r *report) row(cells ...string) { fmt.Fprintf(r.out, "| %s |\n", strings.Join(cells, " | ")) }
+
+// plot writes name.svg, if the run has a folder for plots.
+func (r *report) plot(name string, c plot.Chart) error {
+	if r.plotDir == "" {
+		return nil
+	}
+	if err := os.MkdirAll(r.plotDir, 0o755); err != nil {
+		return err
+	}
+	return os.WriteFile(filepath.Join(r.plotDir, name+".svg"), []byte(c.SVG()), 0o644)
+}
 
 func (r *report) targetHeader() { r.header("Measure", "Figure", "Target", "Met") }
 

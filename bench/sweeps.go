@@ -6,6 +6,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/pgslrq/pgslrq/bench/plot"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
@@ -96,10 +97,10 @@ func (b *bench) atDefaults(ctx context.Context, d deployment, datasets []dataset
 }
 
 func (b *bench) runSweep(ctx context.Context, atDefault deployment, s sweep, datasets []dataset) error {
-	c := chart{title: "Median query time through the proxy", xLabel: s.parameter, yLabel: "ms"}
+	c := plot.Chart{Title: "Median query time through the proxy", XLabel: s.parameter, YLabel: "ms"}
 	header := []string{s.parameter}
 	for _, data := range datasets {
-		header, c.series = append(header, data.name), append(c.series, series{name: data.name})
+		header, c.Series = append(header, data.name), append(c.Series, plot.Series{Name: data.name})
 	}
 	write := "Build"
 	if s.trials[0].inserted > 0 {
@@ -121,7 +122,7 @@ func (b *bench) runSweep(ctx context.Context, atDefault deployment, s sweep, dat
 						first = o
 					}
 				}
-				cells, c.series[i].values = append(cells, cell), append(c.series[i].values, value)
+				cells, c.Series[i].Values = append(cells, cell), append(c.Series[i].Values, value)
 			}
 			return nil
 		}
@@ -134,7 +135,7 @@ func (b *bench) runSweep(ctx context.Context, atDefault deployment, s sweep, dat
 		if err != nil {
 			return err
 		}
-		c.categories = append(c.categories, t.label)
+		c.Categories = append(c.Categories, t.label)
 		b.row(append(cells, duration(first.write), size(first.table.Bytes), size(medianOf(first.stats, bytesBetween)))...)
 	}
 	return b.plot(s.name, c)

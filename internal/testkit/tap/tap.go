@@ -8,9 +8,11 @@ import (
 	"net"
 	"strings"
 	"testing"
+	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
@@ -30,24 +32,35 @@ type Hooks struct {
 // Start relays to the cloud at addr until the test ends, and returns its own address.
 func Start(t testing.TB, addr string, h Hooks) string {
 	t.Helper()
-	const most = 64 << 20
-	conn, err := grpc.NewClient(addr, grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(most)))
+	own, stop, err := Listen(addr, h)
 	if err != nil {
 		t.Fatal(err)
 	}
-	server := grpc.NewServer(grpc.MaxRecvMsgSize(most), grpc.WaitForHandlers(true), grpc.UnknownServiceHandler(func(_ any, in grpc.ServerStream) error {
+	t.Cleanup(stop)
+	return own
+}
+
+// Listen is Start outside a test. It relays until stop is called.
+func Listen(addr string, h Hooks) (own string, stop func(), err error) {
+	const most = 64 << 20
+	conn, err := grpc.NewClient(addr, grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(most)))
+	if err != nil {
+		return "", nil, err
+	}
+	pings := grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: time.Second, PermitWithoutStream: true})
+	server := grpc.NewServer(pings, grpc.MaxRecvMsgSize(most), grpc.WaitForHandlers(true), grpc.UnknownServiceHandler(func(_ any, in grpc.ServerStream) error {
 		return h.relay(in, conn)
 	}))
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
-		t.Fatal(err)
+		conn.Close()
+		return "", nil, err
 	}
 	go func() { _ = server.Serve(l) }()
-	t.Cleanup(func() {
+	return l.Addr().String(), func() {
 		server.Stop()
 		conn.Close()
-	})
-	return l.Addr().String()
+	}, nil
 }
 
 func (h Hooks) relay(in grpc.ServerStream, conn *grpc.ClientConn) (err error) {

@@ -1,4 +1,5 @@
-package main
+// Package link makes loopback as slow as a real network.
+package link
 
 import (
 	"context"
@@ -8,10 +9,10 @@ import (
 	"time"
 )
 
-// A link slows down the connections that are dialled through it. They share
+// A Link slows down the connections that are dialled through it. They share
 // its bandwidth, in each direction.
-type link struct {
-	roundTrip     time.Duration
+type Link struct {
+	RoundTrip     time.Duration
 	bitsPerSecond float64 // 0 is no limit
 
 	mu   sync.Mutex
@@ -19,7 +20,7 @@ type link struct {
 }
 
 // arrival returns when n bytes that are sent now reach the other end.
-func (l *link) arrival(direction, n int) time.Time {
+func (l *Link) arrival(direction, n int) time.Time {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	sent := time.Now()
@@ -30,10 +31,11 @@ func (l *link) arrival(direction, n int) time.Time {
 		sent = sent.Add(time.Duration(float64(8*n) / l.bitsPerSecond * float64(time.Second)))
 		l.free[direction] = sent
 	}
-	return sent.Add(l.roundTrip / 2)
+	return sent.Add(l.RoundTrip / 2)
 }
 
-func (l *link) dial(ctx context.Context, addr string) (net.Conn, error) {
+// Dial opens a connection through the link.
+func (l *Link) Dial(ctx context.Context, addr string) (net.Conn, error) {
 	far, err := new(net.Dialer).DialContext(ctx, "tcp", addr)
 	if err != nil {
 		return nil, err
@@ -45,7 +47,7 @@ func (l *link) dial(ctx context.Context, addr string) (net.Conn, error) {
 }
 
 // carry delivers what it reads from src when it is due, and closes dst at the end.
-func (l *link) carry(direction int, dst io.WriteCloser, src io.Reader) {
+func (l *Link) carry(direction int, dst io.WriteCloser, src io.Reader) {
 	type packet struct {
 		data []byte
 		due  time.Time
@@ -72,7 +74,8 @@ func (l *link) carry(direction int, dst io.WriteCloser, src io.Reader) {
 	}
 }
 
-func (l *link) setRate(bitsPerSecond float64) {
+// SetRate limits the bandwidth; 0 is no limit.
+func (l *Link) SetRate(bitsPerSecond float64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.bitsPerSecond = bitsPerSecond

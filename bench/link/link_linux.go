@@ -1,4 +1,4 @@
-package main
+package link
 
 import (
 	"syscall"
