@@ -2,6 +2,7 @@ package deploy
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -106,8 +108,13 @@ type process struct {
 
 func spawn(t testing.TB, args ...string) *process {
 	t.Helper()
-	p := &process{cmd: exec.Command(binary, args...), exited: make(chan struct{})}
-	p.cmd.Env = append(os.Environ(), "PGSLRQ_LOG_FORMAT=json")
+	return spawnWith(t, binary, nil, args...)
+}
+
+func spawnWith(t testing.TB, program string, env []string, args ...string) *process {
+	t.Helper()
+	p := &process{cmd: exec.Command(program, args...), exited: make(chan struct{})}
+	p.cmd.Env = slices.Concat(os.Environ(), env, []string{"PGSLRQ_LOG_FORMAT=json"})
 	p.cmd.SysProcAttr = childAttr
 	p.cmd.Stdout, p.cmd.Stderr, p.cmd.WaitDelay = p, p, time.Second
 	check(t, p.cmd.Start())
@@ -188,7 +195,8 @@ type node struct {
 	*process
 	*relay
 	party, dir string
-	flags      []string
+	flags, env []string
+	program    string // "" for today's
 	monitor    string
 }
 
@@ -211,7 +219,7 @@ func newNode(t *testing.T, party string, flags ...string) *node {
 }
 
 func (n *node) launch(t testing.TB) {
-	n.process = spawn(t, append([]string{n.party, "--dir", n.dir, "--listen", "127.0.0.1:0", "--monitor", "127.0.0.1:0"}, n.flags...)...)
+	n.process = spawnWith(t, cmp.Or(n.program, binary), n.env, append([]string{n.party, "--dir", n.dir, "--listen", "127.0.0.1:0", "--monitor", "127.0.0.1:0"}, n.flags...)...)
 }
 
 // start starts nodes side by side, and waits until each is ready.
