@@ -18,8 +18,8 @@ func init() { register(newLoadCommand) }
 func newLoadCommand() *cobra.Command {
 	var flags loadFlags
 	cmd := &cobra.Command{
-		Use:   "load --dsn URL --table NAME --range-columns A,B FILE",
-		Short: "Create an encrypted table from a CSV, TSV, xlsx or Parquet file",
+		Use:   "load --dsn URL --table NAME [--range-columns A,B] [--primary-key K] FILE",
+		Short: "Load a CSV, TSV, xlsx or Parquet file into an encrypted table",
 		Long: `Load reads the whole file, prints the table that it makes, and sends the rows
 through the proxy in one transaction: all of them are loaded, or none.
 
@@ -28,7 +28,8 @@ header, and the spelling of numbers and dates are worked out from the content.
 Where it can be read in two ways, load stops and names the flag that settles it.`,
 		Example: `  pgslrq load --dry-run trades.xlsx
   pgslrq load --dsn "$(cat vault/dsn)" --table trades --range-columns price,volume trades.xlsx
-  pgslrq load --dsn "$(cat vault/dsn)" --table trades --append --date-order dmy more.csv.gz`,
+  pgslrq load --dsn "$(cat vault/dsn)" --table trades --append --date-order dmy more.csv.gz
+  pgslrq load --dsn "$(cat vault/dsn)" --table people --primary-key id --upsert people.parquet`,
 		Args: func(cmd *cobra.Command, args []string) error {
 			if len(args) > 1 || len(args) == 0 && isTerminal(cmd.InOrStdin()) {
 				return errors.New(`give one file to load, or "-" for standard input (see pgslrq load --help)`)
@@ -69,11 +70,9 @@ func runLoad(cmd *cobra.Command, in io.Reader, flags *loadFlags) error {
 		}
 		defer conn.Close(ctx)
 	}
-	bar := loadProgress{w: cmd.ErrOrStderr()}
-	if isTerminal(bar.w) {
-		opts.Progress = bar.show
-	}
-	defer bar.clear()
+	bar := newLoadProgress(cmd.ErrOrStderr(), progressLineInterval)
+	defer bar.close()
+	opts.Progress = bar.show
 
 	plan, err := load.Prepare(ctx, conn, in, opts)
 	if err != nil {
@@ -88,6 +87,7 @@ func runLoad(cmd *cobra.Command, in io.Reader, flags *loadFlags) error {
 	if flags.dryRun {
 		return plan.Check(ctx)
 	}
+	defer context.AfterFunc(ctx, bar.stopping)()
 	if err := plan.Run(ctx, conn); err != nil {
 		return err
 	}

@@ -1,7 +1,9 @@
 package main
 
 import (
+	"fmt"
 	"io"
+	"sync"
 	"time"
 
 	"github.com/schollz/progressbar/v3"
@@ -9,23 +11,67 @@ import (
 	"github.com/pgslrq/pgslrq/internal/load"
 )
 
-// loadProgress draws one bar for each stage of a load, on one line. A failure
-// to draw is no reason to stop loading, so the bar's errors are dropped.
+// progressLineInterval is how often a load that has no terminal says how far it is.
+const progressLineInterval = 10 * time.Second
+
+// loadProgress shows each stage of a load: as a bar on a terminal, and
+// elsewhere as a line now and then. A failure to draw is no reason to stop
+// loading, so the bar's errors are dropped.
 type loadProgress struct {
-	w     io.Writer
-	stage load.Stage
-	bar   *progressbar.ProgressBar
+	w        io.Writer
+	terminal bool
+	lines    *time.Timer
+
+	mu      sync.Mutex
+	stage   load.Stage // "" between stages
+	done    float64
+	stopped bool // it takes no more reports
+	bar     *progressbar.ProgressBar
+}
+
+func newLoadProgress(w io.Writer, interval time.Duration) *loadProgress {
+	p := &loadProgress{w: w, terminal: isTerminal(w)}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.lines = time.AfterFunc(interval, func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		switch {
+		case p.terminal || p.stopped:
+			return
+		case p.stage == "":
+		case p.done == load.Unknown:
+			fmt.Fprintf(w, "%s…\n", p.stage)
+		default:
+			fmt.Fprintf(w, "%s: %.0f%%\n", p.stage, 100*p.done)
+		}
+		p.lines.Reset(interval)
+	})
+	return p
 }
 
 func (p *loadProgress) show(stage load.Stage, done float64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !p.stopped {
+		p.draw(stage, done)
+	}
+}
+
+func (p *loadProgress) draw(stage load.Stage, done float64) {
 	const steps, spinner = 1000, -1
-	if stage != p.stage {
-		p.clear()
+	if stage != p.stage || (done == load.Unknown) != (p.done == load.Unknown) {
+		p.erase()
+	}
+	if p.stage, p.done = stage, done; !p.terminal {
+		return
+	}
+	if p.bar == nil {
 		length := steps
-		if stage == load.Encrypting {
+		if done == load.Unknown {
 			length = spinner
 		}
-		p.stage, p.bar = stage, progressbar.NewOptions(length,
+		p.bar = progressbar.NewOptions(length,
 			progressbar.OptionSetWriter(p.w),
 			progressbar.OptionSetDescription(string(stage)),
 			progressbar.OptionSetWidth(30),
@@ -33,12 +79,37 @@ func (p *loadProgress) show(stage load.Stage, done float64) {
 			progressbar.OptionClearOnFinish(),
 			progressbar.OptionSetRenderBlankState(true))
 	}
-	_ = p.bar.Set(min(int(done*steps), steps-1))
+	_ = p.bar.Set(min(max(int(done*steps), 0), steps-1))
 }
 
+// stopping says why an interrupted load has not ended yet.
+func (p *loadProgress) stopping() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !p.stopped {
+		p.draw("waiting for the proxy to stop; interrupt again to leave", load.Unknown)
+		p.stopped = true
+	}
+}
+
+// clear makes room for other output, until the next stage.
 func (p *loadProgress) clear() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.erase()
+}
+
+func (p *loadProgress) close() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.lines.Stop()
+	p.erase()
+	p.stopped = true
+}
+
+func (p *loadProgress) erase() {
 	if p.bar != nil {
 		_ = p.bar.Finish()
-		p.stage, p.bar = "", nil
 	}
+	p.stage, p.bar = "", nil
 }

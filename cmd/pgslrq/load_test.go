@@ -6,7 +6,10 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"testing/synctest"
+	"time"
 
+	"github.com/pgslrq/pgslrq/internal/load"
 	"github.com/pgslrq/pgslrq/internal/testkit/stacktest"
 )
 
@@ -40,11 +43,31 @@ func TestLoadDryRunFromStandardInput(t *testing.T) {
 	}
 }
 
+func TestLoadProgressWithoutATerminal(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var log strings.Builder
+		p := newLoadProgress(&log, time.Second)
+		time.Sleep(time.Second / 2)
+		for _, step := range []func(){
+			func() { p.show(load.Reading, 0.25) }, p.clear, func() { p.show(load.Encrypting, load.Unknown) }, p.close,
+		} {
+			step()
+			time.Sleep(time.Second)
+		}
+		if want := "reading: 25%\nencrypting…\n"; log.String() != want {
+			t.Errorf("got %q, want %q", &log, want)
+		}
+	})
+}
+
 func TestLoadNamesTheWayOut(t *testing.T) {
 	for args, way := range map[string]string{
 		"--table t -":                   "--dsn",
 		"--dsn x -":                     "--table",
-		"--dsn x --table t -":           "--range-columns",
+		"--append --upsert -":           "only one of",
+		"--dry-run --escape slash -":    "backslash",
+		"--dry-run --rename a -":        "column=name",
+		"--dry-run --decimal day=dot -": "point or comma",
 		"--dry-run a b":                 "one file",
 		"--dry-run absent.csv":          "no such file",
 		"--dry-run --type a -":          "column=type",

@@ -4,36 +4,33 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"math"
+	"math/big"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 	"unicode/utf8"
 
 	"github.com/pgslrq/pgslrq/internal/load/source"
 	"github.com/pgslrq/pgslrq/internal/load/value"
 )
 
-// Errors here finish a sentence that begins with the value.
-var (
-	errNoZone  = errors.New("has no offset from UTC, and the column is timestamptz: say where it was written with --time-zone, such as UTC or Europe/Paris")
-	errHasZone = errors.New("has an offset from UTC, which the column's type would drop: give the zone to convert it to with --time-zone")
-)
-
 // convert spells a cell so that PostgreSQL reads it as the column's type under
-// any settings, or reports that it is NULL.
+// any settings, or reports that it is NULL. An error finishes a sentence that
+// begins with the value.
 func (p *Plan) convert(c *column, cell source.Cell) (text string, null bool, err error) {
-	s, family := value.Trim(cell.Text), c.typ.family
+	s, family := c.trim(cell.Text), c.typ.family
+	exact := cell.Kind == source.Exact || cell.Kind == source.Binary
 	switch {
 	case cell.Kind == source.Null || slices.Contains(p.opts.Nulls, s):
 		return "", true, nil
-	case family == byteaFamily && (cell.Kind == source.Binary || cell.Kind == source.Exact):
+	case family == byteaFamily && exact:
 		return `\x` + hex.EncodeToString([]byte(cell.Text)), false, nil
-	case family == textFamily:
-		kept := cell.Kind == source.Exact || cell.Kind == source.Binary || cell.Kind == source.Guarded && !p.quotesAll
+	case family == textFamily || family == byteaFamily:
+		// Where every field is in quotes, they protect nothing.
+		kept := exact || cell.Kind == source.Guarded && p.kinds&bit(source.Typed) != 0
 		switch {
-		case cell.Kind == source.Exact || cell.Kind == source.Binary || p.opts.Verbatim:
+		case exact || p.opts.Verbatim:
 			s = cell.Text
 		case kept:
 			s = value.Compose(cell.Text)
@@ -45,15 +42,23 @@ func (p *Plan) convert(c *column, cell source.Cell) (text string, null bool, err
 		return "", true, nil
 	case family == boolFamily:
 		truth, _, ok := value.ParseBool(s)
-		return strconv.FormatBool(truth), false, c.unless(ok)
+		return strconv.FormatBool(truth), false, c.unless(ok, s)
 	case family.isNumber():
-		text, err = c.convertNumber(s, cell.Kind == source.Native)
+		text, err = c.convertNumber(s, cell.Kind == source.Native, p.opts.Round)
 		return text, false, err
 	case family >= timeFamily:
-		text, err = p.convertMoment(c, s)
+		text, err = c.convertMoment(s, &p.opts)
 		return text, false, err
 	}
 	return s, false, checkText(s)
+}
+
+// trim removes stray spaces, and line breaks too around what is known to be no text.
+func (c *column) trim(s string) string {
+	if c.origin != inferred && c.typ.family >= boolFamily {
+		s = strings.TrimSpace(s)
+	}
+	return value.Trim(s)
 }
 
 func checkText(s string) error {
@@ -67,34 +72,66 @@ func checkText(s string) error {
 }
 
 // unless returns the error for a value that is not of the column's type.
-func (c *column) unless(ok bool) error {
+func (c *column) unless(ok bool, s string) error {
 	if ok {
 		return nil
 	}
-	return fmt.Errorf("is not a value of type %s: mend it, or name it with --null if it means no value", c.typ.name)
+	return fmt.Errorf("is not a value of type %s: mend it, or give %s if it means no value", c.typ.name, nullFlag(s))
+}
+
+func nullFlag(s string) string {
+	const longest = 100
+	if len(s) > longest {
+		return "it as --null"
+	}
+	return "--null " + value.Argument(s)
 }
 
 func (c *column) errRounded() error {
-	return fmt.Errorf("does not fit type %s without rounding", c.typ.name)
+	return fmt.Errorf("does not fit type %s without rounding: give --round to allow that", c.typ.name)
 }
 
-func (c *column) convertNumber(s string, native bool) (string, error) {
-	mark := marks[c.reading]
+// Spellings that only PostgreSQL gives a number.
+var (
+	otherBase  = regexp.MustCompile(`(?i)^[+-]?0(x(_?[\da-f])+|o(_?[0-7])+|b(_?[01])+)$`)
+	underscore = regexp.MustCompile(`^[+-]?(\d(_?\d)*)?(\.(\d(_?\d)*)?)?([eE][+-]?\d(_?\d)*)?$`)
+	anyLength  = regexp.MustCompile(`^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$`)
+	anyFloat   = regexp.MustCompile(`(?i)^[+-]?(nan(\(\w*\))?|0x([\da-f]+\.?[\da-f]*|\.[\da-f]+)(p[+-]?\d+)?)$`)
+)
+
+func (c *column) convertNumber(s string, native, round bool) (string, error) {
+	mark, family := marks[c.reading], c.typ.family
 	if native {
 		mark = value.Point
 	}
-	if c.typ.family == floatFamily && strings.EqualFold(s, "nan") {
-		return "NaN", nil
-	}
 	n, ok := value.ParseNumber(s, mark)
-	if !ok {
-		return "", c.unless(ok)
+	switch plain := strings.ReplaceAll(s, "_", ""); {
+	case ok:
+	case family != integerFamily && strings.EqualFold(s, "nan"):
+		return "NaN", nil
+	case otherBase.MatchString(s):
+		whole, _ := new(big.Int).SetString(s, 0)
+		n.Text = whole.String()
+	case family == floatFamily && anyFloat.MatchString(s):
+		return s, nil
+	case !underscore.MatchString(s) || !anyLength.MatchString(plain) || mark == value.Comma && strings.Contains(s, "."):
+		return "", c.unless(ok, s)
+	default:
+		if n, ok = value.ParseNumber(plain, value.Point); !ok && (c.typ.decimals < 0 || round) {
+			return plain, nil // too long to be written out
+		} else if !ok {
+			return "", c.errRounded()
+		}
 	}
 	if c.typ.decimals >= 0 && n.Decimals() > c.typ.decimals {
-		return "", c.errRounded()
+		if !round {
+			return "", c.errRounded()
+		}
+		exact, _ := new(big.Rat).SetString(n.Text)
+		n.Text = exact.FloatString(c.typ.decimals) // halves go away from zero, as in PostgreSQL
 	}
 	var err error
-	switch c.typ.family {
+	switch family {
 	case integerFamily:
 		n.Text, _, _ = strings.Cut(n.Text, ".")
 		_, err = strconv.ParseInt(n.Text, 10, c.typ.bits)
@@ -105,84 +142,4 @@ func (c *column) convertNumber(s string, native bool) (string, error) {
 		return "", fmt.Errorf("is out of range for type %s", c.typ.name)
 	}
 	return n.Text, nil
-}
-
-func (p *Plan) convertMoment(c *column, s string) (string, error) {
-	family := c.typ.family
-	m, ok := value.ParseMoment(s)
-	var t time.Time
-	switch {
-	case family == timeFamily:
-		t, ok = t.Add(m.SinceMidnight), ok && !m.HasDate
-	case ok:
-		t, ok = m.Time(orders[c.reading], p.opts.FirstYear)
-	case s == "infinity" || s == "-infinity":
-		return s, nil
-	case c.origin == fromFlag:
-		t, ok = dayNumber(s)
-	}
-	if !ok {
-		return "", c.unless(ok)
-	}
-
-	zone := p.opts.TimeZone
-	switch {
-	case m.Zoned && family == instantFamily:
-		t = t.Add(-m.Offset)
-	case m.Zoned && zone == nil:
-		return "", errHasZone
-	case m.Zoned:
-		t = t.Add(-m.Offset).In(zone)
-	case family == instantFamily && zone == nil:
-		return "", errNoZone
-	case family == instantFamily:
-		var err error
-		if t, err = inZone(t, zone); err != nil {
-			return "", err
-		}
-	}
-	hour, minute, second := t.Clock()
-	if d := c.typ.decimals; d >= 0 && d < 6 && t.Nanosecond()%int(math.Pow10(9-d)) != 0 ||
-		family == dateFamily && hour+minute+second != 0 {
-		return "", c.errRounded()
-	}
-	switch family {
-	case timeFamily:
-		return t.Format(value.ClockLayout), nil
-	case dateFamily:
-		return t.Format(time.DateOnly), nil
-	case timestampFamily:
-		return t.Format(value.TimestampLayout), nil
-	}
-	return t.UTC().Format(value.InstantLayout), nil
-}
-
-// dayNumber reads a number that the user says is a date: 20260304, or a
-// spreadsheet's 46085.5.
-func dayNumber(s string) (time.Time, bool) {
-	if t, err := time.Parse("20060102", s); err == nil {
-		return t, true
-	}
-	days, clock, ok := value.ParseSerial(strings.Replace(s, ",", ".", 1))
-	day, _ := value.SerialDay(days, false)
-	return day.Add(clock), ok && isRecentSerial(int64(days))
-}
-
-// inZone returns the one instant at which a zone's clocks show wall.
-func inZone(wall time.Time, zone *time.Location) (time.Time, error) {
-	var found []time.Time
-	for _, side := range []time.Duration{-24 * time.Hour, 24 * time.Hour} {
-		_, offset := wall.Add(side).In(zone).Zone()
-		t := wall.Add(-time.Duration(offset) * time.Second)
-		if _, then := t.In(zone).Zone(); then == offset && !slices.ContainsFunc(found, t.Equal) {
-			found = append(found, t)
-		}
-	}
-	switch len(found) {
-	case 0:
-		return wall, fmt.Errorf("never happened in %s, where the clocks went forward", zone)
-	case 2:
-		return wall, fmt.Errorf("happened twice in %s, where the clocks went back: write its offset, or load the column as timestamp", zone)
-	}
-	return found[0], nil
 }

@@ -88,4 +88,4 @@ func gzipped(t testing.TB, s string) string {
 	return b.String()
 }
 
-func typed(column, as string) Options { return Options{Types: []Override{{column, as}}} }
+func typed(column, as string) Options { return Options{Types: []Setting[string]{{column, as}}} }

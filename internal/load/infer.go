@@ -1,10 +1,14 @@
 package load
 
 import (
+	"cmp"
 	"fmt"
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/pgslrq/pgslrq/internal/load/source"
+	"github.com/pgslrq/pgslrq/internal/load/value"
 )
 
 // settle chooses each column's reading and type from the survey.
@@ -16,7 +20,7 @@ func (p *Plan) settle() error {
 		if best[i], err = p.bestReadings(c); err != nil {
 			return err
 		}
-		if len(best[i]) == 1 && !c.profile.misfits[best[i][0]].any() {
+		if len(best[i]) == 1 && !c.profile.misfits[best[i][0]].any() && c.decimal == 0 && c.order == "" {
 			shown[best[i][0]] = c
 		}
 	}
@@ -36,7 +40,7 @@ func (p *Plan) settle() error {
 	return nil
 }
 
-// witnesses holds, for each reading, a column that allows no other.
+// witnesses holds, for each reading, a column whose values allow no other.
 type witnesses [readings]*column
 
 // allows reports whether the flags and the column's type leave a reading open.
@@ -44,9 +48,14 @@ func (p *Plan) allows(c *column, r reading) bool {
 	open := c.origin == inferred
 	switch {
 	case marks[r] != 0:
-		return (open || c.typ.family.isNumber()) && (p.opts.Decimal == 0 || p.opts.Decimal == marks[r])
+		mark := cmp.Or(c.decimal, p.opts.Decimal)
+		// A column that fits only the other mark keeps it, unless its commas may be a list's.
+		own := c.decimal == 0 && !c.profile.misfits[r].any() && c.profile.misfits[asPoint+asComma-r].any() &&
+			(r == asPoint || !open || !p.file.CommaSeparated)
+		return (open || c.typ.family.isNumber()) && (mark == 0 || mark == marks[r] || own)
 	case orders[r] != "":
-		return (open || c.typ.family.isDate()) && (p.opts.DateOrder == "" || p.opts.DateOrder == orders[r])
+		order := cmp.Or(c.order, p.opts.DateOrder)
+		return (open || c.typ.family.isDate()) && (order == "" || order == orders[r])
 	}
 	return open
 }
@@ -68,34 +77,69 @@ func (p *Plan) bestReadings(c *column) ([]reading, error) {
 	if c.origin != inferred {
 		return best, nil // the second pass names any value that does not fit
 	}
-	misfits := f.misfits[best[0]]
+	misfits, number := f.misfits[best[0]], marks[best[0]] != 0
 	switch {
 	case f.plain == 0:
-	case f.codes.any() && marks[best[0]] != 0:
+	case number && f.codes.any():
 		if !misfits.any() {
 			p.note("%s is text, to keep codes such as %s as they are", c.name, f.codes)
 		}
-	case f.repriced.any() && !misfits.any():
-		return nil, p.keepAsText(c, f.repriced, "is in another currency than "+f.priced.String())
+	case number && !misfits.any():
+		if isText, err := p.keepsText(c, best[0]); isText {
+			return nil, err
+		}
+		return best, nil
 	case !misfits.any():
 		return best, nil
-	case 2*f.plain >= f.values && misfits.count < f.values:
-		return nil, p.keepAsText(c, misfits, "is not "+best[0].describe()+", as other values are")
 	case 2*f.plain >= f.values:
-		return nil, p.keepAsText(c, misfits, "cannot be read as it is written, or as the flags say")
+		problem := "is not " + best[0].describe() + ", as other values are"
+		if misfits.count == f.values {
+			problem = "cannot be read as it is written, or as the flags say"
+		}
+		return nil, p.keepAsText(c, misfits, fmt.Sprintf("%s (%s)", problem, plural(misfits.count, "such value")), misfits.null+" if it means no value")
 	}
 	return nil, nil
+}
+
+// keepsText reports whether a column of numbers is text all the same, since as
+// numbers its values would mean something else.
+func (p *Plan) keepsText(c *column, r reading) (bool, error) {
+	f := &c.profile
+	asNumbers := c.flag("--type", "numeric") + " to read them as numbers"
+	textKinds := []source.Kind{source.String, source.Marked}
+	if p.filledKinds&bit(source.Typed) != 0 {
+		textKinds = append(textKinds, source.Guarded, source.Quoted)
+	}
+	switch clash := f.numbers[r].clash(textKinds...); {
+	case f.repriced.any():
+		return true, p.keepAsText(c, f.repriced, "is in another currency or unit than "+f.priced.String(), "")
+	case f.shares && f.bare.any():
+		return true, p.keepAsText(c, f.bare, "is no percentage, as "+f.priced.String()+" is", asNumbers+", 7% as 0.07")
+	case f.marked.count == f.values && p.filledKinds != bit(source.Marked):
+		p.note("%s is text, as the file marks values such as %s; give %s", c.name, f.marked, asNumbers)
+		return true, nil
+	case clash.any():
+		return true, p.keepAsText(c, clash, "is stored as text, and as a number could equal a value that is written otherwise", asNumbers)
+	}
+	return false, nil
 }
 
 // keepAsText reports a column that a few values keep from being more than
 // text. Text loses nothing, but in a range column it would order 9 after 10,
 // so there it is an error unless words are a third of the values or more.
-func (p *Plan) keepAsText(c *column, odd tally, problem string) error {
-	message := fmt.Sprintf("%s: %s %s (%s)", c.at(odd.line), odd.text, problem, plural(odd.count, "such value"))
-	if f := &c.profile; slices.Contains(p.ranges, c) && 3*f.plain > 2*f.values {
-		return fmt.Errorf("%s: mend it, give --null %s if it means no value, or keep the column as text with --type %s=text", message, odd.text, c.name)
+func (p *Plan) keepAsText(c *column, odd tally, problem, remedy string) error {
+	message := fmt.Sprintf("%s: %s %s", c.at(odd.line), odd.text, problem)
+	switch f := &c.profile; {
+	case slices.Contains(p.ranges, c) && 3*f.plain > 2*f.values:
+		if remedy != "" {
+			remedy += ", or "
+		}
+		return fmt.Errorf("%s: mend it, or give %s%s to keep the column as text", message, remedy, c.flag("--type", "text"))
+	case remedy != "":
+		p.note("%s, so the column is text; give %s", message, remedy)
+	default:
+		p.note("%s, so the column is text", message)
 	}
-	p.note("%s, so the column is text; if that means no value, give --null %s", message, odd.text)
 	return nil
 }
 
@@ -103,52 +147,51 @@ func (r reading) describe() string {
 	return [readings]string{
 		asPoint: "a number", asComma: "a number with a decimal comma",
 		asDMY: "a date", asMDY: "a date with the month first", asYMD: "a date with the year first",
-		asTime: "a time of day", asBool: "true or false", asUUID: "a UUID",
+		asTime: "a time of day", asInterval: "a length of time", asBool: "true or false", asUUID: "a UUID",
 	}[r]
 }
 
-// choose picks among a column's best readings, by what other columns show.
+// choose picks among a column's best readings. Where its own values leave two
+// meanings it asks, since another column may have come from another source.
 func (p *Plan) choose(c *column, best []reading, shown witnesses) error {
 	f := &c.profile
 	c.reading = best[0]
 	number := marks[c.reading] != 0
 	// In a comma-separated file, "1,2" beside 1.5 is more likely a list.
-	if c.reading == asComma && c.origin == inferred && p.opts.Decimal == 0 && p.file.CommaSeparated && shown[asPoint] != nil {
-		return fmt.Errorf("%s: %s seems to have a decimal comma, and %s has decimal points: say which it is with --type %s=numeric or --type %[4]s=text",
-			c.at(f.misfits[asPoint].line), f.misfits[asPoint].text, shown[asPoint].name, c.name)
+	if c.reading == asComma && c.origin == inferred && cmp.Or(c.decimal, p.opts.Decimal) == 0 && p.file.CommaSeparated && shown[asPoint] != nil {
+		return fmt.Errorf("%s: %s seems to have a decimal comma, and %s has decimal points: say which it is with %s or %s",
+			c.at(f.misfits[asPoint].line), f.misfits[asPoint].text, shown[asPoint].name, c.flag("--type", "numeric"), c.flag("--type", "text"))
 	}
-	if len(best) == 1 || !f.twoWays.any() || f.misfits[c.reading].any() {
+	if len(best) == 1 || !f.twoWays.any() || number && p.file.CommaSeparated && !f.twoWaysSep && shown[asComma] == nil {
 		return nil
-	}
-	backed := filter(best, func(r reading) bool { return shown[r] != nil })
-	if number && p.file.CommaSeparated && !f.twoWaysSep {
-		if shown[asComma] == nil {
-			return nil
-		}
-		backed = nil // the file's convention and another column disagree
-	}
-	switch {
-	case len(backed) == 1:
-		c.reading = backed[0]
-		p.note("%s: %s was read as %s is written, with %s", c.name, f.twoWays, shown[c.reading].name, c.reading.spelling())
-		return nil
-	case number:
-		return fmt.Errorf("%s: %s may have a decimal mark or a thousands separator, and no other value tells: give --decimal point (1,234.5) or --decimal comma (1.234,5)",
-			c.at(f.twoWays.line), f.twoWays.text)
 	}
 	var choices []string
 	for _, r := range best {
-		choices = append(choices, fmt.Sprintf("--date-order %s (%s)", orders[r], r.spelling()))
+		flag, setting, rivals := "--date-order", string(orders[r]), []reading{asDMY, asMDY, asYMD}
+		if number {
+			flag, setting, rivals = "--decimal", map[value.Mark]string{value.Point: "point", value.Comma: "comma"}[marks[r]], []reading{asPoint, asComma}
+		}
+		choice := flag + " " + setting
+		if slices.ContainsFunc(rivals, func(o reading) bool { return o != r && shown[o] != nil }) {
+			choice = c.flag(flag, setting)
+		}
+		if shown[r] != nil {
+			choices = append(choices, fmt.Sprintf("%s (%s, as %s has)", choice, r.spelling(), shown[r].name))
+		} else if marks[r] != 0 || orders[r] != "" {
+			choices = append(choices, fmt.Sprintf("%s (%s)", choice, r.spelling()))
+		}
 	}
-	also := ""
-	if f.shortYear.any() && p.opts.FirstYear == 0 {
+	problem, also := "can be read as more than one date", ""
+	if number {
+		problem = "may have a decimal mark or a thousands separator"
+	} else if f.shortYear.any() && p.opts.FirstYear == 0 {
 		also = ", and " + firstYearHint
 	}
-	return fmt.Errorf("%s: %s can be read as more than one date, and no other value tells which: give %s%s",
-		c.at(f.twoWays.line), f.twoWays.text, strings.Join(choices, " or "), also)
+	return fmt.Errorf("%s: %s %s, and no other value in the column tells which: give %s%s",
+		c.at(f.twoWays.line), f.twoWays.text, problem, strings.Join(choices, " or "), also)
 }
 
-const firstYearHint = "--first-year YEAR for the century of two-digit years (1950 reads them as 1950 to 2049)"
+const firstYearHint = "the century of two-digit years, as in --first-year 1950 for 1950 to 2049"
 
 func (r reading) spelling() string {
 	return [readings]string{
@@ -169,6 +212,8 @@ func (c *column) inferType(fits bool) string {
 		return "uuid"
 	case c.reading == asTime:
 		return "time"
+	case c.reading == asInterval:
+		return "interval"
 	case f.zoned.any():
 		return "timestamptz"
 	case f.clocks.any():
@@ -191,14 +236,19 @@ var namesDate = regexp.MustCompile(`date|time|datum|(^|_)(day|when|dob|ts|at)(_|
 // which the table will not say what the file says.
 func (p *Plan) review(c *column) error {
 	f, family := &c.profile, c.typ.family
+	orText := ""
+	if c.origin == inferred {
+		orText = ", or keep it as text with " + c.flag("--type", "text")
+	}
 	switch {
 	case family.isDate() && f.shortYear.any() && p.opts.FirstYear == 0:
-		return fmt.Errorf("%s: %s has a two-digit year: give %s, or --type %s=text if it is no date",
-			c.at(f.shortYear.line), f.shortYear.text, firstYearHint, c.name)
+		return fmt.Errorf("%s: %s has a two-digit year: give %s%s", c.at(f.shortYear.line), f.shortYear.text, firstYearHint, orText)
+	case family == instantFamily && f.zoneErrors[c.reading] != nil:
+		return fmt.Errorf("%w%s", f.zoneErrors[c.reading], orText)
 	case family == instantFamily && f.unzoned.any() && p.opts.TimeZone == nil:
 		return fmt.Errorf("%s: %s %w", c.at(f.unzoned.line), f.unzoned.text, errNoZone)
 	case family.isNumber() && f.repriced.any():
-		return fmt.Errorf("%s: %s is in another currency than %s", c.at(f.repriced.line), f.repriced.text, f.priced)
+		return fmt.Errorf("%s: %s is in another currency or unit than %s", c.at(f.repriced.line), f.repriced.text, f.priced)
 	}
 
 	noteIf := func(is bool, t tally, what string) {
@@ -212,11 +262,18 @@ func (p *Plan) review(c *column) error {
 		f.misfits[asPoint], "a decimal comma")
 	noteIf(family == textFamily && !p.opts.Verbatim, f.changed, "stray spaces trimmed or accents joined (--verbatim keeps them)")
 	noteIf(family >= timeFamily, f.nanoseconds, "rounded to the microsecond")
-	noteIf(family.isNumber(), f.priced, "currency symbol dropped")
+	noteIf(family >= timeFamily, f.fromUTC, "an offset after UTC or GMT read as east of Greenwich where it has a plus")
+	noteIf(family >= timeFamily, f.foreign, "left to PostgreSQL to read")
+	noteIf(family == numericFamily, f.nan, "NaN kept as a value (--null makes it NULL)")
+	noteIf(family.isNumber() && !f.shares, f.priced, "currency symbol dropped")
+	noteIf(family.isNumber() && f.shares, f.priced, "a percentage read as a fraction, 7% as 0.07,")
 	noteIf(family.isNumber(), f.codes, "a code read as a number")
 	if family.isNumber() {
 		n := f.numbers[c.reading]
 		noteIf(true, n.grouped, "thousands separators dropped")
+		if clash := n.clash(source.Typed, source.Guarded); c.origin == inferred && clash.any() {
+			p.note("%s: as a number, %s could equal a value that is written otherwise; %s keeps them apart", c.name, clash, c.flag("--type", "text"))
+		}
 		if c.origin == inferred && !n.notSerial && namesDate.MatchString(c.name) {
 			p.note("%s is a number; if it holds a spreadsheet's dates, give --type %[1]s=date or --type %[1]s=timestamp", c.name)
 		}

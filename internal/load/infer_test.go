@@ -4,7 +4,6 @@ import (
 	"strings"
 	"testing"
 	"time"
-	_ "time/tzdata"
 
 	"github.com/pgslrq/pgslrq/internal/load/value"
 )
@@ -42,7 +41,7 @@ func TestAmbiguity(t *testing.T) {
 		{name: "dates", file: "a\n03/04/2026\n05/06/2026\n", err: `line 2, column 1 (a): "03/04/2026"…--date-order dmy…--date-order mdy`},
 		{name: "dates, settled", file: "a\n03/04/2026\n", opts: Options{DateOrder: value.MDY}, want: "a date\n2026-03-04"},
 		{name: "dates that agree", file: "a\n03/03/2026\n", want: "a date\n2026-03-03"},
-		{name: "dates beside plainer ones", file: "a,b\n03/04/2026,13/04/2026\n", want: "a date, b date\n2026-04-03|2026-04-13", note: "as b is written"},
+		{name: "dates beside plainer ones", file: "a,b\n03/04/2026,13/04/2026\n", err: "--date-order dmy…as b has…--date-order a=mdy"},
 		{name: "dates between both orders", file: "a,b,c\n03/04/2026,13/04/2026,04/13/2026\n", err: "--date-order"},
 		{name: "dates beside ISO ones", file: "a,b\n03/04/2026,2026-04-13\n", err: "--date-order"},
 		{name: "both orders in a column", file: "a\n13/04/2026\n04/13/2026\n", opts: Options{RangeColumns: []string{"a"}}, err: "line 3"},
@@ -72,6 +71,12 @@ func TestOverrides(t *testing.T) {
 		{name: "day numbers", file: "a\n46085.5\n20260304\n", opts: typed("a", "timestamp"), want: "a timestamp\n2026-03-04 12:00:00\n2026-03-04 00:00:00"},
 		{name: "another type", file: "a,b\n10.0.0.1,1\n,2\n", opts: typed("a", "inet"), want: "a inet, b integer\n10.0.0.1|1\n\\N|2"},
 		{name: "still ambiguous", file: "a\n03/04/2026\n", opts: typed("a", "date"), err: "--date-order"},
+		{name: "other bases", file: "a\n0x1F\n-0o17\n0b_101\n1_000\n", opts: typed("a", "int"), want: "a int\n31\n-15\n5\n1000"},
+		{name: "a word for a date", file: "a\n2026-03-04\ntbd\n", opts: typed("a", "date"), err: "line 3…--null tbd"},
+		{name: "left to the server", file: "a,b\n0044-03-15 12:00+01 BC,1\n", opts: typed("a", "timestamptz"), want: "a timestamptz, b integer\n0044-03-15 12:00+01 BC|1", note: "left to PostgreSQL"},
+		{name: "left, in no order", file: "a,b\n3 4 2026,1\n", opts: typed("a", "date"), err: "--date-order"},
+		{name: "left, in no zone", file: "a,b\n0044-03-15 12:00 BC,1\n", opts: typed("a", "timestamptz"), err: "--time-zone"},
+		{name: "left, with a zone to drop", file: "a,b\n10:00+01,1\n", opts: typed("a", "time"), err: "--round"},
 		{name: "a bad value", file: "a,b\nx,1\ny,one\n", opts: typed("b", "integer"), err: `line 3, column 2 (b): "one" is not`},
 		{name: "too large", file: "a\n32768\n", opts: typed("a", "smallint"), err: "out of range"},
 		{name: "a fraction", file: "a\n1.5\n", opts: typed("a", "integer"), err: "rounding"},
@@ -80,7 +85,7 @@ func TestOverrides(t *testing.T) {
 		{name: "a time in a date", file: "a\n2026-03-04 05:06\n", opts: typed("a", "date"), err: "rounding"},
 		{name: "an offset to drop", file: "a\n2026-03-04 05:06+01\n", opts: typed("a", "timestamp"), err: "--time-zone"},
 		{name: "more than a type", file: "a\n1\n", opts: typed("a", "text default 'x'"), err: "not the name of a type"},
-		{name: "no such column", file: "a,b\n1,2\n", opts: typed("c", "text"), err: `no column "c"; its columns are a, b`},
+		{name: "no such column", file: "a,b\n1,2\n", opts: typed("c", "text"), err: `no column "c"…a, b`},
 		{name: "a range column twice", file: "A b\n1\n", opts: Options{RangeColumns: []string{"a B", "A_B"}}, err: "twice"},
 	})
 }

@@ -7,6 +7,7 @@
 package load
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -22,118 +23,133 @@ import (
 // maxRangeColumns is the index's limit, checked here to fail before the file is read.
 const maxRangeColumns = 6
 
+// A Mode says what a load does with a table that exists.
+type Mode uint8
+
+// The modes. All but Append make a table that is not there.
+const (
+	Create  Mode = iota // refuses it
+	Append              // adds the file's rows
+	Upsert              // updates the rows whose key the file has, and adds the others
+	Replace             // puts the file's rows in place of the table's
+)
+
 // Options say what to load a file into, and settle what the file leaves open.
+// They name a column by its header or its name, in any letter case.
 type Options struct {
 	Source source.Options
 
 	Table        pgx.Identifier
-	RangeColumns []string // headers or column names, in any letter case
-	Append       bool
-	Types        []Override
+	Mode         Mode
+	RangeColumns []string
+	PrimaryKey   []string
+	Oblivious    bool
 
-	Decimal   value.Mark     // 0 to work it out
-	DateOrder value.Order    // "" to work it out
-	FirstYear int            // of the century in which two-digit years fall
-	TimeZone  *time.Location // of times that have no offset, where one is needed
-	Nulls     []string       // texts that mean NULL in every column
-	Verbatim  bool           // keep the spaces and the accents of text as they are
+	Columns     []string // those to load, in order; none for all
+	SkipColumns []string
+	Renames     []Setting[string]
+	Types       []Setting[string]
 
-	// Progress, if set, is told often how much of a stage is done, from 0 to 1.
+	Decimal    value.Mark // of the columns that do not show their own
+	Decimals   []Setting[value.Mark]
+	DateOrder  value.Order // "" to work it out
+	DateOrders []Setting[value.Order]
+	FirstYear  int            // of the century in which two-digit years fall
+	TimeZone   *time.Location // of times that have no offset, where one is needed
+	Nulls      []string       // texts that mean NULL in every column
+	Verbatim   bool           // keep the spaces and the accents of text as they are
+	Round      bool           // let a value lose what its type does not hold
+
+	// Progress, if set, is told often how much of a stage is done, from 0 to 1,
+	// or Unknown. It may be called from several goroutines at once.
 	Progress func(stage Stage, done float64)
 }
 
-// A Stage is a part of the work, named for a progress bar.
-type Stage string
-
-// The stages, in order.
-const (
-	Reading    Stage = "reading"
-	Checking   Stage = "checking"
-	Sending    Stage = "sending"
-	Encrypting Stage = "encrypting" // by the proxy, which reports no progress
-)
-
-// An Override gives a column's type.
-type Override struct {
+// A Setting is what a flag says of one column.
+type Setting[T any] struct {
 	Column string
-	Type   string
+	Value  T
 }
 
 // A Plan is a file that has been read once, and the table that it would make.
 type Plan struct {
 	opts    Options
 	file    *source.Table
+	target  *target   // nil if the table is to be made
+	all     []*column // the file's
 	columns []*column // those that are loaded
 	ranges  []*column
+	key     []*column
 	rows    int64
 	notes   []string
-	// quotesAll says that every field is in quotes, which then protect nothing.
-	quotesAll bool
+	// kinds has a bit for each kind of cell that the file has, and filledKinds
+	// for those that hold something. What every cell has sets none apart.
+	kinds, filledKinds uint16
 }
 
 // Prepare reads the whole of r and plans its load. The connection is used to
-// look the table up; it may be nil if the plan will not be run, unless it is to
-// append. The caller must close the plan, and keep r open until then.
+// look the table up; it may be nil if the plan will not be run, and its Mode
+// is Create. The caller must close the plan, and keep r open until then.
 func Prepare(ctx context.Context, conn *pgx.Conn, r io.Reader, opts Options) (*Plan, error) {
 	if err := opts.check(); err != nil {
 		return nil, err
 	}
-	var target []tableColumn
+	p := &Plan{opts: opts}
 	var err error
 	if conn != nil {
-		if target, err = lookUp(ctx, conn, opts); err != nil {
-			return nil, err
+		if p.target, err = lookUp(ctx, conn, opts); err != nil {
+			return nil, cmp.Or(ctx.Err(), err)
 		}
 	}
-	if opts.Progress == nil {
-		opts.Progress = func(Stage, float64) {}
-	}
-	file, err := source.Open(r, opts.Source)
-	if err != nil {
+	p.progress(Opening, Unknown)
+	if p.file, err = source.Open(ctx, r, opts.Source); err != nil {
 		return nil, err
 	}
-	p := &Plan{opts: opts, file: file}
-	if err := p.prepare(ctx, target); err != nil {
-		return nil, errors.Join(err, file.Close())
+	if err := p.prepare(ctx, conn); err != nil {
+		return nil, errors.Join(cmp.Or(ctx.Err(), err), p.Close())
 	}
 	return p, nil
 }
 
 func (o Options) check() error {
 	switch {
-	case o.Append && (len(o.RangeColumns) > 0 || len(o.Types) > 0):
-		return errors.New("with --append the table's own types and range columns hold: leave out --type and --range-columns")
 	case len(o.RangeColumns) > maxRangeColumns:
 		return fmt.Errorf("--range-columns takes at most %d columns", maxRangeColumns)
-	case o.Source.NoHeader && o.Source.HeaderLine != 0:
-		return errors.New("give --no-header or --header-line, not both")
+	case o.Source.NoHeader && (o.Source.HeaderLine != 0 || o.Source.RowNames):
+		return errors.New("--no-header does not go with --header-line or --row-names")
 	}
 	return nil
 }
 
-func (p *Plan) prepare(ctx context.Context, target []tableColumn) error {
+func (p *Plan) prepare(ctx context.Context, conn *pgx.Conn) error {
 	p.addColumns()
-	// Mistaken names are reported before the file is read.
-	if err := p.applyOptions(); err != nil {
-		return err
-	}
-	if p.opts.Append {
-		if err := p.matchNamed(target); err != nil {
+	exists := p.target != nil
+	for _, step := range []struct {
+		due bool
+		do  func() error
+	}{
+		// Mistaken flags are reported before the file is read.
+		{true, p.chooseColumns},
+		{exists, func() error { return p.matcher().match() }},
+		{true, p.applyOptions},
+		{exists, p.checkTarget},
+		{conn != nil, func() error { return p.resolveTypes(ctx, conn) }},
+		{true, func() error { return p.survey(ctx) }},
+		{true, p.dropUnused},
+		{exists, p.checkMatch},
+		{true, p.settle},
+	} {
+		if !step.due {
+			continue
+		}
+		if err := step.do(); err != nil {
 			return err
 		}
 	}
-	if err := p.survey(ctx); err != nil {
-		return err
+	if !exists && len(p.ranges)+len(p.key) == 0 {
+		p.note("the table has no index, so each query reads all of it; --range-columns and --primary-key make one")
 	}
-	if err := p.dropUnused(); err != nil {
-		return err
-	}
-	if p.opts.Append {
-		if err := p.checkMatch(target); err != nil {
-			return err
-		}
-	}
-	return p.settle()
+	return nil
 }
 
 // scan reads the file's rows as one stage.
@@ -144,7 +160,7 @@ func (p *Plan) scan(ctx context.Context, stage Stage, each func(source.Row) erro
 			if err := ctx.Err(); err != nil {
 				return err
 			}
-			p.opts.Progress(stage, done)
+			p.progress(stage, done)
 		}
 		count++
 		return each(r)

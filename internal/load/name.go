@@ -1,6 +1,7 @@
 package load
 
 import (
+	"cmp"
 	"fmt"
 	"regexp"
 	"slices"
@@ -33,6 +34,22 @@ var spellOut = strings.NewReplacer("%", " pct ", "#", " num ", "'", "", "’", "
 // plainName turns a header into a name that needs no quotes, or "" if it has
 // no letter or digit. Latin letters lose their accents; other scripts stay.
 func plainName(header string) string {
+	name := strings.TrimRight(shorten(words(header, func(rune) bool { return false }), maxNameBytes), "_")
+	if slices.Contains(reserved, name) {
+		name += "_"
+	}
+	return name
+}
+
+// essence is a header without what only its style gives it. Unlike its name,
+// it tells "Price ($)" from "Price (€)", and long headers by their ends.
+func essence(header string) string {
+	return cmp.Or(strings.TrimPrefix(words(header, unicode.IsSymbol), "_"), header)
+}
+
+// words joins a header's letters and digits, and what else is kept, in lower
+// case with one _ for each gap.
+func words(header string, kept func(rune) bool) string {
 	var b strings.Builder
 	gap, latin := false, false
 	for _, r := range spellOut.Replace(strings.ToLower(norm.NFKD.String(header))) {
@@ -41,7 +58,7 @@ func plainName(header string) string {
 			if !latin && !gap && b.Len() > 0 {
 				b.WriteRune(r)
 			}
-		case unicode.IsLetter(r) || unicode.IsDigit(r):
+		case unicode.IsLetter(r) || unicode.IsDigit(r) || kept(r):
 			if gap && b.Len() > 0 || b.Len() == 0 && unicode.IsDigit(r) {
 				b.WriteByte('_')
 			}
@@ -51,11 +68,7 @@ func plainName(header string) string {
 			gap = true
 		}
 	}
-	name := strings.TrimRight(shorten(norm.NFC.String(b.String()), maxNameBytes), "_")
-	if slices.Contains(reserved, name) {
-		name += "_"
-	}
-	return name
+	return norm.NFC.String(b.String())
 }
 
 func shorten(name string, bytes int) string {
@@ -84,12 +97,17 @@ func columnNames(headers []string) []string {
 		name := base
 		for taken[name] {
 			repeats[base]++
-			suffix := fmt.Sprintf("_%d", repeats[base]+1)
-			name = strings.TrimRight(shorten(base, maxNameBytes-len(suffix)), "_") + suffix
+			name = numbered(base, repeats[base]+1)
 		}
 		names[i], taken[name] = name, true
 	}
 	return names
+}
+
+// numbered returns the name of the nth column whose header makes base.
+func numbered(base string, n int) string {
+	suffix := fmt.Sprintf("_%d", n)
+	return strings.TrimRight(shorten(base, maxNameBytes-len(suffix)), "_") + suffix
 }
 
 var tableName = regexp.MustCompile(`^(?:("(?:[^"\x00]|"")+"|[^".\x00]+)\.)?("(?:[^"\x00]|"")+"|[^".\x00]+)$`)

@@ -40,7 +40,15 @@ func TestParquet(t *testing.T) {
 		Raw   []byte           `parquet:"raw"`
 		U     uint32           `parquet:"u"`
 	}
-	type nested struct{ Tags []string }
+	type nested struct {
+		Tags  []string
+		Place struct{ X, Y int32 }
+		ID    int32
+	}
+	type moments struct {
+		Day   int32 `parquet:"day,date"`
+		Clock int64 `parquet:"clock,time(microsecond)"`
+	}
 	type word struct {
 		Raw []byte `parquet:"raw"`
 	}
@@ -52,7 +60,10 @@ func TestParquet(t *testing.T) {
 		{name: "bytes", file: parquetFile(t, wide{[9]byte{255, 255, 255, 255, 255, 255, 255, 251, 46}, deprecated.Int96{1e9, 0, 2440589}, [16]byte{0: 1, 15: 2}, []byte{0, 9}, math.MaxUint32}),
 			want: "d numeric(20,3), spark timestamp, id uuid, raw bytea, u bigint\n" + `-1.234|1970-01-02 00:00:01|01000000-0000-0000-0000-000000000002|\\x0009|4294967295`},
 		{name: "bytes as text", file: parquetFile(t, word{[]byte("é")}), opts: typed("raw", "text"), want: "raw text\né"},
-		{name: "nested", file: parquetFile(t, nested{}), err: `"Tags" is a list`},
+		{name: "nested", file: parquetFile(t, nested{}), err: `"Tags" is a list…--skip-columns tags,place`},
+		{name: "nested, left out", file: parquetFile(t, nested{Tags: []string{"a", "b"}, ID: 7}), opts: Options{Columns: []string{"id"}}, want: "id integer\n7"},
+		{name: "far days, and midnight", file: parquetFile(t, moments{-735160, 864e8}, moments{3e6, 1}, moments{math.MaxInt32, 0}),
+			want: "day date, clock time\n0044-03-15 BC|24:00:00\n10183-09-21|00:00:00.000001\ninfinity|00:00:00"},
 		{name: "cut short", file: file[:len(file)-20], err: "damaged…cut short"},
 		{name: "a header like its mark", file: "PAR1,b\n1,2\n", want: "par1 integer, b integer\n1|2"},
 	})

@@ -11,6 +11,8 @@ import (
 
 	"golang.org/x/text/language"
 	"golang.org/x/text/message"
+
+	"github.com/pgslrq/pgslrq/internal/load/value"
 )
 
 // A habit is how some people write numbers and dates.
@@ -18,14 +20,15 @@ type habit struct {
 	language   language.Tag
 	date       string
 	delimiters string
+	flags      Options // that settle what a file of theirs leaves open
 }
 
 var habits = []habit{
-	{language.AmericanEnglish, "1/2/2006", ",\t;|"},
-	{language.BritishEnglish, "02/01/2006", ",\t"},
-	{language.German, "02.01.2006", ";\t"},
-	{language.French, "02/01/2006", ";\t,"},
-	{language.MustParse("en-IN"), "02-Jan-2006", ","},
+	{language.AmericanEnglish, "1/2/2006", ",\t;|", Options{Decimal: value.Point, DateOrder: value.MDY}},
+	{language.BritishEnglish, "02/01/2006", ",\t", Options{Decimal: value.Point, DateOrder: value.DMY}},
+	{language.German, "02.01.2006", ";\t", Options{Decimal: value.Comma, DateOrder: value.DMY}},
+	{language.French, "02/01/2006", ";\t,", Options{Decimal: value.Comma, DateOrder: value.DMY}},
+	{language.MustParse("en-IN"), "02-Jan-2006", ",", Options{Decimal: value.Point}},
 }
 
 // randomCell returns a value of a kind, as it is written and as it must load.
@@ -49,6 +52,23 @@ func randomCell(r *rand.Rand, h habit, kind int) (written, loaded string) {
 	return word, word
 }
 
+// randomNotes returns lines of details, padded to the table's width or not.
+func randomNotes(r *rand.Rand, delimiter rune, width int) (notes string) {
+	words, padded := []string{"Checked by", "stores", "Shift", "late", "Account", "EUR", "Approved", "audit"}, r.IntN(2) == 0
+	for range 1 + r.IntN(3) {
+		cells := make([]string, width)
+		filled := 1 + r.IntN(width)
+		for i, word := range r.Perm(len(words))[:filled] {
+			cells[i] = words[word]
+		}
+		if !padded {
+			cells = cells[:filled]
+		}
+		notes += strings.Join(cells, string(delimiter)) + "\n"
+	}
+	return notes
+}
+
 // Small tables give the least evidence, so they are where a guess would show.
 func TestAFileLoadsRightOrNotAtAll(t *testing.T) {
 	const files = 1000
@@ -57,10 +77,11 @@ func TestAFileLoadsRightOrNotAtAll(t *testing.T) {
 		r := rand.New(rand.NewPCG(seed, 0))
 		h := habits[r.IntN(len(habits))]
 		var file strings.Builder
-		file.WriteString([]string{"", "", "Report\n", "Sales, 2026\n\n", "Sales; all regions\nDraft\n\n"}[r.IntN(5)])
 		w := csv.NewWriter(&file)
 		w.Comma = rune(h.delimiters[r.IntN(len(h.delimiters))])
 		kinds := r.Perm(5)[:2+r.IntN(3)]
+		above := []string{"", "", "Report\n", "Sales, 2026\n\n", "Sales; all regions\nDraft\n\n", randomNotes(r, w.Comma, len(kinds))}[r.IntN(6)]
+		file.WriteString(above)
 		must(t, w.Write([]string{"a", "b", "c", "d"}[:len(kinds)]))
 		var want []string
 		for range 1 + r.IntN(8) {
@@ -74,14 +95,21 @@ func TestAFileLoadsRightOrNotAtAll(t *testing.T) {
 		w.Flush()
 
 		table, _, err := read(t.Context(), file.String(), Options{})
-		if _, rows, _ := strings.Cut(table, "\n"); err == nil && rows != strings.Join(want, "\n") {
-			t.Errorf("seed %d misread\n%s\nas\n%s", seed, &file, table)
-		} else if err != nil {
-			refused++
+		if err != nil {
 			wantError(t, err, "--")
+			table, _, err = read(t.Context(), file.String(), h.flags)
+		}
+		if err != nil {
+			refused++
+			opts := h.flags
+			opts.Source.HeaderLine, opts.Source.Delimiter = 1+strings.Count(above, "\n"), byte(w.Comma)
+			table, _, err = read(t.Context(), file.String(), opts)
+		}
+		if _, rows, _ := strings.Cut(table, "\n"); rows != strings.Join(want, "\n") {
+			t.Errorf("seed %d misread\n%s\nas\n%s\n%v", seed, &file, table, err)
 		}
 	}
-	if refused > files/4 {
-		t.Errorf("%d of %d files were refused", refused, files)
+	if refused > files/6 {
+		t.Errorf("the layout of %d of %d files was refused", refused, files)
 	}
 }

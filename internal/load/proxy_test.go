@@ -31,7 +31,7 @@ func loadFile(ctx context.Context, dsn, table, file string, opts Options) error 
 
 func by(columns ...string) Options { return Options{RangeColumns: columns} }
 
-var appending = Options{Append: true}
+var appending = Options{Mode: Append}
 
 // wantRows checks a query's one text column.
 func wantRows(t *testing.T, dsn, query string, want ...string) {
@@ -95,7 +95,7 @@ func TestThroughTheProxy(t *testing.T) {
 
 	t.Run("a failed load makes no table", func(t *testing.T) {
 		opts := by("a")
-		opts.Types = []Override{{"b", "varchar(2)"}}
+		opts.Types = []Setting[string]{{"b", "varchar(2)"}}
 		wantError(t, loadFile(t.Context(), dsn, "failed", "a,b\n1,x\n2,long\n", opts), "line 3, column 2 (b)…too long")
 		wantRows(t, dsn, tables+"'failed'")
 	})

@@ -16,6 +16,7 @@ const (
 	byteaFamily
 	boolFamily
 	uuidFamily
+	intervalFamily
 	integerFamily
 	numericFamily
 	floatFamily
@@ -45,10 +46,11 @@ var knownTypes = func() map[string]sqlType {
 		"bytea":                                 {family: byteaFamily},
 		"boolean,bool":                          {family: boolFamily},
 		"uuid":                                  {family: uuidFamily},
+		"interval":                              {family: intervalFamily},
 		"smallint,int2":                         {family: integerFamily, bits: 16},
 		"integer,int,int4":                      {family: integerFamily, bits: 32},
 		"bigint,int8":                           {family: integerFamily, bits: 64},
-		"numeric,decimal":                       {family: numericFamily, decimals: -1},
+		"numeric,decimal,dec":                   {family: numericFamily, decimals: -1},
 		"real,float4":                           {family: floatFamily, bits: 32, decimals: -1},
 		"double precision,float8,float":         {family: floatFamily, bits: 64, decimals: -1},
 		"time,time without time zone":           {family: timeFamily, decimals: -1},
@@ -64,18 +66,21 @@ var knownTypes = func() map[string]sqlType {
 }()
 
 // typeSyntax admits a type's name and nothing else, since it goes into a statement.
-var typeSyntax = regexp.MustCompile(`^(double precision|character varying|bit varying|[a-z][a-z0-9_]*)` +
-	`(?: ?\( ?(\d{1,8}) ?(?:, ?(\d{1,4}) ?)?\))?( with(?:out)? time zone)?(\[\])?$`)
+var typeSyntax = regexp.MustCompile(`^(double precision|(?:national )?char(?:acter)?(?: varying)?|bit varying|` +
+	`interval (?:year|month|day|hour|minute|second)(?: to (?:month|hour|minute|second))?|` +
+	`(?:(?:[a-z_]\w*|"[\w -]+")\.)?(?:[a-z_]\w*|"[\w -]+"))` +
+	`(?: ?\( ?(\d{1,8}) ?(?:, ?(-?\d{1,4}) ?)?\))?( with(?:out)? time zone)?((?:\[\d*\])*)$`)
 
 // parseType classifies a type. One that it does not know is of otherFamily.
 func parseType(name string) sqlType {
 	var t sqlType
 	if m := typeSyntax.FindStringSubmatch(name); m != nil && m[5] == "" {
-		t = knownTypes[m[1]+m[4]]
+		t = knownTypes[strings.TrimPrefix(m[1], "pg_catalog.")+m[4]]
 		switch {
 		case m[2] == "":
 		case t.family == numericFamily:
-			t.decimals, _ = strconv.Atoi("0" + m[3])
+			scale, _ := strconv.Atoi(m[3]) // none is 0
+			t.decimals = max(scale, 0)
 		case t.family >= timeFamily:
 			t.decimals, _ = strconv.Atoi(m[2])
 		}
@@ -86,7 +91,11 @@ func parseType(name string) sqlType {
 
 // userType reads the type of a --type flag.
 func userType(s string) (sqlType, error) {
-	name := strings.ToLower(strings.Join(strings.Fields(s), " "))
+	parts := strings.Split(strings.Join(strings.Fields(s), " "), `"`)
+	for i := 0; i < len(parts); i += 2 { // outside quotes
+		parts[i] = strings.ToLower(parts[i])
+	}
+	name := strings.Join(parts, `"`)
 	if !typeSyntax.MatchString(name) {
 		return sqlType{}, fmt.Errorf("--type: %q is not the name of a type, such as text, bigint, numeric(12,2) or timestamptz", s)
 	}

@@ -1,6 +1,7 @@
 package load
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -22,6 +23,7 @@ const (
 	asMDY
 	asYMD
 	asTime
+	asInterval
 	asBool
 	asUUID
 	readings
@@ -36,12 +38,13 @@ var (
 type tally struct {
 	count int64
 	line  int
-	text  string
+	text  string // as a message quotes it
+	null  string // the flag that makes it NULL
 }
 
 func (t *tally) add(line int, text string) {
 	if t.count++; t.count == 1 {
-		t.line, t.text = line, source.Quote(text)
+		t.line, t.text, t.null = line, value.Quote(text), nullFlag(text)
 	}
 }
 
@@ -68,11 +71,18 @@ type profile struct {
 
 	numbers  [asComma + 1]numberProfile
 	codes    tally
-	currency rune
-	priced   tally // with a currency symbol
-	repriced tally // with another
+	marked   tally  // values that a format or a formula makes text
+	unit     string // the first that a value has
+	shares   bool   // it is % or ‰
+	priced   tally  // with a currency, or as a percentage
+	repriced tally  // with another unit
+	bare     tally  // typed with none, and not zero
+	nan      tally
 
-	clocks, zoned, unzoned, shortYear, nanoseconds tally
+	clocks, zoned, unzoned, fromUTC, shortYear, nanoseconds tally
+	// zoneErrors has, under each order, the first time whose zone does not fix it.
+	zoneErrors [readings]error
+	foreign    tally // dates and times that are left to PostgreSQL
 }
 
 type numberProfile struct {
@@ -80,21 +90,44 @@ type numberProfile struct {
 	grouped                  tally
 	// notSerial says that some value is no spreadsheet date of recent decades.
 	notSerial bool
+	// forms are the spellings of all values, and rivals those that would make
+	// another text equal to a value in each kind of cell.
+	forms  value.Spelling
+	rivals [source.Marked + 1]struct {
+		value.Spelling
+		tally
+	}
 }
+
+// clash returns a value, in one of the kinds of cell, that may equal another as
+// a number but not as text: 1.10 beside 1.1.
+func (f *numberProfile) clash(kinds ...source.Kind) tally {
+	for _, kind := range kinds {
+		if f.rivals[kind].Spelling&f.forms != 0 {
+			return f.rivals[kind].tally
+		}
+	}
+	return tally{}
+}
+
+func bit(kind source.Kind) uint16 { return 1 << kind }
 
 // survey is the first pass.
 func (p *Plan) survey(ctx context.Context) error {
-	p.quotesAll = true
 	return p.scan(ctx, Reading, func(r source.Row) error {
-		if len(r.Cells) > len(p.columns) {
+		if len(r.Cells) > len(p.all) {
 			p.addColumns()
 		}
 		p.rows++
-		for i, cell := range r.Cells {
-			c := p.columns[i]
-			p.quotesAll = p.quotesAll && cell.Kind != source.Typed
-			s := value.Trim(cell.Text)
-			if cell.Kind == source.Typed || cell.Kind == source.Quoted {
+		for _, cell := range r.Cells {
+			if p.kinds |= bit(cell.Kind); cell.Text != "" {
+				p.filledKinds |= bit(cell.Kind)
+			}
+		}
+		for _, c := range p.columns {
+			cell := r.Cells[c.index]
+			s := c.trim(cell.Text)
+			if cell.Kind <= source.Marked && cell.Kind != source.Guarded {
 				c.profile.changed.addIf(s != "" && value.Compose(s) != cell.Text, r.Line, cell.Text)
 			}
 			switch {
@@ -102,28 +135,39 @@ func (p *Plan) survey(ctx context.Context) error {
 			case c.isMissing(s):
 				c.profile.missing.add(r.Line, s)
 			default:
-				c.observe(r.Line, s, cell.Kind == source.Native, p.opts.FirstYear)
+				c.observe(r.Line, s, cell.Kind, &p.opts)
 			}
 		}
 		return nil
 	})
 }
 
-// isMissing reports whether s means NULL if the column is not text.
+// isMissing reports whether s means NULL if the column is not text. NaN is a
+// value in a float, and in a numeric that the user asks for.
 func (c *column) isMissing(s string) bool {
-	return value.IsMissing(s) && (c.typ.family != floatFamily || !strings.EqualFold(s, "nan"))
+	holdsNaN := c.typ.family == floatFamily || c.typ.family == numericFamily && c.asked != ""
+	return value.IsMissing(s) && (!holdsNaN || !strings.EqualFold(s, "nan"))
 }
 
-func (c *column) observe(line int, s string, native bool, firstYear int) {
+func (c *column) observe(line int, s string, kind source.Kind, opts *Options) {
 	f := &c.profile
 	f.values++
+	f.marked.addIf(kind == source.Marked, line, s)
 	var fits [readings]bool
 	open := c.origin == inferred
 	if open || c.typ.family.isNumber() {
-		f.observeNumber(line, s, native, &fits)
+		f.observeNumber(line, s, kind, &fits)
+		f.nan.addIf(strings.EqualFold(s, "nan"), line, s)
 	}
 	if !fits[asPoint] && !fits[asComma] && (open || c.typ.family >= timeFamily) {
-		f.observeMoment(line, s, firstYear, &fits)
+		parsed := c.observeMoment(line, s, opts, &fits)
+		if fits[asInterval] = open && value.IsElapsed(s); fits[asInterval] && !parsed {
+			f.plain++
+		}
+		if !open && !parsed && kind != source.Native {
+			_, isDay := c.dayNumber(s)
+			f.foreign.addIf(!isDay, line, s)
+		}
 	}
 	if _, fits[asBool], _ = value.ParseBool(s); fits[asBool] {
 		f.plain++
@@ -136,7 +180,8 @@ func (c *column) observe(line int, s string, native bool, firstYear int) {
 	}
 }
 
-func (f *profile) observeNumber(line int, s string, native bool, fits *[readings]bool) {
+func (f *profile) observeNumber(line int, s string, kind source.Kind, fits *[readings]bool) {
+	native := kind == source.Native
 	var n [asComma + 1]value.Number
 	n[asPoint], fits[asPoint] = value.ParseNumber(s, value.Point)
 	if native || !strings.ContainsAny(s, ".,．，") {
@@ -150,7 +195,7 @@ func (f *profile) observeNumber(line int, s string, native bool, fits *[readings
 	}
 	for r := range n {
 		if fits[r] {
-			f.numbers[r].observe(line, s, n[r])
+			f.numbers[r].observe(line, s, n[r], kind)
 		}
 	}
 	number := n[asPoint]
@@ -163,18 +208,24 @@ func (f *profile) observeNumber(line int, s string, native bool, fits *[readings
 	if !number.Weak {
 		f.plain++
 	}
-	if number.Currency != 0 {
-		if f.priced.add(line, s); f.currency == 0 {
-			f.currency = number.Currency
-		}
-		f.repriced.addIf(number.Currency != f.currency, line, s)
+	if number.Unit == "" {
+		f.bare.addIf(!native && strings.Trim(number.Text, "-0.") != "", line, s)
+		return
 	}
+	if f.priced.add(line, s); f.unit == "" {
+		f.unit, f.shares = strings.Clone(number.Unit), number.IsShare()
+	}
+	f.repriced.addIf(number.Unit != f.unit && (!f.shares || !number.IsShare()), line, s)
 }
 
-func (f *numberProfile) observe(line int, s string, n value.Number) {
+func (f *numberProfile) observe(line int, s string, n value.Number, kind source.Kind) {
+	if f.forms |= n.Form; n.Rivals != 0 && kind <= source.Marked {
+		f.rivals[kind].Spelling |= n.Rivals
+		f.rivals[kind].add(line, s)
+	}
 	f.grouped.addIf(n.Grouped, line, s)
 	whole, _, fraction := strings.Cut(n.Text, ".")
-	f.fraction = f.fraction || fraction
+	f.fraction = f.fraction || fraction || n.IsShare()
 	i, err := strconv.ParseInt(whole, 10, 64)
 	f.over64 = f.over64 || err != nil
 	f.over32 = f.over32 || i != int64(int32(i))
@@ -184,21 +235,21 @@ func (f *numberProfile) observe(line int, s string, n value.Number) {
 // isRecentSerial reports whether a spreadsheet's day number is from 1927 to 2173.
 func isRecentSerial(days int64) bool { return days >= 10000 && days <= 99999 }
 
-func (f *profile) observeMoment(line int, s string, firstYear int, fits *[readings]bool) {
+// observeMoment reports whether s is spelled as a date or a time.
+func (c *column) observeMoment(line int, s string, opts *Options, fits *[readings]bool) bool {
+	f := &c.profile
 	m, ok := value.ParseMoment(s)
 	if !ok {
-		return
+		return false
 	}
 	if m.HasDate || !m.Weak {
 		f.plain++
 	}
 	f.nanoseconds.addIf(m.SinceMidnight%time.Microsecond != 0, line, s)
 	if fits[asTime] = !m.HasDate; fits[asTime] {
-		return
+		return true
 	}
-	if firstYear == 0 {
-		firstYear = 2000 // any will do to tell the order: the column is refused later
-	}
+	firstYear := cmp.Or(opts.FirstYear, 2000) // any will do to tell the order: the column is refused later
 	var first *time.Time
 	for r := asDMY; r <= asYMD; r++ {
 		var t time.Time
@@ -209,9 +260,16 @@ func (f *profile) observeMoment(line int, s string, firstYear int, fits *[readin
 			first = &t
 		}
 		f.twoWays.addIf(!t.Equal(*first), line, s)
+		if m.Zone.Given() && len(m.Zone.Offsets) != 1 && f.zoneErrors[r] == nil {
+			if _, err := instant(t, m.Zone, opts.TimeZone); err != nil {
+				f.zoneErrors[r] = c.badValue(line, s, err)
+			}
+		}
 	}
 	f.clocks.addIf(m.HasClock, line, s)
-	f.zoned.addIf(m.Zoned, line, s)
-	f.unzoned.addIf(!m.Zoned, line, s)
+	f.zoned.addIf(m.Zone.Given(), line, s)
+	f.fromUTC.addIf(m.Zone.FromUTC, line, s)
+	f.unzoned.addIf(!m.Zone.Given(), line, s)
 	f.shortYear.addIf(m.ShortYear, line, s)
+	return true
 }

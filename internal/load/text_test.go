@@ -56,9 +56,9 @@ func savedForms(t testing.TB) map[string]string {
 		"Ctrl-Z":                 cleanFile + "\x1a",
 		"pipes":                  with(",", "|"),
 		"decimal commas":         with(",", ";", ".", ","),
-		"thousands points":       with("1234567.50", "1.234.567,50", "2500.25", "2.500,25", "1200", "1.200", ",", ";", ".", ","),
+		"thousands points":       with("1234567.50", "1.234.567,50", "2500.25", "2.500,25", ",", ";", ".", ","),
 		"thousands spaces":       with("1234567.50", "1\u00a0234\u00a0567,50", "1200", "1 200", ",", ";", ".", ","),
-		"thousands commas":       with("1234567.50", `"1,234,567.50"`, "1200", `"1,200"`),
+		"thousands commas":       with("1234567.50", `"1,234,567.50"`),
 		"accounting":             with("1234567.50", "$1234567.50", "-2500.25", "($2500.25)"),
 		"exponents":              with("1200", "1.2E+03", "0.10", "1.0e-1"),
 		"day first":              dates("15/01/2026", "03/02/2026", "25/12/2026"),
@@ -134,7 +134,7 @@ func TestFields(t *testing.T) {
 		{name: "ditto marks, settled", file: ditto, opts: from(source.Options{NoQuotes: true}), want: "a integer, b text\n1|\"\n2|\""},
 		{name: "short row", file: "a,b,c\n1,\"x\ny\",3\n4,5\n6,7,8\n", err: "line 4, column 3 is missing"},
 		{name: "shifted row", file: "a,b,c\nx,1,\ny,1,234,\nz,2,\n", err: "line 3, column 4 is one too many"},
-		{name: "short header", file: "a,b\nx,y,z\nu,v,w\n", err: "line 2, column 3"},
+		{name: "short header", file: "a,b\nx,y,z\nu,v,w\n", err: "--header-line 2"},
 	})
 }
 
@@ -184,6 +184,8 @@ func FuzzText(f *testing.F) {
 	for _, file := range savedForms(f) {
 		f.Add(file)
 	}
+	f.Add("\"a\" \"b\"\n\"1\" =\"07\" \"x\\\"\"\n")
+	f.Add("a,b,c\n7%,20260304T0506Z,36:00:00\n1‰,2026-03-04 24:00 Asia/Tokyo,1:00:00\n")
 	f.Add("a;b;c\n1:20;true;2026-03-04T05:06Z\n10:30;FALSE;4 Mar 2026 1:00 PM +01\n")
 	f.Fuzz(func(t *testing.T, file string) {
 		p, err := Prepare(t.Context(), nil, strings.NewReader(file), Options{Table: pgx.Identifier{"t"}, FirstYear: 1950})

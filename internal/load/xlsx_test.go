@@ -79,7 +79,7 @@ func TestWorkbooks(t *testing.T) {
 		{name: "kinds of cell", file: workbook(t, nil,
 			[]any{"a", "b", "c", "d", "e", "f", "g"},
 			[]any{true, day(3, 4).Add(8 * time.Hour), formatted{0.75, "h:mm AM/PM"}, formatted{1.5, 46}, formatted{0.125, 10}, formatted{12345678, "000-00-0000"}, 1.234}),
-			want: "a boolean, b timestamp, c time, d text, e numeric, f text, g numeric\ntrue|2026-03-04 08:00:00|18:00:00|36:00:00|0.125|012-34-5678|1.234"},
+			want: "a boolean, b timestamp, c time, d interval, e numeric, f text, g numeric\ntrue|2026-03-04 08:00:00|18:00:00|36:00:00|0.125|012-34-5678|1.234"},
 		{name: "numbers beside decimal commas", file: workbook(t, nil, []any{"a"}, []any{1.234}, []any{"2,5"}), want: "a numeric\n1.234\n2.5"},
 		{name: "1904", file: workbook(t, func(f *excelize.File) {
 			must(t, f.SetWorkbookProps(&excelize.WorkbookPropsOptions{Date1904: &yes}))

@@ -8,7 +8,11 @@ import (
 	"strings"
 	"testing"
 	"unicode/utf8"
+
+	"github.com/pgslrq/pgslrq/internal/load/charset"
 )
+
+var commas = dialect{delimiter: ',', escape: Doubled}
 
 // FuzzCSV holds the reader to encoding/csv on every text that both take alike.
 func FuzzCSV(f *testing.F) {
@@ -18,7 +22,7 @@ func FuzzCSV(f *testing.F) {
 	f.Fuzz(func(t *testing.T, s string) {
 		var got [][]string
 		var fault error
-		for r := newCSVReader(strings.NewReader(s), utf8Charset, ','); ; {
+		for r := newCSVReader(strings.NewReader(s), charset.Charset{}, commas); ; {
 			row, err := r.next()
 			if err != nil {
 				fault = err
@@ -31,7 +35,7 @@ func FuzzCSV(f *testing.F) {
 		oracle := csv.NewReader(strings.NewReader(s))
 		oracle.FieldsPerRecord = -1
 		want, err := oracle.ReadAll()
-		if err != nil || !utf8.ValidString(s) || strings.ContainsAny(s, "\r"+utf8Mark) || len(s) > maxFields {
+		if err != nil || !utf8.ValidString(s) || strings.ContainsAny(s, "\r"+charset.UTF8Mark) || strings.Contains(s, `="`) || len(s) > maxFields {
 			return
 		}
 		if !errors.Is(fault, io.EOF) || !slices.EqualFunc(got, want, slices.Equal) {
@@ -63,7 +67,7 @@ func TestEndlessRowIsRefused(t *testing.T) {
 		"16 MB at most":           endless('x'),
 		"16384 fields at most":    endless(','),
 	} {
-		if _, err := newCSVReader(r, utf8Charset, ',').next(); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := newCSVReader(r, charset.Charset{}, commas).next(); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}

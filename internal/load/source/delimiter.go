@@ -1,60 +1,14 @@
 package source
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"strings"
 
 	"github.com/pgslrq/pgslrq/internal/load/value"
 )
-
-// openText prepares to read delimited text.
-func (t *Table) openText(in input, head string) error {
-	if err := refuseForeign(head); err != nil {
-		return err
-	}
-	charset, err := t.findCharset(in, head)
-	if err != nil {
-		return err
-	}
-	split := func(delimiter byte) scanner { return t.scanText(in, charset, delimiter) }
-	delimiter, err := t.findDelimiter(split)
-	if err != nil {
-		return err
-	}
-	t.scan, t.delimited = split(delimiter), true
-	t.CommaSeparated = delimiter == ',' || delimiter == noDelimiter
-	name, ok := map[byte]string{',': "CSV", noDelimiter: "one column of text", '\t': "TSV"}[delimiter]
-	if !ok {
-		name = fmt.Sprintf("CSV with %q between fields", delimiter)
-	}
-	t.Format = name + ", " + charset.name
-	return t.findHeader()
-}
-
-func (t *Table) scanText(in input, charset charset, delimiter byte) scanner {
-	return func(yield func(Row, float64) error) error {
-		r, done, err := in.stream()
-		if err != nil {
-			return err
-		}
-		records := newCSVReader(r, charset, delimiter)
-		records.noQuotes = t.opts.NoQuotes
-		for {
-			row, err := records.next()
-			if errors.Is(err, io.EOF) {
-				return nil
-			} else if err != nil {
-				return err
-			}
-			if err := yield(row, done()); err != nil {
-				return err
-			}
-		}
-	}
-}
 
 // A split is how the file's first rows come out under one delimiter.
 type split struct {
@@ -102,9 +56,7 @@ func (t *Table) findDelimiter(under func(byte) scanner) (byte, error) {
 	if len(lines) > 0 && lines[0].Line == 1 {
 		if d, ok := strings.CutPrefix(strings.Trim(lines[0].Cells[0].Text, " "), "sep="); ok && len(d) == 1 {
 			t.opts.SkipLines = append(slices.Clone(t.opts.SkipLines), [2]int{1, 1})
-			if t.opts.Delimiter == 0 {
-				return d[0], nil
-			}
+			t.opts.Delimiter = cmp.Or(t.opts.Delimiter, d[0])
 		}
 	}
 	if t.opts.Delimiter != 0 {
@@ -112,8 +64,12 @@ func (t *Table) findDelimiter(under func(byte) scanner) (byte, error) {
 	}
 
 	var splits []split
-	for _, delimiter := range []byte(",;\t|") {
+	for _, delimiter := range []byte(",;\t| ") {
 		rows, err := t.sample(under(delimiter))
+		// A space counts only between names in quotes, as R writes them.
+		if delimiter == ' ' && (len(rows) == 0 || slices.ContainsFunc(rows[0].Cells, func(c Cell) bool { return c.Kind == Typed })) {
+			continue
+		}
 		if _, syntax := errors.AsType[*syntaxError](err); err != nil && !syntax {
 			return 0, err
 		}
@@ -144,13 +100,21 @@ func (t *Table) findDelimiter(under func(byte) scanner) (byte, error) {
 	}
 	for _, s := range splits {
 		if s.delimiter != best.delimiter && s.line() == best.line() && s.misfits == best.misfits {
-			return 0, fmt.Errorf("both %q and %q split the rows evenly: say which separates the fields with --delimiter", best.delimiter, s.delimiter)
+			return 0, fmt.Errorf("both %q and %q split the rows evenly: give --delimiter %s or --delimiter %s",
+				best.delimiter, s.delimiter, delimiterFlag(best.delimiter), delimiterFlag(s.delimiter))
 		}
 	}
 	if best.delimiter == ',' && decimalCommas(lines) {
 		return noDelimiter, nil
 	}
 	return best.delimiter, nil
+}
+
+func delimiterFlag(delimiter byte) string {
+	if delimiter == '\t' {
+		return "tab"
+	}
+	return value.Argument(string(rune(delimiter)))
 }
 
 // decimalCommas reports whether lines are one name over numbers such as 12,5.

@@ -3,11 +3,15 @@ package source
 import (
 	"bufio"
 	"compress/gzip"
+	"context"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 	"strings"
+
+	"github.com/pgslrq/pgslrq/internal/load/charset"
+	"github.com/pgslrq/pgslrq/internal/load/spool"
 )
 
 // An input is a file's bytes, readable more than once.
@@ -29,16 +33,37 @@ func (t *Table) reread(r io.Reader) (input, error) {
 				now, err := f.Stat()
 				return err != nil || now.Size() != info.Size() || !now.ModTime().Equal(info.ModTime())
 			}
-			return input{SectionReader: io.NewSectionReader(f, 0, info.Size())}, nil
+			return input{SectionReader: io.NewSectionReader(watched{t.ctx, f}, 0, info.Size())}, nil
 		}
 	}
 	s := t.newSpool()
-	size, err := io.Copy(s, r)
-	return input{SectionReader: io.NewSectionReader(s, 0, size)}, err
+	// A read from a pipe cannot be interrupted, so it is left to a goroutine.
+	from, to := io.Pipe()
+	defer from.Close()
+	defer context.AfterFunc(t.ctx, func() { to.CloseWithError(t.ctx.Err()) })()
+	go func() {
+		_, err := io.Copy(to, r)
+		to.CloseWithError(err)
+	}()
+	size, err := io.Copy(s, from)
+	return input{SectionReader: io.NewSectionReader(watched{t.ctx, s}, 0, size)}, err
 }
 
-func (t *Table) newSpool() *spool {
-	s := new(spool)
+// watched fails every read once its context has ended.
+type watched struct {
+	ctx context.Context
+	io.ReaderAt
+}
+
+func (w watched) ReadAt(p []byte, offset int64) (int, error) {
+	if err := w.ctx.Err(); err != nil {
+		return 0, err
+	}
+	return w.ReaderAt.ReadAt(p, offset)
+}
+
+func (t *Table) newSpool() *spool.Spool {
+	s := new(spool.Spool)
 	t.spools = append(t.spools, s)
 	return s
 }
@@ -106,7 +131,7 @@ const (
 
 // refuseForeign names the formats that are often mistaken for ours.
 func refuseForeign(head string) error {
-	head = strings.TrimPrefix(head, utf8Mark)
+	head = strings.TrimPrefix(head, charset.UTF8Mark)
 	for _, format := range []struct{ magic, advice string }{
 		{"\xd0\xcf\x11\xe0", "an .xls workbook, or one with a password: save it as .xlsx without a password"},
 		{"\x28\xb5\x2f\xfd", "compressed with zstd: pipe it in through zstdcat"},

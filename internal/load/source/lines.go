@@ -31,6 +31,11 @@ func ParseLines(list string) (Lines, error) {
 	return lines, nil
 }
 
+// end returns the last line of the first range that has line, which one must.
+func (l Lines) end(line int) int {
+	return l[slices.IndexFunc(l, func(r [2]int) bool { return r[0] <= line && line <= r[1] })][1]
+}
+
 func (l Lines) contain(line int) bool {
 	return slices.ContainsFunc(l, func(r [2]int) bool { return r[0] <= line && line <= r[1] })
 }

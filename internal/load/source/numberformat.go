@@ -15,7 +15,7 @@ import (
 // A numberFormat is what a cell's format says that its number means. Formats
 // that only round or decorate are ignored: the stored value is loaded.
 type numberFormat struct {
-	date, clock, elapsed bool
+	date, clock, elapsed, text bool
 	// mask is a code's pattern of digits, such as 00000 or 000-00-0000.
 	mask string
 }
@@ -53,6 +53,7 @@ func builtInFormat(id int) numberFormat {
 		date:    in(14, 17) || id == 22 || in(27, 31) || in(34, 36) || in(50, 58) || in(71, 74) || id == 77 || id == 81,
 		clock:   in(18, 22) || in(32, 33) || id == 45 || id == 47 || in(75, 78) || id == 80,
 		elapsed: id == 46 || id == 79,
+		text:    id == 49,
 	}
 }
 
@@ -60,6 +61,9 @@ func parseFormat(code string) (f numberFormat) {
 	const longestFormat = 1024 // Excel allows 255 characters
 	if len(code) > longestFormat {
 		return f
+	}
+	if code == "@" {
+		return numberFormat{text: true}
 	}
 	parser := nfp.NumberFormatParser()
 	sections := parser.Parse(code)
@@ -93,16 +97,23 @@ func parseFormat(code string) (f numberFormat) {
 	return f
 }
 
+func (f numberFormat) textCell(text string) Cell {
+	if f.text {
+		return Cell{text, Marked}
+	}
+	return Cell{text, String}
+}
+
 // cell reads a stored number.
 func (f numberFormat) cell(stored string, from1904 bool) (Cell, error) {
 	number, err := strconv.ParseFloat(stored, 64)
 	switch {
 	case err != nil:
-		return Cell{}, fmt.Errorf("the sheet is damaged: %s is stored as a number", Quote(stored))
+		return Cell{}, fmt.Errorf("the sheet is damaged: %s is stored as a number", value.Quote(stored))
 	case math.IsNaN(number) || math.IsInf(number, 0):
 		return Cell{Text: stored}, nil
 	case f.date || f.clock || f.elapsed:
-		return f.moment(stored, from1904)
+		return f.moment(stored, from1904), nil
 	}
 	// The shortest decimal that gives the same double is the one that was typed.
 	if !isDigits(strings.TrimPrefix(stored, "-")) {
@@ -127,19 +138,19 @@ func applyMask(mask, digits string) string {
 	return digits + string(filled)
 }
 
-func (f numberFormat) moment(stored string, from1904 bool) (Cell, error) {
-	days, clock, ok := value.ParseSerial(stored)
+func (f numberFormat) moment(stored string, from1904 bool) Cell {
+	length, negative := strings.CutPrefix(stored, "-")
+	days, clock, ok := value.ParseSerial(length)
 	// A time of day that has run past midnight is a duration, not a day in 1900.
-	if ok && (f.elapsed || !f.date && days < 366) {
-		hours := days*24 + int(clock.Hours())
-		return Cell{fmt.Sprintf("%02d%s", hours, time.Time{}.Add(clock).Format(":04:05.999999")), Native}, nil
+	if ok && (f.elapsed && days < 100000 || !f.date && days < 366) {
+		return Cell{stored[:len(stored)-len(length)] + value.SpellClock(time.Duration(days)*24*time.Hour+clock), Native}
 	}
 	day, exists := value.SerialDay(days, from1904)
 	switch {
-	case !ok || !exists:
-		return Cell{}, fmt.Errorf("the cell is formatted as a date or a time, but %s is neither: mend it, or change its format", Quote(stored))
+	case !ok || !exists || negative || f.elapsed:
+		return Cell{stored, misdated}
 	case clock == 0 && !f.clock:
-		return Cell{day.Format(time.DateOnly), Native}, nil
+		return Cell{day.Format(time.DateOnly), Native}
 	}
-	return Cell{day.Add(clock).Format(value.TimestampLayout), Native}, nil
+	return Cell{day.Add(clock).Format(value.TimestampLayout), Native}
 }

@@ -2,35 +2,41 @@ package source
 
 import (
 	"bufio"
+	"encoding/binary"
 	"errors"
-	"fmt"
 	"io"
-	"math"
 	"strconv"
 	"strings"
-)
 
-// maxSharedStrings keeps the offsets, which alone stay in memory, to 128 MB.
-const maxSharedStrings = 32 << 20
+	"github.com/pgslrq/pgslrq/internal/load/spool"
+)
 
 // sharedStrings is a workbook's table of texts, to which cells refer by number.
 type sharedStrings struct {
-	text *spool
-	ends []uint32
+	text *spool.Spool
+	// offsets has where each text starts, and where the last ends.
+	offsets *spool.Spool
 }
+
+const offsetSize = 8
 
 func (w *workbook) readStrings(name string) error {
 	part, err := w.openPart(name)
 	if err != nil {
 		return err
 	}
-	x, s := newXMLStream(part), &w.strings
-	out, size := bufio.NewWriterSize(s.text, 64<<10), s.text.size
-	for {
+	if w.strings.offsets.Size() > 0 {
+		return errors.New("it has two tables of texts")
+	}
+	x := newXMLStream(part)
+	// A bufio.Writer keeps its first error for Flush.
+	texts, offsets := bufio.NewWriterSize(w.strings.text, 64<<10), bufio.NewWriterSize(w.strings.offsets, 64<<10)
+	_, _ = offsets.Write(make([]byte, offsetSize))
+	for size := uint64(0); ; {
 		x.allow()
 		element, err := x.nextElement()
 		if errors.Is(err, io.EOF) {
-			return out.Flush()
+			return errors.Join(texts.Flush(), offsets.Flush())
 		} else if err != nil {
 			return err
 		}
@@ -41,26 +47,28 @@ func (w *workbook) readStrings(name string) error {
 		if err != nil {
 			return err
 		}
-		if size += int64(len(text)); size > math.MaxUint32 || len(s.ends) == maxSharedStrings {
-			return fmt.Errorf("it has over %d different texts, or 4 GB of them; save it as CSV", maxSharedStrings)
-		}
-		if _, err := out.WriteString(text); err != nil {
+		if _, err := texts.WriteString(text); err != nil {
 			return err
 		}
-		s.ends = append(s.ends, uint32(size))
+		size += uint64(len(text))
+		_, _ = offsets.Write(binary.LittleEndian.AppendUint64(offsets.AvailableBuffer(), size))
 	}
 }
 
 func (s *sharedStrings) get(number string) (string, error) {
-	i, err := strconv.Atoi(strings.TrimSpace(number))
-	if err != nil || i < 0 || i >= len(s.ends) {
+	i, err := strconv.ParseInt(strings.TrimSpace(number), 10, 64)
+	if err != nil || i < 0 || i >= s.offsets.Size()/offsetSize-1 {
 		return "", errors.New("the sheet is damaged: the cell's text is missing")
 	}
-	start := uint32(0)
-	if i > 0 {
-		start = s.ends[i-1]
+	var span [2 * offsetSize]byte
+	if _, err := s.offsets.ReadAt(span[:], i*offsetSize); err != nil {
+		return "", err
 	}
-	text := make([]byte, s.ends[i]-start)
+	start, end := binary.LittleEndian.Uint64(span[:]), binary.LittleEndian.Uint64(span[offsetSize:])
+	if end-start > maxRowBytes {
+		return "", errLongRow
+	}
+	text := make([]byte, end-start)
 	_, err = s.text.ReadAt(text, int64(start))
 	return string(text), err
 }

@@ -7,6 +7,8 @@ import (
 	"io"
 	"strconv"
 	"strings"
+
+	"github.com/pgslrq/pgslrq/internal/load/value"
 )
 
 // scanSheet reads a worksheet's rows, and tells merged of the first cells that
@@ -32,7 +34,7 @@ func (w *workbook) scanSheet(s sheet, merged func(cells string)) scanner {
 				from, to, _ := strings.Cut(ref, ":")
 				_, top := cutColumn(from)
 				if _, bottom := cutColumn(to); top != bottom {
-					merged(Quote(ref))
+					merged(value.Quote(ref))
 					told = true
 				}
 			case element.Name.Local == "row":
@@ -58,7 +60,7 @@ func (w *workbook) readRow(x *xmlStream, start xml.StartElement, row *Row) error
 	line := row.Line + 1
 	if ref := attribute(start, "r"); ref != "" {
 		if line, _ = strconv.Atoi(ref); line <= row.Line {
-			return fmt.Errorf("the sheet is damaged: row %s follows row %d", Quote(ref), row.Line)
+			return fmt.Errorf("the sheet is damaged: row %s follows row %d", value.Quote(ref), row.Line)
 		}
 	}
 	row.Line, row.Cells = line, row.Cells[:0]
@@ -113,29 +115,31 @@ func (w *workbook) readCell(x *xmlStream, start xml.StartElement) (Cell, error) 
 	case err != nil:
 		return Cell{}, fmt.Errorf("the sheet is damaged: %w", err)
 	case formula && (!stored || text == "" && kind != "str"):
-		return Cell{}, errors.New("the formula has no saved result: open the workbook in a spreadsheet program, and save it")
+		return Cell{"#N/A", unsaved}, nil
 	case text == "":
 		return Cell{}, nil
+	}
+	var format numberFormat
+	if style, _ := strconv.Atoi(attribute(start, "s")); style >= 0 && style < len(w.formats) {
+		format = w.formats[style]
+	} else if style != 0 && (kind == "" || kind == "n") {
+		return Cell{}, errors.New("the sheet is damaged: the cell's style is missing")
 	}
 	switch kind {
 	case "s":
 		text, err = w.strings.get(text)
-		return Cell{Text: text}, err
+		return format.textCell(text), err
 	case "str":
-		return Cell{Text: unescape(text)}, nil
-	case "inlineStr", "e":
+		return format.textCell(unescape(text)), nil
+	case "inlineStr":
+		return format.textCell(text), nil
+	case "e":
 		return Cell{Text: text}, nil
 	case "b":
 		truth, err := strconv.ParseBool(text)
 		return Cell{strconv.FormatBool(truth), Native}, err
 	case "d":
 		return Cell{text, Native}, nil
-	}
-	var format numberFormat
-	if style, _ := strconv.Atoi(attribute(start, "s")); style >= 0 && style < len(w.formats) {
-		format = w.formats[style]
-	} else if style != 0 {
-		return Cell{}, errors.New("the sheet is damaged: the cell's style is missing")
 	}
 	return format.cell(strings.TrimSpace(text), w.from1904)
 }

@@ -4,11 +4,7 @@
 // caller. Nothing that it writes to disk can be read back without its memory.
 package source
 
-import (
-	"fmt"
-
-	"github.com/pgslrq/pgslrq/internal/load/value"
-)
+import "github.com/pgslrq/pgslrq/internal/load/value"
 
 // Limits on a file's shape.
 const (
@@ -21,9 +17,11 @@ type Options struct {
 	Encoding   string // a WHATWG label, such as windows-1251
 	Delimiter  byte
 	NoQuotes   bool // quotes are ordinary characters
+	Escape     Escape
 	Sheet      string
 	HeaderLine int // counted from 1
 	NoHeader   bool
+	RowNames   bool // the header has no field for the first column
 	SkipLines  Lines
 	KeepRows   bool // load rows that look like units, totals, notes or a repeated header
 }
@@ -36,10 +34,16 @@ const (
 	Typed   Kind = iota // text as a person typed it
 	Quoted              // in quotes that its delimiter, quotes or line breaks called for
 	Guarded             // in quotes that it did not need, which may be there to keep it as it is
+	String              // a worksheet's cell of text
+	Marked              // text by its format, or by a formula such as ="01234"
 	Exact               // a string of a format with types, to be kept as it is
 	Native              // a number, date or truth value, in PostgreSQL's spelling
 	Binary              // bytes
 	Null
+
+	// Cells of a worksheet that are an error if they are loaded.
+	unsaved  // a formula with no result
+	misdated // a number that is formatted as a date, and is none
 )
 
 // A Cell is one value of a row.
@@ -81,18 +85,12 @@ func (r Row) text(i int) string {
 type Column struct {
 	Header string // "" if it has none
 	Type   string // its PostgreSQL type, if the format declares one
+	// Problem says why it cannot be read, as in "is a list". Its cells are Null.
+	Problem string
+	// Skipped may be set by the caller. Its cells are then not to be relied on.
+	Skipped bool
 }
 
 // A scanner passes each record of a file to yield, empty ones too, with the
 // share of the file read so far. The cells are valid until yield returns.
 type scanner func(yield func(r Row, done float64) error) error
-
-// Quote returns a cell's text for a message: short, and safe on a terminal.
-func Quote(s string) string {
-	const limit = 40
-	quoted := fmt.Sprintf("%.*q", limit, s)
-	if len([]rune(s)) > limit {
-		quoted += "…"
-	}
-	return quoted
-}

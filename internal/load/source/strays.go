@@ -5,6 +5,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/pgslrq/pgslrq/internal/load/value"
 )
 
 // strays watches for rows that are not data: the header again, as in files
@@ -18,6 +20,12 @@ type strays struct {
 	notes  sighting // the first of the closing one-cell rows after an empty line
 }
 
+// A sighting is a row's first text, and its line.
+type sighting struct {
+	line int
+	text string
+}
+
 var totalLabel = regexp.MustCompile(`(?i)^((grand )?totals?|sum|summe|gesamt(summe)?|totaal|totale|total général|итого|合计|合計) ?:?$`)
 
 var noteLabel = regexp.MustCompile(`(?i)^(sources?:|notes?:|(generated|exported|printed) |[*©] ?\pL)`)
@@ -26,7 +34,7 @@ func (s *strays) see(r Row) error {
 	if i := slices.IndexFunc(r.Cells, func(c Cell) bool { return holdsRows(c, len(r.Cells)) }); i >= 0 {
 		return fmt.Errorf("line %d, column %d: the quote that opens here takes in what look like further rows: give --no-quotes if quotes are ordinary characters in this file, or --keep-rows if the value is right", r.Line, i+1)
 	}
-	if s.repeatsHeader(r) {
+	if repeats(r, s.header) {
 		return stray(sighting{r.Line, firstText(r)}, "repeats the header", "")
 	}
 	s.rows++
@@ -57,15 +65,6 @@ func holdsRows(c Cell, width int) bool {
 	return lines > 0 && strings.Count(c.Text, "\t") == lines*(width-1)
 }
 
-func (s *strays) repeatsHeader(r Row) bool {
-	for i := range s.header.Cells {
-		if !strings.EqualFold(r.text(i), s.header.text(i)) {
-			return false
-		}
-	}
-	return s.header.filled() > 1
-}
-
 func (s *strays) atEnd() error {
 	switch {
 	case s.total.line != 0 && s.totals == 1 && s.rows > 1: // one of many is a category
@@ -78,5 +77,5 @@ func (s *strays) atEnd() error {
 
 func stray(at sighting, problem, onward string) error {
 	return fmt.Errorf("line %d (%s) %s: give --skip-lines %[1]d%[4]s to leave it out, or --keep-rows to load it",
-		at.line, Quote(at.text), problem, onward)
+		at.line, value.Quote(at.text), problem, onward)
 }

@@ -1,11 +1,16 @@
 package source
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
 	"slices"
 	"strings"
+
+	"github.com/pgslrq/pgslrq/internal/load/spool"
+	"github.com/pgslrq/pgslrq/internal/load/value"
 )
 
 // A Table is the table found in a file.
@@ -18,22 +23,29 @@ type Table struct {
 	// Notes tell what was assumed or passed over. The first Scan may add some.
 	Notes []string
 
+	// SkipNew says that the columns which a Scan adds are Skipped.
+	SkipNew bool
+
+	ctx       context.Context
 	opts      Options
 	scan      scanner
 	delimited bool // a row must have all its fields
 	typed     bool // every record is a row, as it stands
 	header    Row
 	width     int // of a data row, which may have empty fields beyond the header's
-	spools    []*spool
-	changed   func() bool
+	// sampleWidth is the commonest width of the first rows, whatever the header's.
+	sampleWidth int
+	spools      []*spool.Spool
+	changed     func() bool
 }
 
 // Open finds the table in r, whose format it tells from the content. A regular
 // file is read in place, and must stay open; anything else is read to its end.
-func Open(r io.Reader, opts Options) (*Table, error) {
-	t := &Table{opts: opts}
+// When ctx ends, so does all reading, here and in Scan.
+func Open(ctx context.Context, r io.Reader, opts Options) (*Table, error) {
+	t := &Table{ctx: ctx, opts: opts}
 	if err := t.open(r); err != nil {
-		return nil, errors.Join(err, t.Close())
+		return nil, errors.Join(cmp.Or(ctx.Err(), err), t.Close())
 	}
 	return t, nil
 }
@@ -59,8 +71,8 @@ func (t *Table) open(r io.Reader) error {
 		return errors.New("--sheet is for xlsx workbooks, and this file is not one")
 	case !workbook && !parquet:
 		return t.openText(in, head)
-	case o.Delimiter != 0 || o.Encoding != "" || o.NoQuotes:
-		return errors.New("--delimiter, --encoding and --no-quotes are for text, and this file is xlsx or Parquet")
+	case o.Delimiter != 0 || o.Encoding != "" || o.NoQuotes || o.Escape != "" || o.RowNames:
+		return errors.New("--delimiter, --encoding, --escape, --no-quotes and --row-names are for text, and this file is xlsx or Parquet")
 	}
 	if in.gzipped { // these formats are not read from start to end
 		if r, _, err = in.stream(); err != nil {
@@ -103,6 +115,9 @@ func (t *Table) Scan(yield func(r Row, done float64) error) error {
 		if r, err = t.fit(r); err != nil {
 			return err
 		}
+		if err := t.checkCells(r); err != nil {
+			return err
+		}
 		if r.afterGap && len(r.Cells) == 1 {
 			t.note(`empty lines were dropped; in a file of one column, a row with no value is written ""`)
 		}
@@ -117,9 +132,23 @@ func (t *Table) Scan(yield func(r Row, done float64) error) error {
 		return errors.New("the file changed while it was being read")
 	}
 	if err != nil {
-		return err
+		return cmp.Or(t.ctx.Err(), err)
 	}
 	return strays.atEnd()
+}
+
+// checkCells refuses the cells of a worksheet that have no value to load.
+func (t *Table) checkCells(r Row) error {
+	for i, c := range r.Cells {
+		switch {
+		case c.Kind < unsaved || i < len(t.Columns) && t.Columns[i].Skipped:
+		case c.Kind == unsaved:
+			return fmt.Errorf("line %d, column %d: the formula has no saved result: open the workbook in a spreadsheet program, and save it", r.Line, i+1)
+		default:
+			return fmt.Errorf("line %d, column %d: the cell is formatted as a date or a time, but %s is neither: mend it, or change its format", r.Line, i+1, value.Quote(c.Text))
+		}
+	}
+	return nil
 }
 
 // records leaves out the empty rows, and the lines that the user skips.
@@ -140,6 +169,9 @@ func (t *Table) records(scan scanner, yield func(Row, float64) error) error {
 	})
 }
 
+// A widthError says that a row has another number of fields than the header.
+type widthError struct{ error }
+
 // fit gives a row one cell for each column. In delimited text a row of another
 // width is bad even if the surplus is empty: a stray delimiter has moved its
 // values one column along.
@@ -147,15 +179,20 @@ func (t *Table) fit(r Row) (Row, error) {
 	n := len(r.Cells)
 	if t.delimited && n != len(t.Columns) &&
 		(n != t.width || Row{Cells: r.Cells[min(n, len(t.Columns)):]}.filled() > 0) {
-		problem := "is missing"
+		problem, advice := "is missing", fmt.Sprintf("--skip-lines %d to leave it out", r.Line)
+		if n == t.sampleWidth && !hasData(r) && r.filled() == n {
+			advice = fmt.Sprintf("--header-line %d if it names the columns", r.Line)
+		} else if n == t.sampleWidth {
+			advice = "the right --header-line or --delimiter: most rows are so"
+		}
 		if n > len(t.Columns) {
 			problem = "is one too many (a value that holds the delimiter needs quotes)"
 		}
-		return r, fmt.Errorf("line %d, column %d %s: the row has %d fields and the table %d; mend it, leave it out with --skip-lines %d, or check --delimiter and --header-line",
-			r.Line, min(n, len(t.Columns))+1, problem, n, len(t.Columns), r.Line)
+		return r, widthError{fmt.Errorf("line %d, column %d %s: the row has %d fields and the table %d; mend it, or give %s",
+			r.Line, min(n, len(t.Columns))+1, problem, n, len(t.Columns), advice)}
 	}
 	for !t.delimited && len(t.Columns) < n {
-		t.Columns = append(t.Columns, Column{})
+		t.Columns = append(t.Columns, Column{Skipped: t.SkipNew})
 	}
 	for len(r.Cells) < len(t.Columns) {
 		r.Cells = append(r.Cells, Cell{})

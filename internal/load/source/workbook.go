@@ -9,6 +9,8 @@ import (
 	"path"
 	"slices"
 	"strings"
+
+	"github.com/pgslrq/pgslrq/internal/load/value"
 )
 
 // maxPartBytes bounds the parts of a workbook that are held in memory whole:
@@ -35,7 +37,7 @@ type sheet struct {
 
 // openWorkbook prepares to read the sheet that holds the table.
 func (t *Table) openWorkbook(in input) error {
-	w := &workbook{strings: sharedStrings{text: t.newSpool()}}
+	w := &workbook{strings: sharedStrings{t.newSpool(), t.newSpool()}}
 	if err := w.open(in); err != nil {
 		return fmt.Errorf("cannot read the file as an xlsx workbook: %w", err)
 	}
@@ -79,13 +81,13 @@ func (t *Table) findSheet(w *workbook) (sheet, error) {
 		t.note("of the sheets %s, only %q holds a table; --sheet picks another", sheetNames(filled), tables[0].name)
 		return tables[0], nil
 	}
-	return sheet{}, fmt.Errorf("the workbook has the sheets %s: say which to load with --sheet", sheetNames(filled))
+	return sheet{}, fmt.Errorf("the workbook has the sheets %s: say which to load, as in --sheet %s", sheetNames(filled), value.Argument(filled[0].name))
 }
 
 func sheetNames(sheets []sheet) string {
 	names := make([]string, len(sheets))
 	for i, s := range sheets {
-		names[i] = Quote(s.name)
+		names[i] = value.Quote(s.name)
 	}
 	return strings.Join(names, ", ")
 }

@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"strings"
 	"unicode/utf16"
+
+	"github.com/pgslrq/pgslrq/internal/load/value"
 )
 
 var errLongRow = fmt.Errorf("a row may hold %d MB at most", maxRowBytes>>20)
@@ -89,7 +91,7 @@ func (x *xmlStream) text() (string, error) {
 		case xml.CharData:
 			text.Write(token)
 		case xml.StartElement:
-			return "", fmt.Errorf("an element %s stands inside a value", Quote(token.Name.Local))
+			return "", fmt.Errorf("an element %s stands inside a value", value.Quote(token.Name.Local))
 		case xml.EndElement:
 			return text.String(), nil
 		}

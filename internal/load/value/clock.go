@@ -1,6 +1,7 @@
 package value
 
 import (
+	"fmt"
 	"math"
 	"strconv"
 	"strings"
@@ -10,16 +11,27 @@ import (
 // Layouts of dates and times that PostgreSQL reads under any DateStyle, and
 // ParseMoment under any Order.
 const (
-	ClockLayout     = "15:04:05.999999999"
-	TimestampLayout = time.DateOnly + " " + ClockLayout
+	TimestampLayout = time.DateOnly + " 15:04:05.999999999"
 	InstantLayout   = TimestampLayout + "Z07:00"
 )
 
-// A Clock is a time of day, perhaps with its offset from UTC.
+// Spell formats t by a layout that starts with its year, in either era.
+func Spell(t time.Time, layout string) string {
+	if t.Year() > 0 {
+		return t.Format(layout)
+	}
+	return fmt.Sprintf("%04d%s BC", 1-t.Year(), t.Format(strings.TrimPrefix(layout, "2006")))
+}
+
+// SpellClock formats a time of day, or a length of time, as hours, minutes and seconds.
+func SpellClock(d time.Duration) string {
+	return fmt.Sprintf("%02d%s", d/time.Hour, time.Time{}.Add(d).Format(":04:05.999999999"))
+}
+
+// A Clock is a time of day, up to 24:00, perhaps with its zone.
 type Clock struct {
 	SinceMidnight time.Duration
-	Offset        time.Duration
-	Zoned         bool
+	Zone          Zone
 	// Weak says that it is a time only among plainer ones: 1:20 may be a ratio.
 	Weak bool
 }
@@ -27,55 +39,52 @@ type Clock struct {
 // parseClock reads H:MM[:SS[.fraction]] [AM|PM] [zone].
 func parseClock(s string) (Clock, bool) {
 	var c Clock
-	hours, s := cutDigits(s)
-	minutes, s := cutDigits(strings.TrimPrefix(s, ":"))
-	c.Weak = len(hours) == 1 && s == ""
-	seconds, fraction := "00", ""
-	if rest, found := strings.CutPrefix(s, ":"); found {
-		if seconds, s = cutDigits(rest); len(s) > 1 && (s[0] == '.' || s[0] == ',') {
-			fraction, s = cutDigits(s[1:])
-		}
-	}
-	if !isShort(hours) || !isSixtieths(minutes) || !isSixtieths(seconds) || len(fraction) > 9 {
+	hours, rest, s, ok := cutClock(s)
+	if c.Weak = len(hours) == 1 && s == "" && !rest.seconds; !ok || !isShort(hours) {
 		return c, false
 	}
 	hour := atoi(hours)
-	s = strings.ToUpper(strings.TrimLeft(s, " "))
+	s = strings.TrimLeft(s, " ")
 	for i, half := range [...]string{"AM", "PM", "A.M.", "P.M."} {
-		if rest, found := strings.CutPrefix(s, half); found {
+		if word, after, _ := strings.Cut(s, " "); strings.EqualFold(word, half) {
 			if hour < 1 || hour > 12 {
 				return c, false
 			}
-			hour, s = hour%12+i%2*12, strings.TrimLeft(rest, " ")
+			hour, s = hour%12+i%2*12, strings.TrimLeft(after, " ")
 			break
 		}
 	}
-	c.SinceMidnight = time.Duration(hour*3600+atoi(minutes)*60+atoi(seconds))*time.Second +
-		time.Duration(atoi((fraction + "000000000")[:9]))
-	return c, hour < 24 && (s == "" || c.parseZone(s))
+	if c.SinceMidnight = time.Duration(hour)*time.Hour + rest.Duration; s != "" {
+		c.Zone, ok = parseZone(s)
+	}
+	return c, ok && c.SinceMidnight <= 24*time.Hour
 }
 
-// parseZone reads Z, UTC, GMT, +01, +0100 and -03:30. Other abbreviations name
-// more than one zone, and GMT+1 lies east or west according to who wrote it.
-func (c *Clock) parseZone(s string) bool {
-	c.Zoned = true
-	if s == "Z" || s == "UTC" || s == "GMT" {
-		return true
+// pastHour is the minutes and seconds of a time.
+type pastHour struct {
+	time.Duration
+	seconds bool // they were written
+}
+
+// cutClock takes H…:MM[:SS[.fraction]] off s. A leap second runs into the next minute.
+func cutClock(s string) (hours string, past pastHour, rest string, ok bool) {
+	hours, s = cutDigits(s)
+	minutes, s := cutDigits(strings.TrimPrefix(s, ":"))
+	seconds, fraction := "00", ""
+	if s, past.seconds = strings.CutPrefix(s, ":"); past.seconds {
+		if seconds, s = cutDigits(s); len(s) > 1 && (s[0] == '.' || s[0] == ',') {
+			fraction, s = cutDigits(s[1:])
+		}
 	}
-	hours, rest := cutDigits(s[1:])
-	minutes := "00"
-	if len(hours) == 4 {
-		hours, minutes = hours[:2], hours[2:]
-	} else if after, found := strings.CutPrefix(rest, ":"); found {
-		minutes, rest = cutDigits(after)
-	}
-	if s[0] != '+' && s[0] != '-' || rest != "" || len(hours) != 2 || hours > "15" || !isSixtieths(minutes) {
-		return false
-	}
-	if c.Offset = time.Duration(atoi(hours)*60+atoi(minutes)) * time.Minute; s[0] == '-' {
-		c.Offset = -c.Offset
-	}
-	return true
+	past.Duration = time.Duration(atoi(minutes)*60+atoi(seconds))*time.Second + time.Duration(atoi((fraction + "000000000")[:9]))
+	return hours, past, s, hours != "" && isSixtieths(minutes) && (isSixtieths(seconds) || minutes+seconds == "5960")
+}
+
+// IsElapsed reports whether s is hours, minutes and seconds, as a stopwatch
+// writes them and PostgreSQL reads an interval: 36:00:00.
+func IsElapsed(s string) bool {
+	hours, past, rest, ok := cutClock(strings.TrimPrefix(s, "-"))
+	return ok && past.seconds && rest == "" && len(hours) <= 7 && !strings.Contains(s, ",")
 }
 
 func isSixtieths(digits string) bool { return len(digits) == 2 && digits < "60" }

@@ -1,6 +1,8 @@
 package value
 
 import (
+	"cmp"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -16,7 +18,7 @@ const (
 	YMD Order = "ymd"
 )
 
-const maxMomentLength = 80
+const maxMomentLength = 100
 
 // A Moment is a date, a time of day or both, as written: its numbers become a
 // day only under an Order.
@@ -39,7 +41,7 @@ func ParseMoment(s string) (Moment, bool) {
 	if len(s) < len("1:00") || len(s) > maxMomentLength {
 		return m, false
 	}
-	s = plainForms(s)
+	s = usualLayout(plainForms(s))
 	if colon := strings.IndexByte(s, ':'); colon >= 0 {
 		start := colon
 		for start > 0 && isDigit(s[start-1]) {
@@ -49,7 +51,7 @@ func ParseMoment(s string) (Moment, bool) {
 			return m, false
 		}
 		if start == 0 {
-			return m, !m.Zoned
+			return m, !m.Zone.Given() // 10:00-11:00 is a span
 		}
 		if s = s[:start]; !strings.ContainsAny(s[start-1:], "Tt ") {
 			return m, false
@@ -58,6 +60,34 @@ func ParseMoment(s string) (Moment, bool) {
 	}
 	m.HasDate = m.parseNumbers(s) || m.parseNamed(s)
 	return m, m.HasDate
+}
+
+// Layouts that programs write, and how each goes into the usual one of a date,
+// a space and a time with colons.
+var (
+	isoBasic   = regexp.MustCompile(`^(\d{4})-?(\d\d)-?(\d\d)[Tt ](\d\d)(?::?(\d\d)(?::?(\d\d(?:[.,]\d+)?))?)?([Zz+ -].*)?$`)
+	unixDate   = regexp.MustCompile(`^(\pL{3} \pL{3} +\d\d?) (\d\d?:\d\d:.*) (\d{4})$`)
+	webLogDate = regexp.MustCompile(`^\[?(\d\d/\pL{3}/\d{4}):(\d\d:[^\]]*)\]?$`)
+)
+
+// usualLayout rewrites 20260304T0506Z, Wed Mar  4 05:06:07 CET 2026 and
+// 04/Mar/2026:05:06:07 +0100.
+func usualLayout(s string) string {
+	const clockAt = len("2026-03-04T")
+	switch {
+	case len(s) < clockAt, len(s) > clockAt+2 && s[4] == '-' && s[clockAt+2] == ':':
+	case isDigit(s[0]) && isDigit(s[2]):
+		// After a space, a few digits alone may be anything.
+		if m := isoBasic.FindStringSubmatch(s); m != nil && (m[6] != "" || strings.ContainsAny(s, ":Tt")) {
+			return m[1] + "-" + m[2] + "-" + m[3] + " " + m[4] + ":" + cmp.Or(m[5], "00") + ":" + cmp.Or(m[6], "00") + m[7]
+		}
+	case !strings.Contains(s, ":"):
+	case s[3] == ' ':
+		return unixDate.ReplaceAllString(s, "$1 $3 $2")
+	default:
+		return webLogDate.ReplaceAllString(s, "$1 $2")
+	}
+	return s
 }
 
 var hanDate = strings.NewReplacer("年", "-", "月", "-", "日", "")

@@ -2,6 +2,7 @@ package value
 
 import (
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode"
@@ -27,15 +28,33 @@ const (
 type Number struct {
 	// Text is the value as PostgreSQL reads it: no exponent, no separators, and
 	// every decimal that was written. It may also be Infinity or -Infinity.
-	Text     string
-	Currency rune // the symbol that stood beside it, or 0
-	Grouped  bool // it had thousands separators
+	Text    string
+	Unit    string // the currency, % or ‰ that stood beside it
+	Grouped bool   // it had thousands separators
+	// Form is how it is spelled, and Rivals how else the same number is: a text
+	// whose Form meets another's Rivals may differ from it and yet be equal.
+	Form, Rivals Spelling
 	// Code says that reading it as a number would lose something: 00501,
 	// +15551234567, 12E3.
 	Code bool
-	// Weak says that it is a number only among plainer ones: inf, (212).
+	// Weak says that it is a number only among plainer ones: inf, (212), CAD 101.
 	Weak bool
 }
+
+// A Spelling is a set of a number's features. Bit n says that it has n decimals.
+type Spelling uint64
+
+const (
+	mostDecimals          = 60
+	noSign       Spelling = 1 << 61
+	noExponent   Spelling = 1 << 62
+	wholePart    Spelling = 1 << 63
+)
+
+// IsShare reports whether it was written as a percentage, or per mille.
+func (n Number) IsShare() bool { return shareDigits[n.Unit] != 0 }
+
+var shareDigits = map[string]int{"%": 2, "‰": 3}
 
 // Decimals counts the digits after the point, without trailing zeros.
 func (n Number) Decimals() int {
@@ -55,7 +74,7 @@ func ParseNumber(s string, mark Mark) (Number, bool) {
 		minus = "-"
 	}
 	if strings.EqualFold(s, "inf") || strings.EqualFold(s, "infinity") {
-		return Number{Text: minus + "Infinity", Weak: true}, n.Currency == 0
+		return Number{Text: minus + "Infinity", Weak: true}, n.Unit == ""
 	}
 
 	whole, rest := n.cutWhole(s, mark)
@@ -66,7 +85,9 @@ func ParseNumber(s string, mark Mark) (Number, bool) {
 	if whole == "" && fraction == "" {
 		return n, false
 	}
-	n.Weak = n.Weak && !marked && !n.Grouped && n.Currency == 0 || marked && fraction == ""
+	lettered := n.Unit != "" && !strings.ContainsFunc(n.Unit, func(r rune) bool { return !unicode.IsLetter(r) })
+	n.Weak = !marked && !n.Grouped && (n.Weak && n.Unit == "" || lettered) || marked && fraction == ""
+	n.describe(sign, whole, fraction, rest != "")
 	n.Code = n.Code || len(whole) > 1 && whole[0] == '0' || sign == '+' && !marked && len(whole) >= 7
 	if rest != "" {
 		exponent, err := strconv.Atoi(rest[1:])
@@ -75,6 +96,10 @@ func ParseNumber(s string, mark Mark) (Number, bool) {
 		}
 		n.Code = n.Code || !marked && rest[0] == 'E' && isDigit(rest[1])
 		whole, fraction = shift(whole, fraction, exponent)
+	}
+	if n.IsShare() {
+		whole, fraction = shift(whole, fraction, -shareDigits[n.Unit])
+		fraction = strings.TrimRight(fraction, "0")
 	}
 
 	if whole = strings.TrimLeft(whole, "0"); whole == "" {
@@ -86,12 +111,30 @@ func ParseNumber(s string, mark Mark) (Number, bool) {
 	return n, true
 }
 
-// cutAffixes takes one sign and one currency symbol off s, in either order and
+// describe sets Form and Rivals.
+func (n *Number) describe(sign rune, whole, fraction string, exponent bool) {
+	written := Spelling(1) << min(len(fraction), mostDecimals)
+	needed := Spelling(1) << min(len(strings.TrimRight(fraction, "0")), mostDecimals)
+	n.Form, n.Rivals = written, written-needed
+	feature := func(f Spelling, has, lacks bool) {
+		if has {
+			n.Form |= f
+		} else if lacks {
+			n.Rivals |= f
+		}
+	}
+	feature(noSign, sign == 0, sign == '+')
+	feature(noExponent, !exponent, exponent)
+	feature(wholePart, whole == "0", whole == "")
+}
+
+// cutAffixes takes one sign and one unit off s, in either order and
 // from either end. Brackets are a minus sign.
 func (n *Number) cutAffixes(s string) (rest string, sign rune) {
 	for s != "" {
-		first, firstLen := utf8.DecodeRuneInString(s)
-		last, lastLen := utf8.DecodeLastRuneInString(s)
+		first, last := rune(s[0]), rune(s[len(s)-1])
+		before := s[:len(s)-len(strings.TrimLeftFunc(s, inUnit))]
+		after := s[len(strings.TrimRightFunc(s, inUnit)):]
 		switch {
 		case sign == 0 && (first == '-' || first == '+'):
 			s, sign = s[1:], first
@@ -99,10 +142,10 @@ func (n *Number) cutAffixes(s string) (rest string, sign rune) {
 			s, sign, n.Weak = s[1:len(s)-1], '-', true
 		case sign == 0 && last == '-':
 			s, sign, n.Weak = s[:len(s)-1], '-', true
-		case n.Currency == 0 && isCurrency(first):
-			s, n.Currency = s[firstLen:], first
-		case n.Currency == 0 && isCurrency(last):
-			s, n.Currency = s[:len(s)-lastLen], last
+		case n.Unit == "" && isUnit(before):
+			s, n.Unit = s[len(before):], before
+		case n.Unit == "" && isUnit(after):
+			s, n.Unit = s[:len(s)-len(after)], after
 		default:
 			return s, sign
 		}
@@ -111,8 +154,19 @@ func (n *Number) cutAffixes(s string) (rest string, sign rune) {
 	return s, sign
 }
 
-func isCurrency(r rune) bool {
-	return r == '$' || r > unicode.MaxASCII && unicode.Is(unicode.Sc, r)
+func inUnit(r rune) bool { return r >= 'A' || r == '$' || r == '%' }
+
+// currencies are the common ones that are written with letters. All of ISO 4217
+// would take in words such as ALL, CUP and TOP.
+var currencies = strings.Fields(`USD EUR GBP CHF JPY CNY INR CAD AUD NZD SEK NOK DKK PLN CZK HUF BRL MXN ZAR
+	US$ R$ A$ C$ CA$ AU$ NZ$ HK$ kr zł Kč`)
+
+func isUnit(s string) bool {
+	r, size := utf8.DecodeRuneInString(s)
+	if size == len(s) {
+		return r == '%' || r == '‰' || size > 0 && unicode.Is(unicode.Sc, r)
+	}
+	return slices.Contains(currencies, s)
 }
 
 // cutWhole takes the whole part off s, without its separators if they stand

@@ -37,7 +37,9 @@ var numberCases = []struct{ in, point, comma string }{
 	{"0.1234567890123456789012345", "0.1234567890123456789012345", ""},
 	{in: "1,23,4"}, {in: "1,2345,678"}, {in: "1,234,56,789"}, {in: "1,234 567"}, {in: "12 34"}, {in: "1.2.3"},
 	{in: "--5"}, {in: "(-5)"}, {in: "-"}, {in: "."}, {in: "$"}, {in: "e5"}, {in: "1e"}, {in: "1e999"},
-	{in: "5%"}, {in: "0x10"}, {in: "1_000"}, {in: "1-2"}, {in: "$5€"}, {in: "NaN"},
+	{"12.5%", "0.125", ""}, {"12,5 %", "", "0.125"}, {"100%", "1", "1"}, {"(7%)", "-0.07", "-0.07"}, {"%50", "0.5", "0.5"}, {"2‰", "0.002", "0.002"},
+	{"EUR 5.50", "5.50", ""}, {"-R$ 5,5", "", "-5.5"}, {"5 zł", "5", "5"},
+	{in: "5%%"}, {in: "$5%"}, {in: "%"}, {in: "TOP 10"}, {in: "0x10"}, {in: "1_000"}, {in: "1-2"}, {in: "$5€"}, {in: "NaN"},
 }
 
 func TestParseNumber(t *testing.T) {
@@ -114,7 +116,31 @@ var momentCases = []struct {
 	{"2024-02-29", DMY, "2024-02-29 00:00:00"},
 	{"2026-02-29", DMY, ""},
 	{"0000-00-00", DMY, ""},
-	{"2026-03-04 24:00", DMY, ""},
+	{"2026-03-04 24:00", DMY, "2026-03-05 00:00:00"},
+	{"2026-03-04 24:01", DMY, ""},
+	{"2016-12-31 23:59:60Z", DMY, "2017-01-01 00:00:00"},
+	{"20260304T050607Z", DMY, "2026-03-04 05:06:07"},
+	{"20260304T050607.25+0100", DMY, "2026-03-04 04:06:07.25"},
+	{"20260304T0506", DMY, "2026-03-04 05:06:00"},
+	{"20260304T05Z", DMY, "2026-03-04 05:00:00"},
+	{"20260304T05:06:07", DMY, "2026-03-04 05:06:07"},
+	{"2026-03-04T050607-03", DMY, "2026-03-04 08:06:07"},
+	{"20260304 050607", DMY, "2026-03-04 05:06:07"},
+	{"20260304 0506", DMY, ""},
+	{"2026-03-04 05:06 CET", DMY, "2026-03-04 04:06:00"},
+	{"4.7.2026 05:06 MESZ", DMY, "2026-07-04 03:06:00"},
+	{"3/4/2026 5:06 PM EST", MDY, "2026-03-04 22:06:00"},
+	{"2026-07-04 05:06 Europe/Paris", DMY, "2026-07-04 03:06:00"},
+	{"2026-07-04T05:06+02:00[Europe/Paris]", DMY, "2026-07-04 03:06:00"},
+	{"2026-03-04 05:06:07 +0100 CET", DMY, "2026-03-04 04:06:07"},
+	{"2026-03-04 05:06 UTC+5:30", DMY, "2026-03-03 23:36:00"},
+	{"1880-03-04 05:06:07+00:09:21", DMY, "1880-03-04 04:56:46"},
+	{"Wed Mar 04 2026 05:06:07 GMT+0100 (Central European Standard Time)", DMY, "2026-03-04 04:06:07"},
+	{"Wed Mar  4 05:06:07 PST 2026", DMY, "2026-03-04 13:06:07"},
+	{"Wed, 04 Mar 2026 05:06:07 GMT", DMY, "2026-03-04 05:06:07"},
+	{"04/Mar/2026:05:06:07 +0100", DMY, "2026-03-04 04:06:07"},
+	{"2026-03-04 8:00-9:00", DMY, ""},
+	{"2026-03-04 05:06 Mars/Olympus", DMY, ""},
 	{"2026-03-04 13:00 PM", DMY, ""},
 	{"2026-03-04 05:06 CST", DMY, ""},
 	{"2026-03/04", DMY, ""},
@@ -122,12 +148,22 @@ var momentCases = []struct {
 	{"1.2.10", DMY, ""},
 }
 
+// inUTC spells the instant that m's zone makes of wall, or "" unless there is just one.
+func inUTC(m Moment, wall time.Time) string {
+	if found := m.Zone.Instants(wall, nil); len(found) == 1 {
+		wall = found[0]
+	} else if m.Zone.Given() {
+		return ""
+	}
+	return wall.Format(TimestampLayout)
+}
+
 func TestMoment(t *testing.T) {
 	for _, c := range momentCases {
 		got := ""
 		if m, ok := ParseMoment(c.in); ok {
 			if at, ok := m.Time(c.order, 1950); ok {
-				got = at.Add(-m.Offset).Format(TimestampLayout)
+				got = inUTC(m, at)
 			}
 		}
 		if got != c.want {
@@ -148,7 +184,7 @@ func FuzzParseMoment(f *testing.F) {
 		m, ok := ParseMoment(s)
 		for layout, order := range layouts {
 			got, exists := m.Time(order, 1950)
-			if want, err := time.Parse(layout, s); ok && exists && err == nil && !got.Add(-m.Offset).Equal(want) {
+			if want, err := time.Parse(layout, s); ok && exists && err == nil && inUTC(m, got) != want.UTC().Format(TimestampLayout) {
 				t.Fatalf("%q gave %v, want %v", s, got, want)
 			}
 		}

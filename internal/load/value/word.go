@@ -55,9 +55,9 @@ func ParseBool(s string) (v, plain, ok bool) {
 		return false, false, false
 	}
 	switch s = strings.ToLower(s); s {
-	case "true", "t", "yes", "y", "on", "1":
+	case "true", "tru", "tr", "t", "yes", "ye", "y", "on", "1":
 		return true, s == "true", true
-	case "false", "f", "no", "n", "off", "0":
+	case "false", "fals", "fal", "fa", "f", "no", "n", "off", "of", "0":
 		return false, s == "false", true
 	}
 	return false, false, false
@@ -85,7 +85,7 @@ func IsData(s string) bool {
 	_, comma := ParseNumber(s, Comma)
 	_, moment := ParseMoment(s)
 	_, truth, _ := ParseBool(s)
-	return (point || comma) && strings.ContainsFunc(s, unicode.IsDigit) || moment || truth || IsUUID(s)
+	return (point || comma) && strings.ContainsFunc(s, unicode.IsDigit) || moment || IsElapsed(s) || truth || IsUUID(s)
 }
 
 func isDigit(c byte) bool { return c >= '0' && c <= '9' }

@@ -1,4 +1,4 @@
-package source
+package spool
 
 import (
 	"bytes"
@@ -12,8 +12,8 @@ func TestSpoolLeavesNothingReadable(t *testing.T) {
 	dir := t.TempDir()
 	t.Setenv("TMPDIR", dir)
 	const secret = "patient 4711,"
-	data := bytes.Repeat([]byte(secret), (spoolMemory+1<<20)/len(secret))
-	var s spool
+	data := bytes.Repeat([]byte(secret), (inMemory+1<<20)/len(secret))
+	var s Spool
 	defer s.Close()
 	random := rand.New(rand.NewPCG(1, 2))
 	for rest := data; len(rest) > 0; {
@@ -28,11 +28,11 @@ func TestSpoolLeavesNothingReadable(t *testing.T) {
 		t.Errorf("the file has a name: %v", names)
 	}
 	onDisk, err := io.ReadAll(io.NewSectionReader(s.file, 0, s.size))
-	if err != nil || len(onDisk) != len(data)-spoolMemory || bytes.Contains(onDisk, []byte(secret)) {
+	if err != nil || len(onDisk) != len(data)-inMemory || bytes.Contains(onDisk, []byte(secret)) {
 		t.Errorf("the file holds the text, or not all of it: %d bytes, %v", len(onDisk), err)
 	}
 	for range 200 {
-		at := spoolMemory - 20_000 + random.IntN(100_000)
+		at := inMemory - 20_000 + random.IntN(100_000)
 		got := make([]byte, random.IntN(40_000))
 		if _, err := s.ReadAt(got, int64(at)); err != nil || !bytes.Equal(got, data[at:at+len(got)]) {
 			t.Fatalf("%d bytes at %d differ: %v", len(got), at, err)

@@ -1,4 +1,5 @@
-package source
+// Package charset tells the encoding of a text file.
+package charset
 
 import (
 	"bufio"
@@ -16,43 +17,56 @@ import (
 	"golang.org/x/text/encoding/ianaindex"
 	utf "golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
+
+	"github.com/pgslrq/pgslrq/internal/load/value"
 )
 
-const utf8Mark = "\ufeff"
+// UTF8Mark is the byte-order mark.
+const UTF8Mark = "\ufeff"
 
-// A charset is a text encoding. UTF-8 has a nil Encoding: it is checked, never
+// A Charset is a text encoding. UTF-8 has a nil Encoding: it is checked, never
 // converted, since a decoder would replace bad bytes without a word.
-type charset struct {
-	name string
+type Charset struct {
+	Name   string
+	Marked bool   // a byte-order mark declares it
+	Note   string // what was assumed, if it is a guess
 	encoding.Encoding
 }
 
+// Decode returns r's text as UTF-8.
+func (c Charset) Decode(r io.Reader) io.Reader {
+	if c.Encoding == nil {
+		return r
+	}
+	return c.NewDecoder().Reader(r)
+}
+
 var (
-	utf8Charset = charset{name: "UTF-8"}
-	utf16LE     = charset{"UTF-16", utf.UTF16(utf.LittleEndian, utf.IgnoreBOM)}
-	utf16BE     = charset{"UTF-16", utf.UTF16(utf.BigEndian, utf.IgnoreBOM)}
-	windows1252 = charset{"Windows-1252", charmap.Windows1252}
+	utf8Charset = Charset{Name: "UTF-8"}
+	utf16LE     = Charset{Name: "UTF-16", Encoding: utf.UTF16(utf.LittleEndian, utf.IgnoreBOM)}
+	utf16BE     = Charset{Name: "UTF-16", Encoding: utf.UTF16(utf.BigEndian, utf.IgnoreBOM)}
+	windows1252 = Charset{Name: "Windows-1252", Encoding: charmap.Windows1252}
 )
 
 // markedCharset returns the encoding that a byte-order mark declares.
-func markedCharset(head string) (charset, bool) {
+func markedCharset(head string) (Charset, bool) {
 	switch {
-	case strings.HasPrefix(head, utf8Mark):
+	case strings.HasPrefix(head, UTF8Mark):
 		return utf8Charset, true
 	case strings.HasPrefix(head, "\xff\xfe\x00\x00"):
-		return charset{"UTF-32", utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM)}, true
+		return Charset{Name: "UTF-32", Encoding: utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM)}, true
 	case strings.HasPrefix(head, "\x00\x00\xfe\xff"):
-		return charset{"UTF-32", utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM)}, true
+		return Charset{Name: "UTF-32", Encoding: utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM)}, true
 	case strings.HasPrefix(head, "\xff\xfe"):
 		return utf16LE, true
 	case strings.HasPrefix(head, "\xfe\xff"):
 		return utf16BE, true
 	}
-	return charset{}, false
+	return Charset{}, false
 }
 
 // namedCharset returns the encoding that the user named.
-func namedCharset(label string) (charset, error) {
+func namedCharset(label string) (Charset, error) {
 	name := strings.ToLower(label)
 	if web, ok := map[string]string{"cp932": "shift_jis", "cp936": "gbk", "cp949": "euc-kr", "cp950": "big5"}[name]; ok {
 		name = web
@@ -63,21 +77,22 @@ func namedCharset(label string) (charset, error) {
 	}
 	switch {
 	case err != nil || e == nil:
-		return charset{}, fmt.Errorf("--encoding %q is not known; try utf-8, utf-16le, windows-1250, shift_jis, gbk or macintosh", label)
+		return Charset{}, fmt.Errorf("--encoding %q is not known; try utf-8, utf-16le, windows-1250, shift_jis, gbk or macintosh", label)
 	case e == utf.UTF8:
 		return utf8Charset, nil
 	}
-	return charset{label, e}, nil
+	return Charset{Name: label, Encoding: e}, nil
 }
 
-// findCharset settles the encoding by the file's mark, the user's label, or
-// else the whole content.
-func (t *Table) findCharset(in input, head string) (charset, error) {
+// Find settles the encoding of content, which starts with head, by its mark,
+// the user's label, or else all of its words.
+func Find(content io.Reader, head, label string) (Charset, error) {
 	if c, ok := markedCharset(head); ok {
+		c.Marked = true
 		return c, nil
 	}
-	if t.opts.Encoding != "" {
-		return namedCharset(t.opts.Encoding)
+	if label != "" {
+		return namedCharset(label)
 	}
 	var zeros [2]int // at even and at odd offsets
 	for i := range len(head) {
@@ -91,27 +106,24 @@ func (t *Table) findCharset(in input, head string) (charset, error) {
 	case zeros[0] > len(head)/8 && zeros[0] > 8*zeros[1]:
 		return utf16BE, nil
 	}
-	r, _, err := in.stream()
-	if err != nil {
-		return charset{}, err
-	}
 	var e evidence
-	if err := e.gather(r); err != nil {
-		return charset{}, err
+	if err := e.gather(content); err != nil {
+		return Charset{}, err
 	}
 	switch {
 	case e.legacy.line == 0:
 		return utf8Charset, nil
 	case e.foreign.line == 0 && e.utf8Line == 0:
-		t.note("the file is not UTF-8, and was read as Windows-1252: line %d has %s; if that looks wrong, give --encoding",
-			e.legacy.line, Quote(e.legacy.text))
-		return windows1252, nil
+		c := windows1252
+		c.Note = fmt.Sprintf("the file is not UTF-8, and was read as Windows-1252: line %d has %s; if that looks wrong, give --encoding",
+			e.legacy.line, value.Quote(e.legacy.text))
+		return c, nil
 	case e.foreign.line == 0:
-		return charset{}, fmt.Errorf("the file mixes encodings: it has UTF-8 on line %d, and a byte that is not on line %d, in %s; mend the file, or give --encoding",
-			e.utf8Line, e.legacy.line, Quote(e.legacy.text))
+		return Charset{}, fmt.Errorf("the file mixes encodings: it has UTF-8 on line %d, and a byte that is not on line %d, in %s; mend the file, or name its --encoding if it has but one",
+			e.utf8Line, e.legacy.line, value.Quote(e.legacy.text))
 	}
-	return charset{}, fmt.Errorf("line %d is not UTF-8, and as Windows-1252 would read %s: name the encoding with --encoding, such as windows-1251, gbk or shift_jis",
-		e.foreign.line, Quote(e.foreign.text))
+	return Charset{}, fmt.Errorf("line %d is not UTF-8, and as Windows-1252 would read %s: name the encoding with --encoding, such as windows-1251, gbk or shift_jis",
+		e.foreign.line, value.Quote(e.foreign.text))
 }
 
 // evidence holds the first word of each kind that bears on the encoding.

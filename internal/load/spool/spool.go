@@ -1,4 +1,6 @@
-package source
+// Package spool keeps bytes for a second reading, in bounded memory and never
+// in the clear on a disk.
+package spool
 
 import (
 	"crypto/aes"
@@ -10,21 +12,25 @@ import (
 	"os"
 )
 
-// spoolMemory is how much a spool holds before it turns to a file.
-const spoolMemory = 8 << 20
+// inMemory is how much a spool holds before it turns to a file.
+const inMemory = 8 << 20
 
-// A spool keeps bytes that must be read again. What does not fit in memory
+// A Spool keeps bytes that must be read again. What does not fit in memory
 // goes to a temporary file that has no name, under AES-CTR with a key that
 // only this process knows: however the process ends, no row stays on the disk.
-type spool struct {
+type Spool struct {
 	head []byte
 	file *os.File
 	key  cipher.Block
 	size int64
 }
 
-func (s *spool) Write(p []byte) (int, error) {
-	fits := min(len(p), spoolMemory-len(s.head))
+// Size returns how many bytes were written.
+func (s *Spool) Size() int64 { return s.size }
+
+// Write adds to the end.
+func (s *Spool) Write(p []byte) (int, error) {
+	fits := min(len(p), inMemory-len(s.head))
 	s.head = append(s.head, p[:fits]...)
 	s.size += int64(fits)
 	if fits == len(p) {
@@ -36,13 +42,15 @@ func (s *spool) Write(p []byte) (int, error) {
 		}
 	}
 	sealed := make([]byte, len(p)-fits)
-	s.crypt(sealed, p[fits:], s.size-spoolMemory)
+	s.crypt(sealed, p[fits:], s.size-inMemory)
 	n, err := s.file.Write(sealed)
-	s.size += int64(n)
+	if s.size += int64(n); err != nil {
+		err = fmt.Errorf("writing a temporary file (TMPDIR says where): %w", err)
+	}
 	return fits + n, err
 }
 
-func (s *spool) createFile() (err error) {
+func (s *Spool) createFile() (err error) {
 	key := make([]byte, 32)
 	rand.Read(key)
 	if s.key, err = aes.NewCipher(key); err != nil {
@@ -55,7 +63,7 @@ func (s *spool) createFile() (err error) {
 }
 
 // crypt applies the keystream from the given offset in the file.
-func (s *spool) crypt(dst, src []byte, offset int64) {
+func (s *Spool) crypt(dst, src []byte, offset int64) {
 	var counter, unused [aes.BlockSize]byte
 	binary.BigEndian.PutUint64(counter[8:], uint64(offset/aes.BlockSize))
 	stream := cipher.NewCTR(s.key, counter[:])
@@ -63,7 +71,8 @@ func (s *spool) crypt(dst, src []byte, offset int64) {
 	stream.XORKeyStream(dst, src)
 }
 
-func (s *spool) ReadAt(p []byte, offset int64) (n int, err error) {
+// ReadAt reads what was written.
+func (s *Spool) ReadAt(p []byte, offset int64) (n int, err error) {
 	if offset < 0 {
 		return 0, os.ErrInvalid
 	}
@@ -76,13 +85,14 @@ func (s *spool) ReadAt(p []byte, offset int64) (n int, err error) {
 	if offset += int64(n); offset >= s.size {
 		return n, io.EOF
 	}
-	p, offset = p[n:], offset-spoolMemory
+	p, offset = p[n:], offset-inMemory
 	m, err := s.file.ReadAt(p, offset)
 	s.crypt(p[:m], p[:m], offset)
 	return n + m, err
 }
 
-func (s *spool) Close() error {
+// Close frees the file.
+func (s *Spool) Close() error {
 	if s.file == nil {
 		return nil
 	}
