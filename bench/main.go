@@ -32,6 +32,7 @@ import (
 type scale struct {
 	rows      int           // the paper's default table
 	largeRows int           // the large table
+	hugeRows  int           // the table that does not fit in memory
 	trades    int           // the dashboard's table
 	queries   int           // for a figure in the targets
 	guesses   int           // of the estimator, for a figure
@@ -41,8 +42,8 @@ type scale struct {
 }
 
 var (
-	quick = scale{rows: 20_000, largeRows: 200_000, trades: 300_000, queries: 61, guesses: 30, sweep: 11, pgbench: 2 * time.Second}
-	full  = scale{rows: 20_000, largeRows: 1_000_000, trades: 3_000_000, queries: 201, guesses: 100, sweep: 21, pgbench: 5 * time.Second, full: true}
+	quick = scale{rows: 20_000, largeRows: 200_000, hugeRows: 2_000_000, trades: 300_000, queries: 61, guesses: 30, sweep: 11, pgbench: 2 * time.Second}
+	full  = scale{rows: 20_000, largeRows: 1_000_000, hugeRows: 30_000_000, trades: 3_000_000, queries: 201, guesses: 100, sweep: 21, pgbench: 5 * time.Second, full: true}
 )
 
 // A bench is one run.
@@ -74,6 +75,8 @@ var sections = []section{
 	{"leakage", (*bench).leakage},
 	{"loading", (*bench).loading},
 	{"writes", (*bench).writes},
+	{"updates", (*bench).updates},
+	{"size", (*bench).size},
 	{"relay", (*bench).relay},
 	{"baselines", (*bench).baselines},
 	{"alternatives", (*bench).alternatives},
@@ -97,6 +100,7 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 	isFull := flags.Bool("full", false, "run the full form")
 	rows := flags.Int("rows", 0, "rows of the small table, in place of 20,000")
 	largeRows := flags.Int("large-rows", 0, "rows of the large table, in place of the form's")
+	hugeRows := flags.Int("huge-rows", 0, "rows of the huge table, in place of the form's")
 	trades := flags.Int("trades", 0, "rows of the dashboard's table, in place of the form's")
 	flags.TextVar(b.only, "only", b.only, "run only the dashboard's statements, or leakage's ways, that match this `pattern`")
 	flags.BoolVar(&b.oblivious, "oblivious", false, "run the dashboard on an oblivious table")
@@ -116,7 +120,7 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 	if *isFull {
 		b.scale = full
 	}
-	for size, given := range map[*int]int{&b.rows: *rows, &b.largeRows: *largeRows, &b.trades: *trades} {
+	for size, given := range map[*int]int{&b.rows: *rows, &b.largeRows: *largeRows, &b.hugeRows: *hugeRows, &b.trades: *trades} {
 		if given >= 1000 {
 			*size = given
 		} else if given != 0 {

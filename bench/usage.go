@@ -38,7 +38,9 @@ func memoryField(pid, name string) (int64, error) {
 
 // watchMemory samples the anonymous memory of all parties and the engine, until its
 // result is called for the greatest sum.
-func (c *cluster) watchMemory() (peak func() int64) {
+func (c *cluster) watchMemory() (peak func() int64) { return watch(c.pids) }
+
+func watch(pids func() []string) (peak func() int64) {
 	stop, result := make(chan struct{}), make(chan int64)
 	go func() {
 		var most int64
@@ -49,7 +51,7 @@ func (c *cluster) watchMemory() (peak func() int64) {
 			case <-time.After(50 * time.Millisecond):
 			}
 			var sum int64
-			for _, pid := range c.pids() {
+			for _, pid := range pids() {
 				bytes, _ := memoryField(pid, "RssAnon") // a process may have ended
 				sum += bytes
 			}

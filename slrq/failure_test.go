@@ -298,6 +298,9 @@ func TestAQueryMovesOnFromAReplicaThatFailsBeforeItsFirstRow(t *testing.T) {
 	sameRows(t, scan(t, tx, "t"), series(3))
 }
 
+// errAcknowledge has a relay answer a call that has failed with success.
+var errAcknowledge = errors.New("acknowledge")
+
 // relay stands before a DSP. It may change or refuse each request, and may replace
 // the end of each answer by an error.
 func relay(t *testing.T, addr string, before func(method string, req proto.Message) error, after func(method string) error) string {
@@ -330,7 +333,9 @@ func relay(t *testing.T, addr string, before func(method string, req proto.Messa
 			}
 		}
 		if after != nil {
-			if err := after(name); err != nil {
+			if err := after(name); errors.Is(err, errAcknowledge) {
+				return in.SendMsg(&pb.Empty{})
+			} else if err != nil {
 				return err
 			}
 		}

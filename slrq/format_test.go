@@ -3,6 +3,7 @@ package slrq_test
 import (
 	"bytes"
 	"compress/gzip"
+	"errors"
 	"flag"
 	"fmt"
 	"io"
@@ -15,6 +16,7 @@ import (
 	"time"
 
 	"github.com/pgslrq/pgslrq/dsp"
+	"github.com/pgslrq/pgslrq/internal/cloud/store"
 	"github.com/pgslrq/pgslrq/internal/testkit/testcloud"
 	"github.com/pgslrq/pgslrq/slrq"
 )
@@ -46,21 +48,7 @@ func TestStoresOfEveryFormatOpen(t *testing.T) {
 		t.Fatal("no fixture")
 	}
 	for _, folder := range folders {
-		read := func(name string) []byte {
-			data, err := os.ReadFile(filepath.Join(folder, name))
-			must(t, err)
-			return data
-		}
-		keys, err := slrq.ParseKeys(read("proxy.keys"))
-		must(t, err)
-		zipped, err := gzip.NewReader(bytes.NewReader(read("store.gz")))
-		must(t, err)
-		data, err := io.ReadAll(zipped)
-		must(t, err)
-		path := filepath.Join(t.TempDir(), "store")
-		must(t, os.WriteFile(path, data, 0o600))
-
-		c := connect(t, testcloud.Start(t, keys, dsp.Config{Store: path}, read("dap.key")))
+		c := connect(t, openFixture(t, folder))
 		rows := fixtureRows()
 		for range 2 {
 			must(t, c.Verify(ctx, "fixture"))
@@ -79,25 +67,118 @@ func TestStoresOfEveryFormatOpen(t *testing.T) {
 			must(t, tx.Insert(ctx, "fixture", rows[33]))
 			must(t, tx.Commit(ctx))
 		}
+		if folder != "testdata/format1" {
+			checkFormat2(t, c)
+		}
 	}
 }
 
-func newFixture(t *testing.T, folder string) {
-	keys, dapKey, err := slrq.GenerateKeys(0)
+// keyedFixture has what format 2 added: several indexes, a key, and a tree with pages.
+var keyedFixture = slrq.TableSpec{Name: "keyed", RangeColumns: 5, BucketSize: 2, LeafSize: 2, Indexes: []slrq.Index{
+	{Name: "key", Columns: []int{0, 1, 2, 3}, Also: []int{4}, Unique: true},
+}}
+
+// keyedRows has one outlier in each column, and so takes a level of the tree for each.
+func keyedRows() (rows []slrq.Row) {
+	for i := range 8 {
+		keys := []int64{0, 0, 0, 0, int64(i)}
+		if i < 4 {
+			keys[i] = 1
+		}
+		rows = append(rows, row("keyed", keys...))
+	}
+	return rows
+}
+
+func writeFormat2(t *testing.T, c *slrq.Client) {
+	create(t, c, keyedFixture, keyedRows())
+	create(t, c, keyed("two", 5, slrq.Index{Columns: []int{1}}, slrq.Index{Columns: []int{0}}), keyedRows()[:3])
+	create(t, c, keyed("bare", 0), []slrq.Row{row("")})
+	for i := range int64(70) { // which fill a block of the history
+		update(t, c, func(tx *slrq.Tx) error { return tx.Raise(ctx, "bare", "counter", i) })
+	}
+}
+
+func checkFormat2(t *testing.T, c *slrq.Client) {
+	tx := begin(t, c)
+	for name, rows := range map[string][]slrq.Row{"keyed": keyedRows(), "two": keyedRows()[:3], "bare": {row("")}} {
+		must(t, c.Verify(ctx, name))
+		sameRows(t, scan(t, tx, name), rows)
+	}
+	if info, err := tx.Table(ctx, "bare"); err != nil || info.Counters["counter"] != 69 {
+		t.Errorf("%+v, %v", info, err)
+	}
+	got, stats := query(t, tx, "keyed", slrq.Box{between(0, 1), {}, {}, {}, {}})
+	if sameRows(t, got, keyedRows()); !strings.Contains(stats.DAPSaw, "tree depth: 5") {
+		t.Errorf("the tree has no page: %s", stats.DAPSaw)
+	}
+	must(t, tx.Insert(ctx, "keyed", keyedRows()[7]))
+	wantDuplicate(t, tx.Commit(ctx), "key", slrq.Int(7))
+}
+
+// A commit to one table leaves another of format 1 as it is, under a root of format 2.
+func TestATableOfFormat1OutlivesItsRoot(t *testing.T) {
+	cfg := openFixture(t, "testdata/format1")
+	cfg.RootFile = filepath.Join(t.TempDir(), "root")
+	must(t, connect(t, cfg).Verify(ctx, "fixture"))
+	create(t, connect(t, cfg), keyed("new", 0), nil)
+	c := connect(t, cfg)
+	must(t, c.Verify(ctx, "fixture"))
+	update(t, c, func(tx *slrq.Tx) error { return tx.Raise(ctx, "fixture", "counter", 1) })
+	tx := begin(t, connect(t, cfg))
+	if info, err := tx.Table(ctx, "fixture"); err != nil || string(info.Meta) != "schema" || info.Counters["counter"] != 1 {
+		t.Errorf("%+v, %v", info, err)
+	}
+	sameRows(t, scan(t, tx, "fixture"), fixtureRows())
+}
+
+func openFixture(t *testing.T, folder string) slrq.Config {
+	read := func(name string) []byte {
+		data, err := os.ReadFile(filepath.Join(folder, name))
+		must(t, err)
+		return data
+	}
+	keys, err := slrq.ParseKeys(read("proxy.keys"))
+	must(t, err)
+	zipped, err := gzip.NewReader(bytes.NewReader(read("store.gz")))
+	must(t, err)
+	data, err := io.ReadAll(zipped)
 	must(t, err)
 	path := filepath.Join(t.TempDir(), "store")
+	must(t, os.WriteFile(path, data, 0o600))
+
+	cfg := testcloud.Start(t, keys, dsp.Config{Store: path}, read("dap.key"))
+	// Where there is a remembered root, it is an early one.
+	if mark, err := os.ReadFile(filepath.Join(folder, "root")); err == nil {
+		cfg.RootFile = path + ".root"
+		must(t, os.WriteFile(cfg.RootFile, mark, 0o600))
+	}
+	return cfg
+}
+
+func newFixture(t *testing.T, folder string) {
+	keys, dapKey := shortKeys()
+	must(t, os.MkdirAll(folder, 0o755))
+	path := filepath.Join(t.TempDir(), "store")
 	addr, stop := testcloud.StartDSP(t, "127.0.0.1:0", dsp.Config{Store: path, DAP: []string{"127.0.0.1:0"}})
-	c := connect(t, slrq.Config{Keys: keys, DSP: []string{addr}, DAP: []string{"127.0.0.1:0"}})
+	cfg := slrq.Config{Keys: keys, DSP: []string{addr}, DAP: []string{"127.0.0.1:0"}, RootFile: filepath.Join(folder, "root")}
+	c := connect(t, cfg)
 	create(t, c, slrq.TableSpec{Name: "fixture", RangeColumns: 4, BucketSize: 8, LeafSize: 14, Meta: []byte("schema")}, fixtureRows())
+	cfg.RootFile = ""
+	writeFormat2(t, connect(t, cfg))
 	stop()
-	data, err := os.ReadFile(path)
+	// The copy leaves out what has been replaced.
+	written, err := store.OpenToRead(ctx, path)
+	must(t, err)
+	_, err = store.Copy(ctx, written, path+".copy")
+	must(t, errors.Join(err, written.Close()))
+	data, err := os.ReadFile(path + ".copy")
 	must(t, err)
 	var zipped bytes.Buffer
 	w := gzip.NewWriter(&zipped)
 	_, err = w.Write(data)
 	must(t, err)
 	must(t, w.Close())
-	must(t, os.MkdirAll(folder, 0o755))
 	for name, data := range map[string][]byte{"proxy.keys": keys.Marshal(), "dap.key": dapKey, "store.gz": zipped.Bytes()} {
 		must(t, os.WriteFile(filepath.Join(folder, name), data, 0o644))
 	}

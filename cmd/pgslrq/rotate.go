@@ -13,6 +13,7 @@ import (
 
 	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
 	"github.com/pgslrq/pgslrq/internal/cloud/role"
+	"github.com/pgslrq/pgslrq/internal/host/stack"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
@@ -55,6 +56,7 @@ old keys, which stay in DIR/retired until you delete them.`,
 	}
 	r.folder.add(cmd.Flags())
 	r.clouds.add(cmd.Flags())
+	addMemoryFlags(cmd.Flags(), &r.clouds.limits, "the system's")
 	r.size.add(cmd.Flags(), "the old key's")
 	cmd.Flags().BoolVar(&r.newKeys, "new-keys", false, "begin a rotation")
 	return cmd
@@ -125,6 +127,8 @@ func (r *rotation) printNextSteps() {
 }
 
 func (r *rotation) finish(ctx context.Context) error {
+	// A DSP that hid a table, by showing an older store, would make it lose its key.
+	r.clouds.limits.RootFile = stack.RootPath(r.folder.dir)
 	if err := r.moveTables(ctx); err != nil {
 		return err
 	}

@@ -86,6 +86,7 @@ func addProxyFlags(f *pflag.FlagSet, cfg *proxy.Config) {
 // addClientFlags adds, for up and proxy, the limits of the way to the clouds.
 func addClientFlags(f *pflag.FlagSet, cfg *slrq.Config) {
 	f.IntVar(&cfg.MaxSearches, "max-searches", 8, "most index searches at once; the rest queue")
+	addMemoryFlags(f, cfg, "DIR/proxy")
 }
 
 // run starts all parties, calls use, and drains them.

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pgslrq/pgslrq/internal/cloud/role"
+	"github.com/pgslrq/pgslrq/internal/host/stack"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
@@ -25,13 +27,20 @@ func newVerifyCommand() *cobra.Command {
 		Use:   "verify --dir DIR [TABLE...]",
 		Short: "Check encrypted tables whole: seals, MBRs, error bounds, counts",
 		Long: `Verify downloads the named tables, or all of them, and checks each whole. It changes
-nothing, runs beside the proxies, and exits with 1 if any table fails.`,
+nothing at the DSP, runs beside the proxies, and exits with 1 if any table fails.
+
+It also fails if the store lacks the newest commit that a proxy or an earlier verify
+has seen from DIR, which they remember in DIR/proxy/root: a rollback, or a fork. If
+you restored an older store on purpose, remove that file.`,
 		Example: `  pgslrq verify --dir keys
   pgslrq verify --dir keys trades`,
 		RunE: func(cmd *cobra.Command, names []string) error {
 			b, err := bundle.load()
 			if err != nil {
 				return err
+			}
+			if bundle.dir != "" {
+				clouds.limits.RootFile = cmp.Or(clouds.limits.RootFile, stack.RootPath(bundle.dir))
 			}
 			client, err := clouds.connect(b)
 			if err != nil {
@@ -50,6 +59,7 @@ nothing, runs beside the proxies, and exits with 1 if any table fails.`,
 	}
 	bundle.add(cmd.Flags(), role.Proxy)
 	clouds.add(cmd.Flags())
+	cmd.Flags().StringVar(&clouds.limits.RootFile, "root-file", "", "the `file` that remembers the newest commit (default: DIR/proxy/root)")
 	return cmd
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
 	"github.com/pgslrq/pgslrq/internal/cloud/role"
+	"github.com/pgslrq/pgslrq/internal/host/stack"
 	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 	"github.com/pgslrq/pgslrq/slrq"
 )
@@ -33,7 +34,12 @@ func TestBackupAndRestore(t *testing.T) {
 	// A proxy that has seen a later version does not go back to an older one unasked.
 	d.dsp.flags = []string{"--store", backup}
 	redeploy(t, d.dir, d.dsp)
-	wantError(t, s.holds("empty", nil), "restart the proxy")
+	wantError(t, s.holds("empty", nil), "a rollback")
+	d.proxy.stop(t)
+	refused(t, "a rollback", "verify", "--dir", d.proxy.dir)
+	check(t, os.Remove(stack.RootPath(d.proxy.dir)))
+	start(t, d.proxy)
+	check(t, d.proxy.connect(t).holds("empty", nil))
 
 	// Everything is lost but the backup and the keys. It comes back in the other kind of store.
 	for _, n := range d.nodes {
@@ -131,6 +137,8 @@ func TestRotationKilledAndResumed(t *testing.T) {
 
 	d.dsp.flags = []string{"--store", backup}
 	redeploy(t, d.dir, d.dsp)
+	refused(t, "a rollback", "verify", "--dir", d.dir)
+	check(t, os.Remove(stack.RootPath(d.dir)))
 	refused(t, slrq.ErrWrongKey.Error(), "verify", "--dir", d.dir)
 	run(t, "verify", "--dir", filepath.Join(d.dir, "retired", oldID))
 }

@@ -1,11 +1,14 @@
 package stack
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net"
 	"net/url"
+	"os"
+	"path/filepath"
 	"strconv"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -19,8 +22,8 @@ import (
 
 // TrustedConfig describes the trusted side.
 type TrustedConfig struct {
-	// Dir takes the private engine, in proxy/engine, and the file dsn. With an
-	// outside engine it may be empty, and then nothing is written.
+	// Dir takes the private engine, in proxy/engine, spills, and the files dsn and
+	// proxy/root. With an outside engine it may be empty, and then no root is remembered.
 	Dir string
 	// Addr is where the proxy listens.
 	Addr net.Addr
@@ -79,6 +82,15 @@ func (t *Trusted) start(ctx context.Context, cfg TrustedConfig) (_ *Trusted, err
 			return nil, err
 		}
 		cfg.Proxy.Engine, t.DSN = t.engine.URL(), t.engine.AdminURL(addr)
+	}
+	if cfg.Dir != "" {
+		// Spills go there too, since the system's folder for them is often in memory.
+		cfg.Clouds.RootFile = RootPath(cfg.Dir)
+		folder := filepath.Dir(cfg.Clouds.RootFile)
+		if err := os.MkdirAll(folder, 0o700); err != nil {
+			return nil, err
+		}
+		cfg.Clouds.SpillDir = cmp.Or(cfg.Clouds.SpillDir, folder)
 	}
 	if t.Client, err = slrq.NewClient(cfg.Clouds); err != nil {
 		return nil, err
