@@ -24,6 +24,7 @@ type proxyOptions struct {
 	clouds            cloudFlags
 	config            proxy.Config
 	certFile, keyFile string
+	resetAdmin        bool
 }
 
 func newProxyCommand() *cobra.Command {
@@ -43,6 +44,7 @@ connection URL to DIR/dsn. It finds the encrypted tables at the DSP by itself.`,
 	o.add(f, role.Proxy)
 	o.clouds.add(f)
 	addProxyFlags(f, &o.config)
+	addResetAdminFlag(f, &o.resetAdmin)
 	addClientFlags(f, &o.clouds.limits)
 	f.StringVar(&o.certFile, "tls-cert", "", "PEM `file` of your own certificate chain for SQL clients (default: the bundle's)")
 	f.StringVar(&o.keyFile, "tls-key", "", "PEM `file` of that certificate's key")
@@ -50,7 +52,7 @@ connection URL to DIR/dsn. It finds the encrypted tables at the DSP by itself.`,
 }
 
 func (o *proxyOptions) start(ctx context.Context, b *bundle.Bundle, addr net.Addr, m *monitor.Monitor) (_ party, err error) {
-	cfg := stack.TrustedConfig{Dir: o.bundle.dir, Addr: addr, Proxy: o.config}
+	cfg := stack.TrustedConfig{Dir: o.bundle.dir, Addr: addr, Proxy: o.config, ResetAdmin: o.resetAdmin}
 	cfg.Proxy.Logger, cfg.Proxy.Metrics = slog.Default(), m.Registerer()
 	if cfg.Proxy.TLS, err = o.clientTLS(b); err != nil {
 		return party{}, err

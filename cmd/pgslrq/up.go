@@ -36,6 +36,7 @@ type upOptions struct {
 
 	objects    string
 	cacheBytes int
+	resetAdmin bool
 }
 
 func newUpCommand() *cobra.Command {
@@ -68,6 +69,7 @@ DIR/dsn. Tables outlive a restart.
 	f.DurationVar(&o.drain, "drain", 30*time.Second, "how long work may go on after SIGTERM")
 	o.monitor.add(f)
 	addProxyFlags(f, &o.proxy)
+	addResetAdminFlag(f, &o.resetAdmin)
 	addClientFlags(f, &o.clouds)
 	addObjectFlags(f, &o.objects, &o.cacheBytes)
 	return cmd
@@ -81,6 +83,10 @@ func addProxyFlags(f *pflag.FlagSet, cfg *proxy.Config) {
 	f.DurationVar(&cfg.LoginTimeout, "login-timeout", pgfront.DefaultLoginTimeout, "longest time from connecting to being logged in")
 	f.IntVar(&cfg.MaxMessageSize, "max-message-size", 0, "most `bytes` in one message from a client (default 64 MiB)")
 	f.IntVar(&cfg.MaxHeldBytes, "max-held-bytes", 0, "most `bytes` of rows that a statement may hold (default 512 MiB)")
+}
+
+func addResetAdminFlag(f *pflag.FlagSet, reset *bool) {
+	f.BoolVar(reset, "reset-admin", false, "make the role admin a superuser with its first password again, and write that to DIR/dsn")
 }
 
 // addClientFlags adds, for up and proxy, the limits of the way to the clouds.
@@ -109,6 +115,7 @@ func (o *upOptions) run(ctx context.Context, log *slog.Logger, use func(*stack.S
 		Clouds:     o.clouds,
 		Objects:    o.objects,
 		CacheBytes: o.cacheBytes,
+		ResetAdmin: o.resetAdmin,
 		Logger:     log,
 		Metrics:    m.Registerer(),
 	})

@@ -3,6 +3,7 @@ package deploy
 import (
 	"bytes"
 	"net/http"
+	"net/url"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -65,4 +66,26 @@ func TestARefusedStartLeavesARunningFolderAlone(t *testing.T) {
 	start(t, d.proxy)
 	try(d.proxy, "dsn")
 	check(t, d.proxy.connect(t).exec(`SELECT 1`))
+}
+
+func TestAChangedAdministratorCanGetBackIn(t *testing.T) {
+	t.Parallel()
+	up := newUp(t)
+	start(t, up)
+	check(t, up.connect(t).exec(`ALTER ROLE admin PASSWORD 'chosen'`))
+	up.stop(t)
+	start(t, up)
+	dsn := up.dsn(t)
+	if _, has := dsn.User.Password(); has || !strings.Contains(up.log(), "--reset-admin") {
+		t.Errorf("the file dsn has a stale password (%v), or the log does not say what to do:\n%s", has, up.log())
+	}
+	dsn.User = url.UserPassword("admin", "chosen")
+	s, err := dial(dsn)
+	check(t, err)
+	s.close()
+
+	up.stop(t)
+	up.flags = append(up.flags, "--reset-admin")
+	start(t, up)
+	check(t, up.connect(t).exec(`CREATE ROLE another SUPERUSER`))
 }

@@ -48,8 +48,8 @@ type Config struct {
 	// Logger and Metrics serve all parties. Either may be nil.
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer
-	// NoSync is as in TrustedConfig.
-	NoSync bool
+	// ResetAdmin and NoSync are as in TrustedConfig.
+	ResetAdmin, NoSync bool
 	// ProxyDialer and DSPDialer, if not nil, make those parties' connections. They
 	// let a benchmark slow a link down.
 	ProxyDialer, DSPDialer func(ctx context.Context, addr string) (net.Conn, error)
@@ -207,7 +207,7 @@ func (s *Stack) startDSP(ctx context.Context, b *bundle.Bundle, l net.Listener) 
 }
 
 func (s *Stack) startProxy(ctx context.Context, b *bundle.Bundle, keys *slrq.Keys, l net.Listener) (err error) {
-	cfg := TrustedConfig{Dir: s.cfg.Dir, Addr: l.Addr(), Clouds: s.cfg.Clouds, Proxy: s.cfg.Proxy, NoSync: s.cfg.NoSync}
+	cfg := TrustedConfig{Dir: s.cfg.Dir, Addr: l.Addr(), Clouds: s.cfg.Clouds, Proxy: s.cfg.Proxy, ResetAdmin: s.cfg.ResetAdmin, NoSync: s.cfg.NoSync}
 	cfg.Proxy.Logger, cfg.Proxy.Metrics = s.logger(role.Proxy), cmp.Or(s.cfg.Metrics, s.cfg.Proxy.Metrics)
 	cfg.Clouds.Keys, cfg.Clouds.DSP, cfg.Clouds.DAP = keys, b.DSP, b.DAP
 	cfg.Clouds.Logger, cfg.Clouds.Dialer = cfg.Proxy.Logger, s.cfg.ProxyDialer

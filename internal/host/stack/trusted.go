@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"net/url"
 	"os"
@@ -31,6 +32,8 @@ type TrustedConfig struct {
 	Clouds slrq.Config
 	// Proxy needs no Client. If it names no Engine, a private one is started.
 	Proxy proxy.Config
+	// ResetAdmin gives the private engine's administrator back the first password.
+	ResetAdmin bool
 	// NoSync gives up the private engine's durability for speed. It is for tests.
 	NoSync bool
 }
@@ -78,10 +81,10 @@ func (t *Trusted) start(ctx context.Context, cfg TrustedConfig) (_ *Trusted, err
 	case cfg.Dir == "":
 		return nil, errors.New("the private engine needs a folder: give --dir, or --engine")
 	default:
-		if t.engine, err = engine.Start(ctx, cfg.privateEngine()); err != nil {
+		if err := t.startEngine(ctx, cfg, addr); err != nil {
 			return nil, err
 		}
-		cfg.Proxy.Engine, t.DSN = t.engine.URL(), t.engine.AdminURL(addr)
+		cfg.Proxy.Engine = t.engine.URL()
 	}
 	if cfg.Dir != "" {
 		// Spills go there too, since the system's folder for them is often in memory.
@@ -103,6 +106,25 @@ func (t *Trusted) start(ctx context.Context, cfg TrustedConfig) (_ *Trusted, err
 		return t, nil
 	}
 	return t, disk.WriteFile(DSNPath(cfg.Dir), []byte(t.DSN+"\n"))
+}
+
+// startEngine starts the private engine, and finds the administrator's URL.
+func (t *Trusted) startEngine(ctx context.Context, cfg TrustedConfig, addr string) (err error) {
+	log := cmp.Or(cfg.Proxy.Logger, slog.New(slog.DiscardHandler))
+	if t.engine, err = engine.Start(ctx, cfg.privateEngine()); err != nil {
+		return err
+	}
+	t.DSN = t.engine.AdminURL(addr)
+	if cfg.ResetAdmin {
+		return t.engine.ResetAdmin(ctx)
+	}
+	works, err := t.engine.AdminURLWorks(ctx)
+	if err == nil && !works {
+		log.Warn("the administrator's login has been changed, so the file dsn has no password: "+
+			"give the new one when you connect, or start once with --reset-admin", "role", engine.AdminRole)
+		t.DSN = (&url.URL{Scheme: "postgres", User: url.User(engine.AdminRole), Host: addr, Path: "/" + engine.Database}).String()
+	}
+	return err
 }
 
 func (cfg TrustedConfig) privateEngine() engine.Config {
