@@ -104,7 +104,7 @@ func Find(major int) (Binaries, error) {
 	return Binaries{}, fmt.Errorf("%w of version %[2]d, which made the engine's folder and alone can read it. "+
 		"Install it again beside any other (Debian, Ubuntu: apt-get install postgresql-%[2]d; "+
 		"Red Hat, Fedora: dnf install postgresql%[2]d-server postgresql%[2]d-contrib; macOS: brew install postgresql@%[2]d), "+
-		"or unpack it anywhere and name the folder of its initdb with pgslrq upgrade --old-pg-bin. "+
+		"or name the folder of its initdb, with "+BinEnv+" or pgslrq upgrade --old-pg-bin. "+
 		"After pgslrq upgrade it is needed no more. Without it, pgslrq restore puts a backup on a newer version. "+
 		"The folder is unchanged: moving it aside would lose roles, grants, views and ordinary tables", ErrNoBinaries, major)
 }
