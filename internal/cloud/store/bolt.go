@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"sync"
@@ -27,12 +28,16 @@ func (s *boltStore) Get(ctx context.Context, refs []Ref) ([][]byte, error) {
 	return getInline(ctx, s, refs)
 }
 
-func (s *boltStore) find(ctx context.Context, refs []Ref) (out []found, err error) {
-	err = s.file.view(ctx, func(v *boltView) (err error) {
-		out, err = v.find(refs)
-		return err
+func (s *boltStore) find(ctx context.Context, refs []Ref) ([]found, error) {
+	out := make([]found, len(refs))
+	return out, s.lend(ctx, refs, func(i int, f found) error {
+		out[i] = found{f.place, bytes.Clone(f.stored)}
+		return nil
 	})
-	return out, err
+}
+
+func (s *boltStore) lend(ctx context.Context, refs []Ref, visit func(int, found) error) error {
+	return s.file.view(ctx, func(v *boltView) error { return v.lend(refs, visit) })
 }
 
 func (s *boltStore) Stage(ctx context.Context, parts []Part, now time.Time) error {

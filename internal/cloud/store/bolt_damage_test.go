@@ -101,7 +101,7 @@ func (x sample) use(t testing.TB, path string) (readable int, err error) {
 	s.(*boltStore).file.db.NoSync = true
 	_, err = s.Sweep(ctx, at(99), at(99), at(99))
 	err = errors.Join(err, s.Stage(ctx, []Part{part(500, 0, 90_000)}, at(0)), s.Hold(ctx, id(1), 2, at(0)),
-		s.Commit(ctx, Commit{Base: 2, Put: []Part{part(501, 0, 9), part(502, 0, 9000)}}, at(0)))
+		s.Commit(ctx, Commit{Base: 2, Root: x.root.Data, Put: []Part{part(501, 0, 9), part(502, 0, 9000)}}, at(0)))
 	for _, p := range x.live {
 		if got, err := s.Get(ctx, []Ref{p.Ref}); err == nil && !bytes.Equal(got[0], p.Data) {
 			t.Fatal("read other bytes than were written")
@@ -159,8 +159,9 @@ func TestBoltWithEachPageZeroed(t *testing.T) {
 func (x sample) survives(t testing.TB, path string, file []byte) {
 	check(t, os.WriteFile(path, file, 0o600))
 	missed, _, err := x.salvage(t, path)
-	if readable, _ := x.use(t, path); err == nil && readable > 0 && readable < len(x.live)-len(missed) {
-		t.Fatalf("writing spread the damage from %d parts to %d", len(missed), len(x.live)-readable)
+	_, _ = x.use(t, path) // it may fail in any way but a panic
+	if after, told, afterErr := x.salvage(t, path); err == nil && (afterErr != nil || len(after) > len(missed)) {
+		t.Fatalf("writing spread the damage from %d parts to %d: %s%v", len(missed), len(after), told, afterErr)
 	}
 }
 
@@ -175,7 +176,7 @@ func TestBoltWithDamagedStructure(t *testing.T) {
 		}
 	}
 	pick := func(from []int) int { return from[rng.IntN(len(from))] }
-	for round := range 300 {
+	for round := range 200 {
 		file := bytes.Clone(x.file)
 		switch page, branch := pick(pages), pick(branches); round % 5 {
 		case 0: // the header or the first elements

@@ -150,7 +150,9 @@ func (f *boltFile) commit(mayGrow bool, change func(*boltTx) error) (applied boo
 		if !mayGrow && !v.trash.Empty() {
 			f.db.MaxSize = 1
 		}
-		t := newBoltTx(tx, v)
+		buffer := leafBuffers.Get().(*boltfile.Buffer)
+		defer leafBuffers.Put(buffer)
+		t := newBoltTx(tx, v, buffer)
 		err = change(t)
 		if t.err != nil { // whatever change made of it
 			return t.err

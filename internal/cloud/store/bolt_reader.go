@@ -131,8 +131,10 @@ func (r boltReader) partsOf(v *boltView, id ID) (refs []sizedRef, faults []error
 	if err != nil {
 		return nil, []error{fmt.Errorf("%w, with object %x", damaged(err), id)}
 	}
+	buffer := leafBuffers.Get().(*boltfile.Buffer)
+	defer leafBuffers.Put(buffer)
 	for i, tree := range []boltfile.Tree{v.parts, v.places} {
-		for e, err := range tree.Prefix(words(o.number)) {
+		for e, err := range tree.Through(buffer).Prefix(words(o.number)) {
 			switch {
 			case err == nil && i == 0:
 				refs = append(refs, sizedRef{Ref{id, partOf(e.Key)}, e.Size})

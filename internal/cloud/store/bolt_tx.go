@@ -13,22 +13,24 @@ import (
 // and is rolled back.
 type boltTx struct {
 	boltBuckets[boltBucket]
-	before  *boltView
-	changed bool
-	err     error
+	before   *boltView
+	buffer   *boltfile.Buffer // for the checks
+	numbered bool             // it has made an object
+	changed  bool
+	err      error
 }
 
 // A boltBucket lets bbolt at no page that has not been checked.
 type boltBucket struct {
 	t      *boltTx
 	bucket *bolt.Bucket
-	tree   boltfile.Tree
+	pages  boltfile.Checker
 }
 
-func newBoltTx(tx *bolt.Tx, before *boltView) *boltTx {
-	t := &boltTx{before: before}
+func newBoltTx(tx *bolt.Tx, before *boltView, buffer *boltfile.Buffer) *boltTx {
+	t := &boltTx{before: before, buffer: buffer}
 	for i, b := range t.all() {
-		*b = boltBucket{t, tx.Bucket([]byte(bucketNames[i])), *before.all()[i]}
+		*b = boltBucket{t, tx.Bucket([]byte(bucketNames[i])), before.all()[i].Through(buffer).Checker()}
 	}
 	t.parts.bucket.FillPercent, t.places.bucket.FillPercent = 1, 1
 	return t
@@ -55,18 +57,18 @@ func (t *boltTx) ok(err error) bool {
 }
 
 func (b boltBucket) get(key []byte) []byte {
-	if !b.t.ok(b.tree.CheckPath(key, false)) {
+	if !b.t.ok(b.pages.Check(key, false)) {
 		return nil
 	}
 	return b.bucket.Get(key)
 }
 
 func (b boltBucket) put(key, value []byte) {
-	b.t.changed = b.t.ok(b.tree.CheckPath(key, false)) && b.t.ok(b.bucket.Put(key, value))
+	b.t.changed = b.t.ok(b.pages.Check(key, false)) && b.t.ok(b.bucket.Put(key, value))
 }
 
 func (b boltBucket) delete(key []byte) {
-	b.t.changed = b.t.ok(b.tree.CheckPath(key, true)) && b.t.ok(b.bucket.Delete(key))
+	b.t.changed = b.t.ok(b.pages.Check(key, true)) && b.t.ok(b.bucket.Delete(key))
 }
 
 func (t *boltTx) setMeta(key, value []byte) {
@@ -88,10 +90,13 @@ func (t *boltTx) move(id ID, o object, state uint64, now time.Time, lastSeq uint
 		o.number, err = t.parts.bucket.NextSequence()
 		t.ok(err)
 		// A counter that damage has set back would overwrite another object's parts.
-		for _, err := range t.before.parts.Range(words(o.number), nil) {
-			t.ok(cmp.Or(err, errBadRecord(id[:])))
-			break
+		if !t.numbered {
+			for _, err := range t.before.parts.Through(t.buffer).Range(words(o.number), nil) {
+				t.ok(cmp.Or(err, errBadRecord(id[:])))
+				break
+			}
 		}
+		t.numbered = true
 	}
 	o.state, o.since, o.lastSeq = state, now.UnixMicro(), lastSeq
 	t.objects.put(id[:], o.record())
@@ -136,6 +141,7 @@ func (t *boltTx) remove(id ID) {
 
 // emptyTrash deletes about size bytes of parts, and reports whether there were any.
 func (t *boltTx) emptyTrash(size int) (bool, error) {
+	parts := t.before.parts.Through(new(boltfile.Buffer))
 	for e, err := range t.before.trash.Range(nil, nil) {
 		if err != nil {
 			return false, err
@@ -144,7 +150,7 @@ func (t *boltTx) emptyTrash(size int) (bool, error) {
 		if again, err := e.Value(); err != nil || string(again) != string(e.Key) {
 			return false, cmp.Or(err, errBadRecord(e.Key))
 		}
-		for part, err := range t.before.parts.Prefix(e.Key) {
+		for part, err := range parts.Prefix(e.Key) {
 			if err != nil {
 				return false, err
 			}

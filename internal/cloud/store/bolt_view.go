@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
+	"sync"
 	"time"
 
 	"github.com/pgslrq/pgslrq/internal/cloud/store/boltfile"
@@ -174,28 +175,75 @@ func (v *boltView) object(id ID) (object, error) {
 	return parseObject(id[:], record)
 }
 
-// find looks an object up once for a run of its parts.
-func (v *boltView) find(refs []Ref) (out []found, err error) {
-	out = make([]found, len(refs))
-	var o object
-	for i, ref := range refs {
-		if i == 0 || ref.ID != refs[i-1].ID {
-			o, err = v.object(ref.ID)
+var leafBuffers = sync.Pool{New: func() any { return new(boltfile.Buffer) }}
+
+// lend visits what is found of each part, in order. Its stored bytes are only lent.
+func (v *boltView) lend(refs []Ref, visit func(int, found) error) error {
+	buffer := leafBuffers.Get().(*boltfile.Buffer)
+	defer leafBuffers.Put(buffer)
+	for i := 0; i < len(refs); {
+		// A run of an object's parts, in their order, takes one look-up.
+		n := 1
+		for i+n < len(refs) && refs[i+n].ID == refs[i].ID && uint64(refs[i+n].Part) == uint64(refs[i].Part)+uint64(n) {
+			n++
 		}
-		var place []byte
-		if err == nil && o.state != 0 {
-			if place, err = v.places.Get(o.partKey(ref.Part)); err == nil && place == nil {
-				out[i].stored, err = v.parts.Get(o.partKey(ref.Part))
+		var visitErr error
+		end := i + n
+		err := v.lendRun(refs[i:end], buffer, func(f found) bool {
+			if visitErr = visit(i, f); visitErr == nil {
+				i++
 			}
-		}
+			return visitErr == nil
+		})
 		if err != nil {
-			return nil, fmt.Errorf("%w, with part %d of %x", damaged(err), ref.Part, ref.ID)
-		}
-		if out[i].place, err = unframePlace(ref, place); err != nil {
-			return nil, err
+			return fmt.Errorf("%w, with part %d of %x", damaged(err), refs[i].Part, refs[i].ID)
+		} else if visitErr != nil {
+			return visitErr
 		}
 	}
-	return out, nil
+	return nil
+}
+
+// lendRun yields for the first one or more of a run of parts.
+func (v *boltView) lendRun(run []Ref, buffer *boltfile.Buffer, yield func(found) bool) error {
+	o, err := v.object(run[0].ID)
+	if err != nil {
+		return err
+	}
+	if o.state == 0 {
+		yield(found{})
+		return nil
+	}
+	from, to := o.partKey(run[0].Part), append(o.partKey(run[len(run)-1].Part), 0)
+	// A part with a place may still be in parts, but with the same bytes.
+	for i, tree := range [...]boltfile.Tree{v.places, v.parts} {
+		n := 0
+		var damage error
+		for e, err := range tree.Through(buffer).Range(from, to) {
+			if err != nil { // a stray may yet stand in
+				damage = err
+				continue
+			}
+			if len(e.Key) != partKeySize || partOf(e.Key) != run[n].Part {
+				break
+			}
+			var f found
+			if f.stored, err = e.Peek(); err == nil && i == 0 {
+				f.place, err = unframePlace(run[n], f.stored)
+				f.stored = nil
+			}
+			if n++; err != nil || !yield(f) {
+				return err
+			}
+		}
+		if n > 0 {
+			return nil
+		} else if damage != nil {
+			return damage
+		}
+	}
+	yield(found{})
+	return nil
 }
 
 // oldestHold returns the oldest root that is held, and whose holds have ended.

@@ -119,6 +119,25 @@ func OpenToRead(ctx context.Context, location string) (Store, error) {
 	return open(ctx, location, Options{}, true)
 }
 
+// Lend is Get without the garbage, where the store can do that. It visits the parts
+// in order, each once. visit must not block, change data, or keep it.
+func Lend(ctx context.Context, s Store, refs []Ref, visit func(i int, data []byte) error) error {
+	if file, ok := s.(*boltStore); ok {
+		return file.lend(ctx, refs, func(i int, f found) error {
+			data, err := unframe(refs[i], f.stored)
+			if err != nil {
+				return err
+			}
+			return visit(i, data)
+		})
+	}
+	parts, err := s.Get(ctx, refs)
+	for i := 0; i < len(parts) && err == nil; i++ {
+		err = visit(i, parts[i])
+	}
+	return err
+}
+
 // Ping checks that the store answers, and its bucket if it has one.
 func Ping(ctx context.Context, s Store) error {
 	_, err := s.Root(ctx)

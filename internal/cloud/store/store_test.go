@@ -91,6 +91,16 @@ func wantParts(t testing.TB, s Store, parts ...Part) {
 	if !slices.EqualFunc(got, parts, func(data []byte, p Part) bool { return bytes.Equal(data, p.Data) }) {
 		t.Fatal("Get returned other bytes than were written")
 	}
+	next := 0
+	check(t, Lend(t.Context(), s, refs, func(i int, data []byte) error {
+		if next++; i != next-1 || !bytes.Equal(data, parts[i].Data) {
+			return errors.New("lent other bytes than were written")
+		}
+		return nil
+	}))
+	if next != len(parts) {
+		t.Fatalf("Lend visited %d parts of %d", next, len(parts))
+	}
 }
 
 // model is the contract of Store, with no disk and no concurrency.
@@ -238,6 +248,20 @@ func TestHoldKeepsExactlyItsVersions(t *testing.T) {
 	})
 }
 
+func TestAGapInARunOfParts(t *testing.T) {
+	onEach(t, func(t *testing.T, location string) {
+		ctx, s := t.Context(), mustOpen(t, location)
+		// With a bucket, the small part stays behind.
+		parts := []Part{part(1, 0, 9000), part(1, 1, 9), part(1, 2, 9000), part(1, 3, 90_000), part(1, 5, 9000)}
+		for _, p := range parts {
+			check(t, s.Stage(ctx, []Part{p}, at(0)))
+		}
+		wantParts(t, s, parts...)
+		_, err := s.Get(ctx, []Ref{parts[3].Ref, {id(1), 4}, parts[4].Ref})
+		wantErr(t, err, ErrMissing)
+	})
+}
+
 func TestBadPartsAreRefusedWhole(t *testing.T) {
 	onEach(t, func(t *testing.T, location string) {
 		ctx, s, good := t.Context(), mustOpen(t, location), part(1, 0, 9)
@@ -375,6 +399,29 @@ func BenchmarkStage(b *testing.B) {
 					}
 				}
 				check(b, s.Stage(b.Context(), parts, at(0)))
+			}
+		})
+	}
+}
+
+// BenchmarkRead is the store's part in a scan: 1 MB a call, in parts of 7 KB.
+func BenchmarkRead(b *testing.B) {
+	for name, location := range backends {
+		b.Run(name, func(b *testing.B) {
+			s := mustOpen(b, location(b))
+			var (
+				parts []Part
+				refs  []Ref
+			)
+			for i := range 144 {
+				parts = append(parts, part(i/8, uint32(i%8), 7000))
+				refs = append(refs, parts[i].Ref)
+			}
+			check(b, s.Stage(b.Context(), parts, at(0)))
+			b.SetBytes(int64(sizeOf(parts)))
+			b.ReportAllocs()
+			for b.Loop() {
+				check(b, Lend(b.Context(), s, refs, func(int, []byte) error { return nil }))
 			}
 		})
 	}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"io"
+	"slices"
 )
 
 // A page is a header (its number, kind, count of elements, and count of further
@@ -47,21 +48,26 @@ func (p *span) bytes(at, n int64) ([]byte, error) {
 		return p.head[at : at+n : at+n], nil
 	}
 	b := make([]byte, n)
-	if _, err := p.s.file.ReadAt(b, int64(p.page)*int64(p.s.PageSize)+at); errors.Is(err, io.EOF) {
-		return nil, p.damage("is missing: the file is cut short")
-	} else if err != nil {
-		return nil, p.damage("cannot be read: " + err.Error())
-	}
-	return b, nil
+	return b, p.readAt(b, at)
 }
 
-// span reads the first page of a span.
-func (s *Snapshot) span(page uint64) (p *span, err error) {
-	p = &span{s: s, page: page, size: int64(s.PageSize)}
+func (p *span) readAt(b []byte, at int64) error {
+	if _, err := p.s.file.ReadAt(b, int64(p.page)*int64(p.s.PageSize)+at); errors.Is(err, io.EOF) {
+		return p.damage("is missing: the file is cut short")
+	} else if err != nil {
+		return p.damage("cannot be read: " + err.Error())
+	}
+	return nil
+}
+
+// span reads the first page of a span into buffer, if it has the room.
+func (s *Snapshot) span(page uint64, buffer []byte) (*span, error) {
+	p := &span{s: s, page: page, size: int64(s.PageSize)}
 	if page < 2 || page >= s.Pages {
 		return nil, p.damage("is named, but is not in the file")
 	}
-	if p.head, err = p.bytes(0, p.size); err != nil {
+	p.head = slices.Grow(buffer[:0], s.PageSize)[:s.PageSize]
+	if err := p.readAt(p.head, 0); err != nil {
 		return nil, err
 	}
 	if order.Uint64(p.head) != page || p.pages() > s.Pages-page {
@@ -84,9 +90,12 @@ type Entry struct {
 	child uint64 // in a branch
 }
 
+// Peek returns the entry's value, which is not to be changed.
+func (e Entry) Peek() ([]byte, error) { return e.in.bytes(e.at, int64(e.Size)) }
+
 // Value returns the entry's value, which the caller owns.
 func (e Entry) Value() ([]byte, error) {
-	b, err := e.in.bytes(e.at, int64(e.Size))
+	b, err := e.Peek()
 	if e.at+int64(e.Size) <= int64(len(e.in.head)) {
 		b = bytes.Clone(b)
 	}
@@ -135,20 +144,24 @@ func (p *span) parse() (*node, error) {
 	return n, nil
 }
 
-func (s *Snapshot) node(page uint64) (*node, error) {
+// node reads a node. One that is a leaf of several pages may lie in buffer.
+func (s *Snapshot) node(page uint64, buffer []byte) (*node, error) {
 	s.mu.Lock()
 	n := s.nodes[page]
 	s.mu.Unlock()
 	if n != nil {
 		return n, nil
 	}
-	p, err := s.span(page)
+	p, err := s.span(page, buffer)
 	if err != nil {
 		return nil, err
 	}
-	if p.size <= readWhole {
+	if buffer != nil && (p.pages() == 1 || p.kind() != leafKind) {
+		p.head = bytes.Clone(p.head)
+	}
+	if p.pages() > 1 && p.size <= readWhole {
 		// If this fails, some of the values may still be read singly.
-		if whole, err := p.bytes(0, p.size); err == nil {
+		if whole := slices.Grow(p.head, int(p.size)-s.PageSize)[:p.size]; p.readAt(whole[s.PageSize:], int64(s.PageSize)) == nil {
 			p.head = whole
 		}
 	}

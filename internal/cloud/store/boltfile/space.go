@@ -81,7 +81,7 @@ func (s *Snapshot) census(thorough bool) *census {
 
 // freePages returns the free list, and claims the pages that hold it.
 func (s *Snapshot) freePages(c *census) ([]uint64, error) {
-	p, err := s.span(s.FreeList)
+	p, err := s.span(s.FreeList, nil)
 	if err != nil {
 		return nil, err
 	}
@@ -129,7 +129,7 @@ func (s *Snapshot) CheckSpace() error {
 			before--
 		}
 		if before > floor {
-			if p, err := s.span(before); err == nil && before+p.pages() > page {
+			if p, err := s.span(before, nil); err == nil && before+p.pages() > page {
 				c.note(&Damage{Page: page, Reason: "is both free and in use"})
 			}
 		}
@@ -172,7 +172,7 @@ func (s *Snapshot) findStrays() (strays []Entry) {
 		if c.used.has(page) {
 			continue
 		}
-		if n, err := s.node(page); err == nil && n.leaf {
+		if n, err := s.node(page, nil); err == nil && n.leaf {
 			unread := &span{s: s, page: page, size: n.size}
 			for _, e := range n.entries {
 				e.Key, e.Stray, e.in = bytes.Clone(e.Key), true, unread

@@ -16,6 +16,17 @@ type Tree struct {
 	root   uint64
 	inline *node
 	owns   func(Entry) bool
+	buffer []byte
+}
+
+// A Buffer holds one leaf.
+type Buffer [readWhole]byte
+
+// Through returns a tree that reads its leaves into b, and so makes little
+// garbage. An entry is then valid only until the next is asked for.
+func (t Tree) Through(b *Buffer) Tree {
+	t.buffer = b[:]
+	return t
 }
 
 // A link is a page with the keys that its parent gives it: from lo, and below hi
@@ -53,7 +64,7 @@ func (t Tree) follow(l link) (*node, error) {
 	if t.inline != nil {
 		return t.inline, nil
 	}
-	n, err := t.s.node(l.page)
+	n, err := t.s.node(l.page, t.buffer)
 	if err != nil {
 		return nil, err
 	}
@@ -139,25 +150,47 @@ func (t Tree) Get(key []byte) (value []byte, err error) {
 	return nil, err
 }
 
-// CheckPath checks the pages that bbolt reads to find or put key, and if it is
-// to be deleted, the neighbours with which bbolt may merge them.
-func (t Tree) CheckPath(key []byte, deleting bool) error {
-	if t.s == nil {
+// A Checker checks the pages that bbolt is about to read, each leaf once.
+type Checker struct {
+	tree   Tree
+	leaves map[uint64]bool
+}
+
+// Checker returns a new Checker of t.
+func (t Tree) Checker() Checker { return Checker{t, map[uint64]bool{}} }
+
+// Check checks the pages that bbolt reads to find or put key, and if it is to be
+// deleted, the neighbours with which bbolt may merge them.
+func (c Checker) Check(key []byte, deleting bool) error {
+	if c.tree.s == nil {
 		return nil
 	}
-	for l := (link{page: t.root}); ; {
-		n, err := t.follow(l)
-		if err != nil || n.leaf {
+	for l := (link{page: c.tree.root}); ; {
+		n, err := c.branch(l)
+		if n == nil {
 			return err
 		}
 		i := n.start(key)
 		for _, beside := range []int{i - 1, i + 1} {
 			if deleting && 0 <= beside && beside < len(n.entries) {
-				if _, err := t.follow(l.child(n, beside)); err != nil {
+				if _, err := c.branch(l.child(n, beside)); err != nil {
 					return err
 				}
 			}
 		}
 		l = l.child(n, i)
 	}
+}
+
+// branch checks a page, and returns it if it is a branch.
+func (c Checker) branch(l link) (*node, error) {
+	if c.leaves[l.page] {
+		return nil, nil
+	}
+	n, err := c.tree.follow(l)
+	if err == nil && n.leaf {
+		c.leaves[l.page] = true
+		return nil, nil
+	}
+	return n, err
 }

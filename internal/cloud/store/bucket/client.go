@@ -3,6 +3,7 @@ package bucket
 import (
 	"cmp"
 	"context"
+	"encoding/xml"
 	"errors"
 	"fmt"
 	"io"
@@ -105,7 +106,9 @@ func openWith(ctx context.Context, l Location, observe func(string, int), silenc
 
 // brokeOff picks out a listing or an error whose body did not arrive whole.
 func brokeOff(err error) aws.Ternary {
-	if _, ok := errors.AsType[*smithy.DeserializationError](err); ok || errors.Is(err, io.ErrUnexpectedEOF) {
+	_, unread := errors.AsType[*smithy.DeserializationError](err)
+	_, unparsed := errors.AsType[*xml.SyntaxError](err)
+	if unread || unparsed || errors.Is(err, io.ErrUnexpectedEOF) {
 		return aws.TrueTernary
 	}
 	return aws.UnknownTernary
