@@ -1,6 +1,6 @@
 // Package dap is the Data Assistance Provider: the cloud that holds the Paillier
-// secret key and stores nothing. It decrypts only masked values, and computes on
-// shares with the DSP.
+// secret key. It decrypts only masked values, and computes on shares with the DSP. It
+// stores nothing but a cache of oblivious tables' sealed blocks, which it may lose.
 //
 // It must not be run by whoever runs the DSP. Together they could read the rank
 // codes of the range columns.
@@ -15,6 +15,7 @@ import (
 	"log/slog"
 	"net"
 	"sync"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -24,6 +25,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/crypto/block"
 	"github.com/pgslrq/pgslrq/internal/crypto/mpc"
 	"github.com/pgslrq/pgslrq/internal/crypto/paillier/secret"
+	"github.com/pgslrq/pgslrq/internal/scheme/pir"
 )
 
 // Config describes a DAP. Only Keys is required.
@@ -35,17 +37,24 @@ type Config struct {
 	TLS     *tls.Config
 	Logger  *slog.Logger
 	Metrics prometheus.Registerer
+	// MirrorDir is the folder for copies of oblivious tables' sealed blocks, in files that
+	// have no names. The default is [os.TempDir].
+	MirrorDir string
+	// MirrorBytes bounds those copies. A larger index can only be scanned. The default is 8 GiB.
+	MirrorBytes int64
 }
 
-// A Server is a DAP. It keeps nothing that a query needs from an earlier one, so
+// A Server is a DAP. It keeps nothing that it cannot get again, so
 // any number may run with the same keys.
 type Server struct {
-	rpc *rpc.Server
+	rpc    *rpc.Server
+	blocks *pir.Cache
 }
 
 type service struct {
 	pb.UnimplementedDAPServer
-	keys []*secret.Key
+	keys   []*secret.Key
+	blocks *mirror
 
 	mu      sync.Mutex
 	tickets map[block.Block]*collector
@@ -58,6 +67,7 @@ func New(cfg Config) (*Server, error) {
 		return nil, errors.New("the DAP has no key")
 	}
 	svc := &service{tickets: map[block.Block]*collector{}, links: map[block.Block]*mpc.Link{}}
+	svc.blocks = &mirror{Cache: pir.NewCache(cfg.MirrorDir, cfg.MirrorBytes), vouched: map[pir.Name]time.Time{}}
 	for _, data := range cfg.Keys {
 		key, err := secret.Parse(data)
 		if err != nil {
@@ -73,11 +83,11 @@ func New(cfg Config) (*Server, error) {
 		return nil, err
 	}
 	pb.RegisterDAPServer(server, svc)
-	return &Server{server}, nil
+	return &Server{server, svc.blocks.Cache}, nil
 }
 
 func caller(method string) role.Role {
-	if method == pb.DAP_Compute_FullMethodName {
+	if method == pb.DAP_Compute_FullMethodName || method == pb.DAP_Fill_FullMethodName {
 		return role.DSP
 	}
 	return role.Proxy
@@ -90,6 +100,7 @@ func (s *Server) Serve(l net.Listener) error { return s.rpc.Serve(l) }
 // Shutdown lets running queries finish until ctx ends, and then cuts them off.
 func (s *Server) Shutdown(ctx context.Context) error {
 	s.rpc.Shutdown(ctx)
+	s.blocks.Clear()
 	return nil
 }
 

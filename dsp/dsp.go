@@ -26,6 +26,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/crypto/mpc"
 	"github.com/pgslrq/pgslrq/internal/crypto/paillier"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/pir"
 )
 
 // Config describes a DSP. Store and DAP are required.
@@ -51,6 +52,11 @@ type Config struct {
 	Metrics   prometheus.Registerer
 	// Dialer, if set, opens the connections to the DAP.
 	Dialer func(ctx context.Context, addr string) (net.Conn, error)
+	// MirrorDir is the folder for copies of oblivious tables' sealed blocks, in files that
+	// have no names. The default is [os.TempDir].
+	MirrorDir string
+	// MirrorBytes bounds those copies. A larger index can only be scanned. The default is 8 GiB.
+	MirrorBytes int64
 }
 
 // A Server is a DSP.
@@ -65,6 +71,7 @@ type service struct {
 	store     store.Store
 	transfer  *transfer.Server
 	dap       *rpc.Cloud
+	blocks    *pir.Cache
 	retention time.Duration
 	log       *slog.Logger
 
@@ -82,6 +89,7 @@ func New(ctx context.Context, cfg Config) (*Server, error) {
 	svc := &service{
 		retention: cmp.Or(max(cfg.Retention, 0), 15*time.Second),
 		log:       cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)),
+		blocks:    pir.NewCache(cfg.MirrorDir, cfg.MirrorBytes),
 		versions:  map[layout.ID]*version{},
 		links:     map[*rpc.Replica]namedLink{},
 	}
@@ -108,6 +116,7 @@ func New(ctx context.Context, cfg Config) (*Server, error) {
 	return &Server{rpc: server, service: svc, shutdown: sync.OnceValue(func() error {
 		stop()
 		svc.workers.Wait()
+		svc.blocks.Clear()
 		svc.dap.Close()
 		return svc.store.Close()
 	})}, nil

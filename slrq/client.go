@@ -98,6 +98,7 @@ func NewClient(cfg Config) (*Client, error) {
 		return nil, err
 	}
 	c.clouds = &retrieve.Clouds{DSP: dsp, DAP: dap, Timeout: c.dsp.timeout, Life: c.owner.Life(), Explain: fromCloud, Unavailable: ErrUnavailable}
+	c.owner.Oblivious.Clouds = c.clouds
 	return c, nil
 }
 

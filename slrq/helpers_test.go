@@ -57,6 +57,7 @@ func update(t testing.TB, c *slrq.Client, f func(tx *slrq.Tx) error) {
 
 func create(t testing.TB, c *slrq.Client, spec slrq.TableSpec, rows []slrq.Row) {
 	t.Helper()
+	spec.Oblivious = spec.Oblivious || overOblivious(t)
 	update(t, c, func(tx *slrq.Tx) error {
 		must(t, tx.CreateTable(ctx, spec))
 		return tx.Insert(ctx, spec.Name, rows...)

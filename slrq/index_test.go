@@ -35,6 +35,7 @@ func TestEveryIndexHasEveryWrite(t *testing.T) {
 	for i := range slrq.MaxIndexes - 1 {
 		spec.Indexes = append(spec.Indexes, slrq.Index{Name: fmt.Sprint(i), Columns: []int{i * 8}})
 	}
+	spec.Oblivious = overOblivious(t)
 	draw := func(n int) (rows []slrq.Row) {
 		for range n {
 			keys := make([]int64, slrq.MaxKeys)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
 	"github.com/pgslrq/pgslrq/internal/scheme/retrieve"
+	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
 // MaxBoxes is the most boxes in a trapdoor. A query may have more: they are merged
@@ -52,6 +53,9 @@ type Search struct {
 // Stored rows come in the order of the index that is used, under every strategy,
 // and then the transaction's own. The exception is a forced ByIndex past one batch,
 // which has the clouds' random order if there is a Limit or the rows pass 32 MiB.
+//
+// An oblivious table is read [ByPIR] under every Strategy but ByScan, and scanned if the
+// rows are too many for that. Read then returns once all has come and has been verified.
 func (tx *Tx) Read(ctx context.Context, name string, s Search) (*Rows, error) {
 	v, boxes, plan, err := tx.plan(ctx, name, s)
 	if err != nil {
@@ -103,18 +107,19 @@ func (tx *Tx) plan(ctx context.Context, name string, s Search) (v view, boxes re
 	case v.stored == nil:
 		plan = retrieve.Plan{Strategy: retrieve.None, Reason: "all rows are the transaction's own"}
 	default:
-		plan = retrieve.Choose(v.indexes(), v.stored.Rows(), boxes, retrieve.Strategy(asked))
+		indexes, err := tx.client.indexes(ctx, v.stored)
+		if err != nil {
+			return v, boxes, plan, err
+		}
+		plan = retrieve.Choose(indexes, v.stored.Rows(), boxes, retrieve.Strategy(asked))
 	}
 	plan.Estimate += v.Writes.Inserts().Count
 	return v, boxes, plan, nil
 }
 
-func (v view) indexes() []retrieve.Index {
-	indexes := make([]retrieve.Index, len(v.stored.Trees))
-	for i, t := range v.stored.Trees {
-		indexes[i] = retrieve.Index{Version: t, Name: t.Index.Name, Columns: t.Index.Columns[:min(len(t.Index.Columns), t.Dims)]}
-	}
-	return indexes
+func (c *Client) indexes(ctx context.Context, t *table.Table) ([]retrieve.Index, error) {
+	indexes, err := retrieve.Indexes(ctx, c.owner.Oblivious, t)
+	return indexes, c.owner.WhyGone(ctx, t, err)
 }
 
 // toBoxes copies the boxes that hold anything, without the keys that none constrains.
@@ -176,9 +181,13 @@ func (tx *Tx) Edge(ctx context.Context, name string, column int, top bool, rows 
 	case v.stored == nil:
 		return Range{}, false, nil
 	}
-	for _, x := range v.indexes() {
+	indexes, err := tx.client.indexes(ctx, v.stored)
+	if err != nil {
+		return Range{}, false, err
+	}
+	for _, x := range indexes {
 		if axis := slices.Index(x.Columns, column); axis >= 0 {
-			switch bound, ok := x.RankMap(axis).Edge(top, max(rows, 0), v.stored.Rows()); {
+			switch bound, ok := x.Maps[axis].Edge(top, max(rows, 0), v.stored.Rows()); {
 			case !ok:
 			case top:
 				return AtLeast(Key{bound}), true, nil

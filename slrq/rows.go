@@ -59,10 +59,16 @@ func (r *Rows) start(snap *owner.Snapshot, s Search) (err error) {
 	if p.Strategy == retrieve.None {
 		return nil
 	}
+	if p.Index.Blocks != nil {
+		var release func()
+		r.source, release, err = r.plan.Privately(r.ctx, c.owner.Oblivious, r.stored, &r.cost)
+		r.cleanup = append(r.cleanup, release)
+		return c.owner.WhyGone(r.ctx, r.stored, err)
+	}
 	if p.Strategy != retrieve.ByIndex {
 		snap.Retain()
 		r.toEnd = s.Strategy == ByScan
-		r.source = c.clouds.Fetch(r.ctx, p.Index.Version, p.Runs, r.toEnd, &r.cost, snap.Release)
+		r.source = c.clouds.Fetch(r.ctx, p.Index.SLS, p.Runs, r.toEnd, &r.cost, snap.Release)
 		return nil
 	}
 	select {
@@ -71,7 +77,7 @@ func (r *Rows) start(snap *owner.Snapshot, s Search) (err error) {
 	case <-r.ctx.Done():
 		return r.ctx.Err()
 	}
-	r.source, err = c.clouds.Search(r.ctx, p.Index.Version, p.Codes, p.Small || s.Limit == 0, &r.cost)
+	r.source, err = c.clouds.Search(r.ctx, p.Index.SLS, p.Codes, p.Small || s.Limit == 0, &r.cost)
 	return err
 }
 
@@ -107,7 +113,7 @@ func (r *Rows) refill() {
 	case r.source != nil:
 		if r.batch, err = r.source(); errors.Is(err, io.EOF) {
 			r.source = nil
-		} else if err != nil {
+		} else if err = cmp.Or(err, r.ctx.Err()); err != nil {
 			r.fail(r.client.owner.WhyGone(r.ctx, r.stored, err))
 		}
 	case r.own != nil:

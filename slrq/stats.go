@@ -15,6 +15,7 @@ type Stats struct {
 	Estimate int64  // a guess at the number of rows, made beforehand
 
 	// With ByFetch and ByScan, only Leaves, Buckets, Rows, BytesFromDSP and Return count.
+	// So it is with an oblivious table, where Buckets counts blocks, and BytesFromDAP counts too.
 	Scan       bool // Strategy is ByScan
 	Leaves     int  // leaves that the boxes meet
 	Boxes      int  // boxes in the trapdoor
@@ -54,7 +55,7 @@ func (r *Rows) Stats() Stats {
 	s.Trapdoor, s.SBP, s.SPE, s.Filter, s.Return = c.Trapdoor, c.SBP, c.SPE, c.Filter, c.Return
 	s.RoundTrips, s.BytesBetween, s.BytesFromDSP, s.BytesFromDAP = c.RoundTrips, c.BytesBetween, c.BytesFromDSP, c.BytesFromDAP
 	if s.Strategy == ByIndex {
-		s.Candidates = c.Picked * r.plan.Index.BucketSize
+		s.Candidates = c.Picked * r.plan.Index.SLS.BucketSize
 	}
 	s.DSPSaw, s.DAPSaw = r.plan.Saw(c, r.stopped && !r.toEnd)
 	return s

@@ -47,6 +47,7 @@ type TableSpec struct {
 	// are then at most MaxRangeColumns. A table with no index can only be scanned.
 	Indexes []Index
 	// Oblivious makes a table whose reads and writes show neither cloud where they fall.
+	// It has no buckets, and pays no heed to BucketSize and LeafSize.
 	Oblivious bool
 }
 
@@ -118,7 +119,7 @@ func (tx *Tx) info(v view) TableInfo {
 		info.KeyID = keyID(t.Key.Public)
 		maps.Copy(info.Counters, t.Counters)
 		for i := 0; i < len(s.Indexes) && !v.Reshaped; i++ {
-			info.BytesByIndex[i] = t.Trees[i].Size()
+			info.BytesByIndex[i] = t.IndexSize(i)
 		}
 	}
 	for counter, value := range tx.raises {

@@ -1230,6 +1230,312 @@ func (x *Frame) GetData() []byte {
 	return nil
 }
 
+// Blocks names one index of an oblivious table, by its content.
+type Blocks struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Count  uint32                 `protobuf:"varint,1,opt,name=count,proto3" json:"count,omitempty"`
+	Size   uint32                 `protobuf:"varint,2,opt,name=size,proto3" json:"size,omitempty"`
+	Digest []byte                 `protobuf:"bytes,3,opt,name=digest,proto3" json:"digest,omitempty"`
+	// The same for all builds of the index.
+	Series        []byte `protobuf:"bytes,4,opt,name=series,proto3" json:"series,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Blocks) Reset() {
+	*x = Blocks{}
+	mi := &file_slrq_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Blocks) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Blocks) ProtoMessage() {}
+
+func (x *Blocks) ProtoReflect() protoreflect.Message {
+	mi := &file_slrq_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Blocks.ProtoReflect.Descriptor instead.
+func (*Blocks) Descriptor() ([]byte, []int) {
+	return file_slrq_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *Blocks) GetCount() uint32 {
+	if x != nil {
+		return x.Count
+	}
+	return 0
+}
+
+func (x *Blocks) GetSize() uint32 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
+}
+
+func (x *Blocks) GetDigest() []byte {
+	if x != nil {
+		return x.Digest
+	}
+	return nil
+}
+
+func (x *Blocks) GetSeries() []byte {
+	if x != nil {
+		return x.Series
+	}
+	return nil
+}
+
+type RetrieveRequest struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Blocks *Blocks                `protobuf:"bytes,1,opt,name=blocks,proto3" json:"blocks,omitempty"`
+	Class  uint32                 `protobuf:"varint,2,opt,name=class,proto3" json:"class,omitempty"`
+	// For the DSP: where the blocks are stored, and the seed of its vectors.
+	Object []byte `protobuf:"bytes,3,opt,name=object,proto3" json:"object,omitempty"`
+	Seed   []byte `protobuf:"bytes,4,opt,name=seed,proto3" json:"seed,omitempty"`
+	// For the DAP: its vectors, a byte for each block.
+	Bits          []byte `protobuf:"bytes,5,opt,name=bits,proto3" json:"bits,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RetrieveRequest) Reset() {
+	*x = RetrieveRequest{}
+	mi := &file_slrq_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RetrieveRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RetrieveRequest) ProtoMessage() {}
+
+func (x *RetrieveRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_slrq_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RetrieveRequest.ProtoReflect.Descriptor instead.
+func (*RetrieveRequest) Descriptor() ([]byte, []int) {
+	return file_slrq_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *RetrieveRequest) GetBlocks() *Blocks {
+	if x != nil {
+		return x.Blocks
+	}
+	return nil
+}
+
+func (x *RetrieveRequest) GetClass() uint32 {
+	if x != nil {
+		return x.Class
+	}
+	return 0
+}
+
+func (x *RetrieveRequest) GetObject() []byte {
+	if x != nil {
+		return x.Object
+	}
+	return nil
+}
+
+func (x *RetrieveRequest) GetSeed() []byte {
+	if x != nil {
+		return x.Seed
+	}
+	return nil
+}
+
+func (x *RetrieveRequest) GetBits() []byte {
+	if x != nil {
+		return x.Bits
+	}
+	return nil
+}
+
+type ShareRequest struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Blocks *Blocks                `protobuf:"bytes,1,opt,name=blocks,proto3" json:"blocks,omitempty"`
+	Object []byte                 `protobuf:"bytes,2,opt,name=object,proto3" json:"object,omitempty"`
+	// Where the proxy asked. The DSP tries all its own DAPs if that is none of them.
+	Dap           string `protobuf:"bytes,3,opt,name=dap,proto3" json:"dap,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ShareRequest) Reset() {
+	*x = ShareRequest{}
+	mi := &file_slrq_proto_msgTypes[22]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ShareRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ShareRequest) ProtoMessage() {}
+
+func (x *ShareRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_slrq_proto_msgTypes[22]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ShareRequest.ProtoReflect.Descriptor instead.
+func (*ShareRequest) Descriptor() ([]byte, []int) {
+	return file_slrq_proto_rawDescGZIP(), []int{22}
+}
+
+func (x *ShareRequest) GetBlocks() *Blocks {
+	if x != nil {
+		return x.Blocks
+	}
+	return nil
+}
+
+func (x *ShareRequest) GetObject() []byte {
+	if x != nil {
+		return x.Object
+	}
+	return nil
+}
+
+func (x *ShareRequest) GetDap() string {
+	if x != nil {
+		return x.Dap
+	}
+	return ""
+}
+
+type Piece struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Blocks        *Blocks                `protobuf:"bytes,1,opt,name=blocks,proto3" json:"blocks,omitempty"`
+	Data          []byte                 `protobuf:"bytes,2,opt,name=data,proto3" json:"data,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Piece) Reset() {
+	*x = Piece{}
+	mi := &file_slrq_proto_msgTypes[23]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Piece) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Piece) ProtoMessage() {}
+
+func (x *Piece) ProtoReflect() protoreflect.Message {
+	mi := &file_slrq_proto_msgTypes[23]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Piece.ProtoReflect.Descriptor instead.
+func (*Piece) Descriptor() ([]byte, []int) {
+	return file_slrq_proto_rawDescGZIP(), []int{23}
+}
+
+func (x *Piece) GetBlocks() *Blocks {
+	if x != nil {
+		return x.Blocks
+	}
+	return nil
+}
+
+func (x *Piece) GetData() []byte {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
+// Without send, it says that another call is bringing the blocks.
+type FillReply struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Send          bool                   `protobuf:"varint,1,opt,name=send,proto3" json:"send,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FillReply) Reset() {
+	*x = FillReply{}
+	mi := &file_slrq_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FillReply) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FillReply) ProtoMessage() {}
+
+func (x *FillReply) ProtoReflect() protoreflect.Message {
+	mi := &file_slrq_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FillReply.ProtoReflect.Descriptor instead.
+func (*FillReply) Descriptor() ([]byte, []int) {
+	return file_slrq_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *FillReply) GetSend() bool {
+	if x != nil {
+		return x.Send
+	}
+	return false
+}
+
 var File_slrq_proto protoreflect.FileDescriptor
 
 const file_slrq_proto_rawDesc = "" +
@@ -1315,7 +1621,27 @@ const file_slrq_proto_rawDesc = "" +
 	"\x05boxes\x18\t \x01(\rR\x05boxes\"I\n" +
 	"\x05Frame\x12,\n" +
 	"\aopening\x18\x01 \x01(\v2\x12.pgslrq.v1.OpeningR\aopening\x12\x12\n" +
-	"\x04data\x18\x02 \x01(\fR\x04data2\xf7\x02\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"b\n" +
+	"\x06Blocks\x12\x14\n" +
+	"\x05count\x18\x01 \x01(\rR\x05count\x12\x12\n" +
+	"\x04size\x18\x02 \x01(\rR\x04size\x12\x16\n" +
+	"\x06digest\x18\x03 \x01(\fR\x06digest\x12\x16\n" +
+	"\x06series\x18\x04 \x01(\fR\x06series\"\x92\x01\n" +
+	"\x0fRetrieveRequest\x12)\n" +
+	"\x06blocks\x18\x01 \x01(\v2\x11.pgslrq.v1.BlocksR\x06blocks\x12\x14\n" +
+	"\x05class\x18\x02 \x01(\rR\x05class\x12\x16\n" +
+	"\x06object\x18\x03 \x01(\fR\x06object\x12\x12\n" +
+	"\x04seed\x18\x04 \x01(\fR\x04seed\x12\x12\n" +
+	"\x04bits\x18\x05 \x01(\fR\x04bits\"c\n" +
+	"\fShareRequest\x12)\n" +
+	"\x06blocks\x18\x01 \x01(\v2\x11.pgslrq.v1.BlocksR\x06blocks\x12\x16\n" +
+	"\x06object\x18\x02 \x01(\fR\x06object\x12\x10\n" +
+	"\x03dap\x18\x03 \x01(\tR\x03dap\"F\n" +
+	"\x05Piece\x12)\n" +
+	"\x06blocks\x18\x01 \x01(\v2\x11.pgslrq.v1.BlocksR\x06blocks\x12\x12\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"\x1f\n" +
+	"\tFillReply\x12\x12\n" +
+	"\x04send\x18\x01 \x01(\bR\x04send2\xe9\x03\n" +
 	"\x03DSP\x124\n" +
 	"\x04Root\x12\x16.pgslrq.v1.RootRequest\x1a\x14.pgslrq.v1.RootReply\x121\n" +
 	"\x03Get\x12\x15.pgslrq.v1.GetRequest\x1a\x13.pgslrq.v1.GetReply\x122\n" +
@@ -1323,11 +1649,15 @@ const file_slrq_proto_rawDesc = "" +
 	"\x06Commit\x12\x18.pgslrq.v1.CommitRequest\x1a\x10.pgslrq.v1.Empty\x120\n" +
 	"\x04Hold\x12\x16.pgslrq.v1.HoldRequest\x1a\x10.pgslrq.v1.Empty\x122\n" +
 	"\x04Scan\x12\x16.pgslrq.v1.ScanRequest\x1a\x10.pgslrq.v1.Cells0\x01\x127\n" +
-	"\x05Query\x12\x17.pgslrq.v1.QueryRequest\x1a\x13.pgslrq.v1.DSPBatch0\x012\x9f\x01\n" +
+	"\x05Query\x12\x17.pgslrq.v1.QueryRequest\x1a\x13.pgslrq.v1.DSPBatch0\x01\x12:\n" +
+	"\bRetrieve\x12\x1a.pgslrq.v1.RetrieveRequest\x1a\x10.pgslrq.v1.Cells0\x01\x124\n" +
+	"\x05Share\x12\x17.pgslrq.v1.ShareRequest\x1a\x10.pgslrq.v1.Empty0\x012\x8f\x02\n" +
 	"\x03DAP\x12.\n" +
 	"\x04Keys\x12\x10.pgslrq.v1.Empty\x1a\x14.pgslrq.v1.KeysReply\x125\n" +
 	"\aCollect\x12\x10.pgslrq.v1.Fetch\x1a\x14.pgslrq.v1.Collected(\x010\x01\x121\n" +
-	"\aCompute\x12\x10.pgslrq.v1.Frame\x1a\x10.pgslrq.v1.Frame(\x010\x01B,Z*github.com/pgslrq/pgslrq/internal/cloud/pbb\x06proto3"
+	"\aCompute\x12\x10.pgslrq.v1.Frame\x1a\x10.pgslrq.v1.Frame(\x010\x01\x12:\n" +
+	"\bRetrieve\x12\x1a.pgslrq.v1.RetrieveRequest\x1a\x10.pgslrq.v1.Cells0\x01\x122\n" +
+	"\x04Fill\x12\x10.pgslrq.v1.Piece\x1a\x14.pgslrq.v1.FillReply(\x010\x01B,Z*github.com/pgslrq/pgslrq/internal/cloud/pbb\x06proto3"
 
 var (
 	file_slrq_proto_rawDescOnce sync.Once
@@ -1341,28 +1671,33 @@ func file_slrq_proto_rawDescGZIP() []byte {
 	return file_slrq_proto_rawDescData
 }
 
-var file_slrq_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
+var file_slrq_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
 var file_slrq_proto_goTypes = []any{
-	(*Empty)(nil),         // 0: pgslrq.v1.Empty
-	(*Ref)(nil),           // 1: pgslrq.v1.Ref
-	(*Part)(nil),          // 2: pgslrq.v1.Part
-	(*RootRequest)(nil),   // 3: pgslrq.v1.RootRequest
-	(*RootReply)(nil),     // 4: pgslrq.v1.RootReply
-	(*GetRequest)(nil),    // 5: pgslrq.v1.GetRequest
-	(*GetReply)(nil),      // 6: pgslrq.v1.GetReply
-	(*StageRequest)(nil),  // 7: pgslrq.v1.StageRequest
-	(*CommitRequest)(nil), // 8: pgslrq.v1.CommitRequest
-	(*HoldRequest)(nil),   // 9: pgslrq.v1.HoldRequest
-	(*ScanRequest)(nil),   // 10: pgslrq.v1.ScanRequest
-	(*Cells)(nil),         // 11: pgslrq.v1.Cells
-	(*QueryRequest)(nil),  // 12: pgslrq.v1.QueryRequest
-	(*DSPBatch)(nil),      // 13: pgslrq.v1.DSPBatch
-	(*KeysReply)(nil),     // 14: pgslrq.v1.KeysReply
-	(*Fetch)(nil),         // 15: pgslrq.v1.Fetch
-	(*DAPBatch)(nil),      // 16: pgslrq.v1.DAPBatch
-	(*Collected)(nil),     // 17: pgslrq.v1.Collected
-	(*Opening)(nil),       // 18: pgslrq.v1.Opening
-	(*Frame)(nil),         // 19: pgslrq.v1.Frame
+	(*Empty)(nil),           // 0: pgslrq.v1.Empty
+	(*Ref)(nil),             // 1: pgslrq.v1.Ref
+	(*Part)(nil),            // 2: pgslrq.v1.Part
+	(*RootRequest)(nil),     // 3: pgslrq.v1.RootRequest
+	(*RootReply)(nil),       // 4: pgslrq.v1.RootReply
+	(*GetRequest)(nil),      // 5: pgslrq.v1.GetRequest
+	(*GetReply)(nil),        // 6: pgslrq.v1.GetReply
+	(*StageRequest)(nil),    // 7: pgslrq.v1.StageRequest
+	(*CommitRequest)(nil),   // 8: pgslrq.v1.CommitRequest
+	(*HoldRequest)(nil),     // 9: pgslrq.v1.HoldRequest
+	(*ScanRequest)(nil),     // 10: pgslrq.v1.ScanRequest
+	(*Cells)(nil),           // 11: pgslrq.v1.Cells
+	(*QueryRequest)(nil),    // 12: pgslrq.v1.QueryRequest
+	(*DSPBatch)(nil),        // 13: pgslrq.v1.DSPBatch
+	(*KeysReply)(nil),       // 14: pgslrq.v1.KeysReply
+	(*Fetch)(nil),           // 15: pgslrq.v1.Fetch
+	(*DAPBatch)(nil),        // 16: pgslrq.v1.DAPBatch
+	(*Collected)(nil),       // 17: pgslrq.v1.Collected
+	(*Opening)(nil),         // 18: pgslrq.v1.Opening
+	(*Frame)(nil),           // 19: pgslrq.v1.Frame
+	(*Blocks)(nil),          // 20: pgslrq.v1.Blocks
+	(*RetrieveRequest)(nil), // 21: pgslrq.v1.RetrieveRequest
+	(*ShareRequest)(nil),    // 22: pgslrq.v1.ShareRequest
+	(*Piece)(nil),           // 23: pgslrq.v1.Piece
+	(*FillReply)(nil),       // 24: pgslrq.v1.FillReply
 }
 var file_slrq_proto_depIdxs = []int32{
 	1,  // 0: pgslrq.v1.Part.ref:type_name -> pgslrq.v1.Ref
@@ -1371,31 +1706,42 @@ var file_slrq_proto_depIdxs = []int32{
 	2,  // 3: pgslrq.v1.CommitRequest.put:type_name -> pgslrq.v1.Part
 	16, // 4: pgslrq.v1.Collected.batch:type_name -> pgslrq.v1.DAPBatch
 	18, // 5: pgslrq.v1.Frame.opening:type_name -> pgslrq.v1.Opening
-	3,  // 6: pgslrq.v1.DSP.Root:input_type -> pgslrq.v1.RootRequest
-	5,  // 7: pgslrq.v1.DSP.Get:input_type -> pgslrq.v1.GetRequest
-	7,  // 8: pgslrq.v1.DSP.Stage:input_type -> pgslrq.v1.StageRequest
-	8,  // 9: pgslrq.v1.DSP.Commit:input_type -> pgslrq.v1.CommitRequest
-	9,  // 10: pgslrq.v1.DSP.Hold:input_type -> pgslrq.v1.HoldRequest
-	10, // 11: pgslrq.v1.DSP.Scan:input_type -> pgslrq.v1.ScanRequest
-	12, // 12: pgslrq.v1.DSP.Query:input_type -> pgslrq.v1.QueryRequest
-	0,  // 13: pgslrq.v1.DAP.Keys:input_type -> pgslrq.v1.Empty
-	15, // 14: pgslrq.v1.DAP.Collect:input_type -> pgslrq.v1.Fetch
-	19, // 15: pgslrq.v1.DAP.Compute:input_type -> pgslrq.v1.Frame
-	4,  // 16: pgslrq.v1.DSP.Root:output_type -> pgslrq.v1.RootReply
-	6,  // 17: pgslrq.v1.DSP.Get:output_type -> pgslrq.v1.GetReply
-	0,  // 18: pgslrq.v1.DSP.Stage:output_type -> pgslrq.v1.Empty
-	0,  // 19: pgslrq.v1.DSP.Commit:output_type -> pgslrq.v1.Empty
-	0,  // 20: pgslrq.v1.DSP.Hold:output_type -> pgslrq.v1.Empty
-	11, // 21: pgslrq.v1.DSP.Scan:output_type -> pgslrq.v1.Cells
-	13, // 22: pgslrq.v1.DSP.Query:output_type -> pgslrq.v1.DSPBatch
-	14, // 23: pgslrq.v1.DAP.Keys:output_type -> pgslrq.v1.KeysReply
-	17, // 24: pgslrq.v1.DAP.Collect:output_type -> pgslrq.v1.Collected
-	19, // 25: pgslrq.v1.DAP.Compute:output_type -> pgslrq.v1.Frame
-	16, // [16:26] is the sub-list for method output_type
-	6,  // [6:16] is the sub-list for method input_type
-	6,  // [6:6] is the sub-list for extension type_name
-	6,  // [6:6] is the sub-list for extension extendee
-	0,  // [0:6] is the sub-list for field type_name
+	20, // 6: pgslrq.v1.RetrieveRequest.blocks:type_name -> pgslrq.v1.Blocks
+	20, // 7: pgslrq.v1.ShareRequest.blocks:type_name -> pgslrq.v1.Blocks
+	20, // 8: pgslrq.v1.Piece.blocks:type_name -> pgslrq.v1.Blocks
+	3,  // 9: pgslrq.v1.DSP.Root:input_type -> pgslrq.v1.RootRequest
+	5,  // 10: pgslrq.v1.DSP.Get:input_type -> pgslrq.v1.GetRequest
+	7,  // 11: pgslrq.v1.DSP.Stage:input_type -> pgslrq.v1.StageRequest
+	8,  // 12: pgslrq.v1.DSP.Commit:input_type -> pgslrq.v1.CommitRequest
+	9,  // 13: pgslrq.v1.DSP.Hold:input_type -> pgslrq.v1.HoldRequest
+	10, // 14: pgslrq.v1.DSP.Scan:input_type -> pgslrq.v1.ScanRequest
+	12, // 15: pgslrq.v1.DSP.Query:input_type -> pgslrq.v1.QueryRequest
+	21, // 16: pgslrq.v1.DSP.Retrieve:input_type -> pgslrq.v1.RetrieveRequest
+	22, // 17: pgslrq.v1.DSP.Share:input_type -> pgslrq.v1.ShareRequest
+	0,  // 18: pgslrq.v1.DAP.Keys:input_type -> pgslrq.v1.Empty
+	15, // 19: pgslrq.v1.DAP.Collect:input_type -> pgslrq.v1.Fetch
+	19, // 20: pgslrq.v1.DAP.Compute:input_type -> pgslrq.v1.Frame
+	21, // 21: pgslrq.v1.DAP.Retrieve:input_type -> pgslrq.v1.RetrieveRequest
+	23, // 22: pgslrq.v1.DAP.Fill:input_type -> pgslrq.v1.Piece
+	4,  // 23: pgslrq.v1.DSP.Root:output_type -> pgslrq.v1.RootReply
+	6,  // 24: pgslrq.v1.DSP.Get:output_type -> pgslrq.v1.GetReply
+	0,  // 25: pgslrq.v1.DSP.Stage:output_type -> pgslrq.v1.Empty
+	0,  // 26: pgslrq.v1.DSP.Commit:output_type -> pgslrq.v1.Empty
+	0,  // 27: pgslrq.v1.DSP.Hold:output_type -> pgslrq.v1.Empty
+	11, // 28: pgslrq.v1.DSP.Scan:output_type -> pgslrq.v1.Cells
+	13, // 29: pgslrq.v1.DSP.Query:output_type -> pgslrq.v1.DSPBatch
+	11, // 30: pgslrq.v1.DSP.Retrieve:output_type -> pgslrq.v1.Cells
+	0,  // 31: pgslrq.v1.DSP.Share:output_type -> pgslrq.v1.Empty
+	14, // 32: pgslrq.v1.DAP.Keys:output_type -> pgslrq.v1.KeysReply
+	17, // 33: pgslrq.v1.DAP.Collect:output_type -> pgslrq.v1.Collected
+	19, // 34: pgslrq.v1.DAP.Compute:output_type -> pgslrq.v1.Frame
+	11, // 35: pgslrq.v1.DAP.Retrieve:output_type -> pgslrq.v1.Cells
+	24, // 36: pgslrq.v1.DAP.Fill:output_type -> pgslrq.v1.FillReply
+	23, // [23:37] is the sub-list for method output_type
+	9,  // [9:23] is the sub-list for method input_type
+	9,  // [9:9] is the sub-list for extension type_name
+	9,  // [9:9] is the sub-list for extension extendee
+	0,  // [0:9] is the sub-list for field type_name
 }
 
 func init() { file_slrq_proto_init() }
@@ -1414,7 +1760,7 @@ func file_slrq_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_slrq_proto_rawDesc), len(file_slrq_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   20,
+			NumMessages:   25,
 			NumExtensions: 0,
 			NumServices:   2,
 		},

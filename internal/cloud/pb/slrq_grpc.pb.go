@@ -22,13 +22,15 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	DSP_Root_FullMethodName   = "/pgslrq.v1.DSP/Root"
-	DSP_Get_FullMethodName    = "/pgslrq.v1.DSP/Get"
-	DSP_Stage_FullMethodName  = "/pgslrq.v1.DSP/Stage"
-	DSP_Commit_FullMethodName = "/pgslrq.v1.DSP/Commit"
-	DSP_Hold_FullMethodName   = "/pgslrq.v1.DSP/Hold"
-	DSP_Scan_FullMethodName   = "/pgslrq.v1.DSP/Scan"
-	DSP_Query_FullMethodName  = "/pgslrq.v1.DSP/Query"
+	DSP_Root_FullMethodName     = "/pgslrq.v1.DSP/Root"
+	DSP_Get_FullMethodName      = "/pgslrq.v1.DSP/Get"
+	DSP_Stage_FullMethodName    = "/pgslrq.v1.DSP/Stage"
+	DSP_Commit_FullMethodName   = "/pgslrq.v1.DSP/Commit"
+	DSP_Hold_FullMethodName     = "/pgslrq.v1.DSP/Hold"
+	DSP_Scan_FullMethodName     = "/pgslrq.v1.DSP/Scan"
+	DSP_Query_FullMethodName    = "/pgslrq.v1.DSP/Query"
+	DSP_Retrieve_FullMethodName = "/pgslrq.v1.DSP/Retrieve"
+	DSP_Share_FullMethodName    = "/pgslrq.v1.DSP/Share"
 )
 
 // DSPClient is the client API for DSP service.
@@ -49,6 +51,11 @@ type DSPClient interface {
 	Scan(ctx context.Context, in *ScanRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Cells], error)
 	// Query runs SLRQ with the DAP, and streams the DSP's part of Return.
 	Query(ctx context.Context, in *QueryRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[DSPBatch], error)
+	// Retrieve answers a private retrieval from an oblivious table. An empty reply says
+	// that the blocks are being read.
+	Retrieve(ctx context.Context, in *RetrieveRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Cells], error)
+	// Share sends blocks to the DAP. Each reply says that they are moving.
+	Share(ctx context.Context, in *ShareRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Empty], error)
 }
 
 type dSPClient struct {
@@ -147,6 +154,44 @@ func (c *dSPClient) Query(ctx context.Context, in *QueryRequest, opts ...grpc.Ca
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type DSP_QueryClient = grpc.ServerStreamingClient[DSPBatch]
 
+func (c *dSPClient) Retrieve(ctx context.Context, in *RetrieveRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Cells], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &DSP_ServiceDesc.Streams[2], DSP_Retrieve_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[RetrieveRequest, Cells]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type DSP_RetrieveClient = grpc.ServerStreamingClient[Cells]
+
+func (c *dSPClient) Share(ctx context.Context, in *ShareRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Empty], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &DSP_ServiceDesc.Streams[3], DSP_Share_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ShareRequest, Empty]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type DSP_ShareClient = grpc.ServerStreamingClient[Empty]
+
 // DSPServer is the server API for DSP service.
 // All implementations must embed UnimplementedDSPServer
 // for forward compatibility.
@@ -165,6 +210,11 @@ type DSPServer interface {
 	Scan(*ScanRequest, grpc.ServerStreamingServer[Cells]) error
 	// Query runs SLRQ with the DAP, and streams the DSP's part of Return.
 	Query(*QueryRequest, grpc.ServerStreamingServer[DSPBatch]) error
+	// Retrieve answers a private retrieval from an oblivious table. An empty reply says
+	// that the blocks are being read.
+	Retrieve(*RetrieveRequest, grpc.ServerStreamingServer[Cells]) error
+	// Share sends blocks to the DAP. Each reply says that they are moving.
+	Share(*ShareRequest, grpc.ServerStreamingServer[Empty]) error
 	mustEmbedUnimplementedDSPServer()
 }
 
@@ -195,6 +245,12 @@ func (UnimplementedDSPServer) Scan(*ScanRequest, grpc.ServerStreamingServer[Cell
 }
 func (UnimplementedDSPServer) Query(*QueryRequest, grpc.ServerStreamingServer[DSPBatch]) error {
 	return status.Error(codes.Unimplemented, "method Query not implemented")
+}
+func (UnimplementedDSPServer) Retrieve(*RetrieveRequest, grpc.ServerStreamingServer[Cells]) error {
+	return status.Error(codes.Unimplemented, "method Retrieve not implemented")
+}
+func (UnimplementedDSPServer) Share(*ShareRequest, grpc.ServerStreamingServer[Empty]) error {
+	return status.Error(codes.Unimplemented, "method Share not implemented")
 }
 func (UnimplementedDSPServer) mustEmbedUnimplementedDSPServer() {}
 func (UnimplementedDSPServer) testEmbeddedByValue()             {}
@@ -329,6 +385,28 @@ func _DSP_Query_Handler(srv interface{}, stream grpc.ServerStream) error {
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type DSP_QueryServer = grpc.ServerStreamingServer[DSPBatch]
 
+func _DSP_Retrieve_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(RetrieveRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(DSPServer).Retrieve(m, &grpc.GenericServerStream[RetrieveRequest, Cells]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type DSP_RetrieveServer = grpc.ServerStreamingServer[Cells]
+
+func _DSP_Share_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(ShareRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(DSPServer).Share(m, &grpc.GenericServerStream[ShareRequest, Empty]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type DSP_ShareServer = grpc.ServerStreamingServer[Empty]
+
 // DSP_ServiceDesc is the grpc.ServiceDesc for DSP service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -368,14 +446,26 @@ var DSP_ServiceDesc = grpc.ServiceDesc{
 			Handler:       _DSP_Query_Handler,
 			ServerStreams: true,
 		},
+		{
+			StreamName:    "Retrieve",
+			Handler:       _DSP_Retrieve_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Share",
+			Handler:       _DSP_Share_Handler,
+			ServerStreams: true,
+		},
 	},
 	Metadata: "slrq.proto",
 }
 
 const (
-	DAP_Keys_FullMethodName    = "/pgslrq.v1.DAP/Keys"
-	DAP_Collect_FullMethodName = "/pgslrq.v1.DAP/Collect"
-	DAP_Compute_FullMethodName = "/pgslrq.v1.DAP/Compute"
+	DAP_Keys_FullMethodName     = "/pgslrq.v1.DAP/Keys"
+	DAP_Collect_FullMethodName  = "/pgslrq.v1.DAP/Collect"
+	DAP_Compute_FullMethodName  = "/pgslrq.v1.DAP/Compute"
+	DAP_Retrieve_FullMethodName = "/pgslrq.v1.DAP/Retrieve"
+	DAP_Fill_FullMethodName     = "/pgslrq.v1.DAP/Fill"
 )
 
 // DAPClient is the client API for DAP service.
@@ -391,6 +481,11 @@ type DAPClient interface {
 	// an opening. After an empty one the two link, and the DAP sends the link's name.
 	// An unknown link is OUT_OF_RANGE.
 	Compute(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[Frame, Frame], error)
+	// Retrieve, for a proxy, is as the DSP's. It fails with ABORTED if the DAP has no
+	// copy of the blocks, and from then on the DAP accepts one.
+	Retrieve(ctx context.Context, in *RetrieveRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Cells], error)
+	// Fill, for a DSP, names blocks, and sends them if the DAP then asks for them.
+	Fill(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[Piece, FillReply], error)
 }
 
 type dAPClient struct {
@@ -437,6 +532,38 @@ func (c *dAPClient) Compute(ctx context.Context, opts ...grpc.CallOption) (grpc.
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type DAP_ComputeClient = grpc.BidiStreamingClient[Frame, Frame]
 
+func (c *dAPClient) Retrieve(ctx context.Context, in *RetrieveRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Cells], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &DAP_ServiceDesc.Streams[2], DAP_Retrieve_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[RetrieveRequest, Cells]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type DAP_RetrieveClient = grpc.ServerStreamingClient[Cells]
+
+func (c *dAPClient) Fill(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[Piece, FillReply], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &DAP_ServiceDesc.Streams[3], DAP_Fill_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[Piece, FillReply]{ClientStream: stream}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type DAP_FillClient = grpc.BidiStreamingClient[Piece, FillReply]
+
 // DAPServer is the server API for DAP service.
 // All implementations must embed UnimplementedDAPServer
 // for forward compatibility.
@@ -450,6 +577,11 @@ type DAPServer interface {
 	// an opening. After an empty one the two link, and the DAP sends the link's name.
 	// An unknown link is OUT_OF_RANGE.
 	Compute(grpc.BidiStreamingServer[Frame, Frame]) error
+	// Retrieve, for a proxy, is as the DSP's. It fails with ABORTED if the DAP has no
+	// copy of the blocks, and from then on the DAP accepts one.
+	Retrieve(*RetrieveRequest, grpc.ServerStreamingServer[Cells]) error
+	// Fill, for a DSP, names blocks, and sends them if the DAP then asks for them.
+	Fill(grpc.BidiStreamingServer[Piece, FillReply]) error
 	mustEmbedUnimplementedDAPServer()
 }
 
@@ -468,6 +600,12 @@ func (UnimplementedDAPServer) Collect(grpc.BidiStreamingServer[Fetch, Collected]
 }
 func (UnimplementedDAPServer) Compute(grpc.BidiStreamingServer[Frame, Frame]) error {
 	return status.Error(codes.Unimplemented, "method Compute not implemented")
+}
+func (UnimplementedDAPServer) Retrieve(*RetrieveRequest, grpc.ServerStreamingServer[Cells]) error {
+	return status.Error(codes.Unimplemented, "method Retrieve not implemented")
+}
+func (UnimplementedDAPServer) Fill(grpc.BidiStreamingServer[Piece, FillReply]) error {
+	return status.Error(codes.Unimplemented, "method Fill not implemented")
 }
 func (UnimplementedDAPServer) mustEmbedUnimplementedDAPServer() {}
 func (UnimplementedDAPServer) testEmbeddedByValue()             {}
@@ -522,6 +660,24 @@ func _DAP_Compute_Handler(srv interface{}, stream grpc.ServerStream) error {
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type DAP_ComputeServer = grpc.BidiStreamingServer[Frame, Frame]
 
+func _DAP_Retrieve_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(RetrieveRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(DAPServer).Retrieve(m, &grpc.GenericServerStream[RetrieveRequest, Cells]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type DAP_RetrieveServer = grpc.ServerStreamingServer[Cells]
+
+func _DAP_Fill_Handler(srv interface{}, stream grpc.ServerStream) error {
+	return srv.(DAPServer).Fill(&grpc.GenericServerStream[Piece, FillReply]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type DAP_FillServer = grpc.BidiStreamingServer[Piece, FillReply]
+
 // DAP_ServiceDesc is the grpc.ServiceDesc for DAP service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -544,6 +700,17 @@ var DAP_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "Compute",
 			Handler:       _DAP_Compute_Handler,
+			ServerStreams: true,
+			ClientStreams: true,
+		},
+		{
+			StreamName:    "Retrieve",
+			Handler:       _DAP_Retrieve_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Fill",
+			Handler:       _DAP_Fill_Handler,
 			ServerStreams: true,
 			ClientStreams: true,
 		},

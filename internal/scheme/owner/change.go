@@ -9,6 +9,7 @@ import (
 
 	"github.com/pgslrq/pgslrq/internal/host/spill"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/oblivious"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 	"github.com/pgslrq/pgslrq/internal/scheme/writeset"
 )
@@ -111,6 +112,9 @@ func (o *Owner) CheckUnique(ctx context.Context, a *spill.Arena, ch *Change, t *
 		return nil
 	}
 	rows, err := ch.Writes.CheckUnique(ctx, a, ch.Now.Indexes)
+	if t != nil && t.Oblivious && rows.Count > 0 && err == nil {
+		err = o.Oblivious.Check(ctx, t, oblivious.Claim{New: rows, Deleted: ch.Writes.Deleted})
+	}
 	for i := 0; t != nil && i < len(t.Trees) && err == nil; i++ {
 		err = t.Trees[i].Admits(ctx, o.DSP, o.Pool, rows, ch.Writes.Deleted)
 	}
@@ -125,6 +129,9 @@ func (o *Owner) CheckHeld(ctx context.Context, ch *Change, t *table.Table) error
 func (o *Owner) holds(ctx context.Context, t *table.Table, rows table.Rows) error {
 	if rows.Count == 0 {
 		return nil
+	}
+	if t.Oblivious {
+		return o.Oblivious.Check(ctx, t, oblivious.Claim{Held: rows})
 	}
 	return t.Trees[0].Holds(ctx, o.DSP, o.Pool, rows)
 }

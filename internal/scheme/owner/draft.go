@@ -5,6 +5,7 @@ import (
 	"maps"
 
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/oblivious"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -40,6 +41,8 @@ type draft struct {
 	// kept says that trees are too dear to make again when the base moves.
 	kept bool
 	memo table.Memo
+
+	blocks *oblivious.Draft // in place of the trees
 }
 
 // follow makes d.next follow the table's version in a snapshot, doing again only what
@@ -79,7 +82,11 @@ func (d *draft) advance(ctx context.Context, base *table.Table) (*table.Table, e
 		if err := d.follows(base); err != nil {
 			return nil, err
 		}
-		if err := d.owner.holds(ctx, base, d.Writes.Locks()); err != nil {
+		locks := d.Writes.Locks()
+		if base.Oblivious && d.kind == forWrites && !d.Replaces() {
+			locks = table.Rows{} // they are found together with the write's own rows
+		}
+		if err := d.owner.holds(ctx, base, locks); err != nil {
 			return nil, err
 		}
 	}
@@ -95,10 +102,9 @@ func (d *draft) advance(ctx context.Context, base *table.Table) (*table.Table, e
 		}
 		fallthrough
 	case d.kind == forRebuild:
-		if err := d.makeTrees(ctx, base); err != nil {
+		if err := d.makeRows(ctx, base, &next); err != nil {
 			return nil, err
 		}
-		next.Trees = d.trees
 	}
 	return d.writer.Finish(ctx, next)
 }
@@ -120,6 +126,34 @@ func (d *draft) raise(t *table.Table) (raised bool) {
 // so from newer rows.
 func (d *draft) overtaken(base *table.Table) bool {
 	return base.Reshapes != d.Reshapes || !base.SameBuild(d.base) && base.Key == d.owner.Ring[0]
+}
+
+// makeRows gives next base's rows with the changes, in the form of its kind.
+func (d *draft) makeRows(ctx context.Context, base, next *table.Table) (err error) {
+	switch next.Trees, next.Blocks = nil, nil; {
+	case !next.Oblivious:
+		err = d.makeTrees(ctx, base)
+		next.Trees = d.trees
+	case d.Replaces():
+		next.Blocks, next.Key, err = d.oblivious().Replace(ctx)
+	default:
+		next.Blocks, next.Key, err = d.oblivious().Follow(ctx, base)
+	}
+	return err
+}
+
+func (d *draft) oblivious() *oblivious.Draft {
+	if d.blocks == nil {
+		d.blocks = &oblivious.Draft{
+			Host: d.owner.Oblivious, Writer: d.writer, Key: d.owner.Ring[0], Table: d.ID, Schema: d.Now.Schema,
+			Changes: d.Writes.Changes(), Locks: d.Writes.Locks(), Deleted: d.Writes.Deleted,
+			Begin: func(phase string, rows int64) (func(int64), func()) {
+				task := d.owner.begin(d.Now.Name, phase, rows)
+				return task.add, task.end
+			},
+		}
+	}
+	return d.blocks
 }
 
 // makeTrees sets d.trees to base's with the changes.

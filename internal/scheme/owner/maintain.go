@@ -16,8 +16,12 @@ import (
 func (o *Owner) Rebuild(ctx context.Context, name string, t *table.Table) (err error) {
 	c := o.newCommit(Work{})
 	d := c.add(Unchanged(name, t), forRebuild)
-	d.base, d.kept = t, true
-	if d.trees, err = d.rebuild(ctx, t); err != nil {
+	if d.base, d.kept = t, true; t.Oblivious {
+		err = d.oblivious().Rebuild(ctx, t)
+	} else {
+		d.trees, err = d.rebuild(ctx, t)
+	}
+	if err != nil {
 		return o.explain(ctx, &d.Change, t, err)
 	}
 	return c.run(ctx)
@@ -25,11 +29,15 @@ func (o *Owner) Rebuild(ctx context.Context, name string, t *table.Table) (err e
 
 // Verify checks a table whole. The caller holds t's snapshot.
 func (o *Owner) Verify(ctx context.Context, name string, t *table.Table) error {
-	task := o.begin(name, "verifying", t.Rows()*int64(len(t.Trees)))
+	task := o.begin(name, "verifying", t.Rows()*int64(len(t.Stored())))
 	defer task.end()
 	// The manifests and the rank maps are in memory; the DSP's are what count.
 	stored, err := table.Open(ctx, o.DSP, o.Ring, t.Entry(name), nil)
-	if err == nil {
+	switch {
+	case err != nil:
+	case stored.Oblivious:
+		err = o.Oblivious.Verify(ctx, stored, task.add)
+	default:
 		err = stored.Verify(ctx, o.DSP, task.add)
 	}
 	return o.WhyGone(ctx, t, err)

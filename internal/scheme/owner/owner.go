@@ -14,6 +14,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/host/spill"
 	"github.com/pgslrq/pgslrq/internal/scheme/history"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/oblivious"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -60,6 +61,8 @@ type Config struct {
 // An Owner is safe for concurrent use, and any number of them may share a DSP.
 type Owner struct {
 	Config
+	// Oblivious works on oblivious tables. Its Clouds must be set before the first use.
+	Oblivious *oblivious.Host
 
 	life    context.Context // ends the workers
 	stop    context.CancelFunc
@@ -80,6 +83,7 @@ type Owner struct {
 func New(cfg Config) (*Owner, error) {
 	o := &Owner{
 		Config:     cfg,
+		Oblivious:  &oblivious.Host{DSP: cfg.DSP, Pool: cfg.Pool},
 		newest:     &table.Catalog{Key: cfg.Ring[0]},
 		tables:     map[layout.ID]*table.Table{},
 		snapshots:  map[*Snapshot]int{},

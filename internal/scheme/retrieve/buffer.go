@@ -25,6 +25,10 @@ func (c bufferCodec) Unmarshal(data mem.BufferSlice, v any) error {
 	if !ok {
 		return c.CodecV2.Unmarshal(data, v)
 	}
+	if data.Len() == 0 {
+		*b = (*b)[:0]
+		return nil
+	}
 	var head [1 + 5]byte // the field's tag and length
 	known := head[:data.CopyTo(head[:])]
 	number, kind, n := protowire.ConsumeTag(known)

@@ -1,12 +1,15 @@
 package retrieve
 
 import (
+	"context"
 	"fmt"
 	"math"
 	"slices"
 
 	"github.com/pgslrq/pgslrq/internal/scheme/index"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/oblivious"
+	"github.com/pgslrq/pgslrq/internal/scheme/pir"
 	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
@@ -31,11 +34,34 @@ const (
 	batchPoints  = 16384
 )
 
-// An Index is one of a table's indexes.
+// An Index is one of a table's indexes, of either kind.
 type Index struct {
-	*table.Version
 	Name    string
-	Columns []int // the key on each axis
+	Columns []int           // the key on each axis
+	Maps    []index.RankMap // by axis
+	Root    *layout.Node
+
+	SLS    *table.Version
+	Blocks *oblivious.Index
+}
+
+// Indexes returns a table's indexes.
+func Indexes(ctx context.Context, h *oblivious.Host, t *table.Table) (indexes []Index, _ error) {
+	add := func(spec table.Index, x Index) {
+		x.Name, x.Columns = spec.Name, spec.Columns[:min(len(spec.Columns), len(x.Maps))]
+		indexes = append(indexes, x)
+	}
+	for _, v := range t.Trees {
+		add(v.Index, Index{Maps: v.RankMaps(), Root: v.Root, SLS: v})
+	}
+	if !t.Oblivious {
+		return indexes, nil
+	}
+	blocks, err := h.Indexes(ctx, t)
+	for _, x := range blocks {
+		add(x.Index, Index{Maps: x.Maps, Root: x.Root, Blocks: x})
+	}
+	return indexes, err
 }
 
 // A Plan is how a read will run. Making one asks no cloud.
@@ -46,7 +72,8 @@ type Plan struct {
 	Estimate int64 // rows
 	Leaves   int   // that the boxes meet
 
-	Runs  []protocol.Range // for ByFetch and ByScan
+	Runs  []protocol.Range // for all but ByIndex
+	Class pir.Class        // for ByPIR
 	Codes []index.Box      // for ByIndex
 	// Small says that the β ranges fit about one batch.
 	Small bool
@@ -68,11 +95,20 @@ func Choose(indexes []Index, rows int64, boxes Boxes, asked Strategy) Plan {
 	case asked == ByScan:
 		// Which index the boxes favour would say something of them.
 		estimate := p.Estimate
-		p = cover(indexes[0], rows, Everything)
+		if p.Index.Blocks == nil {
+			boxes = Everything
+		}
+		p = cover(indexes[0], rows, boxes)
 		p.Strategy, p.Reason, p.Estimate = ByScan, "it was asked for", estimate
 	case len(p.Index.Columns) == 0:
 		p.Strategy, p.Reason = ByScan, "the table has no index"
-	case asked == ByIndex:
+	case p.Index.Blocks != nil && p.narrows:
+		if p.Class = p.Index.Blocks.Class(p.Runs); p.Class == pir.Scan {
+			p.Strategy, p.Reason = ByScan, "the table is oblivious, and the leaves in range fit no size class that is smaller than it"
+		} else {
+			p.Strategy, p.Reason = ByPIR, fmt.Sprintf("the table is oblivious, and the leaves in range fit size class %d", p.Class)
+		}
+	case asked == ByIndex && p.Index.SLS != nil:
 		p.trapdoor()
 		p.Strategy, p.Reason = ByIndex, "it was asked for"
 	case !p.narrows:
@@ -91,13 +127,13 @@ func Choose(indexes []Index, rows int64, boxes Boxes, asked Strategy) Plan {
 	return p
 }
 
-func (p *Plan) budget() int { return min(batchBuckets, batchPoints/p.Index.BucketSize) }
+func (p *Plan) budget() int { return min(batchBuckets, batchPoints/p.Index.SLS.BucketSize) }
 
 // trapdoor makes Codes those of a trapdoor, and returns how far their β ranges may reach.
 func (p *Plan) trapdoor() (reach int) {
-	p.Codes = p.Index.Plan(p.Codes)
+	p.Codes = p.Index.SLS.Plan(p.Codes)
 	for _, b := range p.Codes {
-		reach += p.Index.Reach(b)
+		reach += p.Index.SLS.Reach(b)
 	}
 	p.Small = reach <= p.budget()
 	return reach
@@ -106,9 +142,9 @@ func (p *Plan) trapdoor() (reach int) {
 // cover finds the leaves of an index that the boxes meet.
 func cover(x Index, rows int64, boxes Boxes) Plan {
 	p := Plan{Index: x}
-	p.Codes, p.narrows = boxes.Codes(x.Columns, x.Dims, x.Code)
+	p.Codes, p.narrows = x.codes(boxes)
 	points := 0.0
-	x.Root.Cover(p.Codes, x.Dims, func(leaf layout.Leaf, first int, share float64) {
+	x.Root.Cover(p.Codes, len(x.Maps), func(leaf layout.Leaf, first int, share float64) {
 		if n := len(p.Runs); n > 0 && p.Runs[n-1].To == first {
 			p.Runs[n-1].To += leaf.Buckets
 		} else {
@@ -120,15 +156,20 @@ func cover(x Index, rows int64, boxes Boxes) Plan {
 	return p
 }
 
-// Codes takes the boxes to the rank space, of so many dimensions, of an index on
-// the given keys. The maps are monotone, so no row is lost. It reports whether
-// every box constrains some axis; if not, one box stands for all.
-func (b Boxes) Codes(columns []int, dims int, code func(axis int, key string) index.Code) (_ []index.Box, narrows bool) {
-	places := make([]int, len(columns))
-	for a, column := range columns {
+// codes takes boxes to the index's rank space. The maps are monotone, so no row is lost.
+// It reports whether every box constrains some axis; if not, one box stands for all.
+func (x Index) codes(b Boxes) (_ []index.Box, narrows bool) {
+	code := func(axis int, key string) index.Code {
+		if key == "" {
+			return index.Null
+		}
+		return x.Maps[axis].Code(key)
+	}
+	places := make([]int, len(x.Columns))
+	for a, column := range x.Columns {
 		places[a] = slices.Index(b.Columns, column)
 	}
-	all := index.Everything(dims)
+	all := index.Everything(len(x.Maps))
 	out := make([]index.Box, len(b.List))
 	for i, box := range b.List {
 		out[i] = all

@@ -4,12 +4,20 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/pgslrq/pgslrq/internal/scheme/pir"
 	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
 )
 
 // Saw puts in words all that each cloud has learned of a read.
 func (p *Plan) Saw(c Cost, stopped bool) (dsp, dap string) {
-	x, stop := p.Index, ""
+	if x := p.Index.Blocks; x != nil {
+		if dap = "nothing"; p.Class != pir.Scan {
+			dap = fmt.Sprintf("which index; size class %d: %d of %d blocks of %d bytes", p.Class, p.Class.Slots(), x.Shape().Blocks, x.Shape().Size)
+			return dap, dap
+		}
+		return "which index; a scan", dap
+	}
+	x, stop := p.Index.SLS, ""
 	if stopped {
 		stop = "; an early stop"
 	}

@@ -25,6 +25,9 @@ func (t *Table) objectsOutside(other *Table) (ids []layout.ID) {
 	if t.size > 0 {
 		ids = append(ids, t.Version)
 	}
+	if t.Blocks != nil {
+		ids = append(ids, t.Blocks.Objects()...)
+	}
 	for i, v := range t.Trees {
 		var counterpart *Version
 		if other != nil && i < len(other.Trees) {

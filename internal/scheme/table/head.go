@@ -1,7 +1,8 @@
 package table
 
 // A table's head is its key's ID, and then, sealed and padded, its schema, label and
-// counters, and the ID of each index's manifest.
+// counters, and the ID of each index's manifest; or in their place, the
+// objects of an oblivious table.
 
 import (
 	"cmp"
@@ -91,6 +92,8 @@ type Table struct {
 	Counters map[string]int64
 	// Trees has a version of each of the Schema's Stored indexes. Each has all the rows.
 	Trees []*Version
+	// Blocks takes their place if the Schema is Oblivious.
+	Blocks *layout.Oblivious
 
 	size int // of the stored head, which format 1 lacks
 }
@@ -101,23 +104,46 @@ func (t *Table) Entry(name string) Entry {
 }
 
 // Rows returns the number of rows.
-func (t *Table) Rows() int64 { return t.Trees[0].Rows }
+func (t *Table) Rows() int64 {
+	if t.Blocks != nil {
+		return t.Blocks.Rows
+	}
+	return t.Trees[0].Rows
+}
+
+// IndexSize returns the bytes of one of t's indexes at the DSP.
+func (t *Table) IndexSize(i int) int64 {
+	if t.Blocks != nil {
+		return t.Blocks.Build.Indexes[i].Bytes()
+	}
+	return t.Trees[i].Size()
+}
 
 // Size returns t's bytes at the DSP, and how many of those are not the cells of one
 // copy of its rows.
 func (t *Table) Size() (total, overhead int64) {
-	total = int64(t.size)
+	if total = int64(t.size); t.Blocks != nil {
+		total += t.Blocks.Bytes()
+		return total, total - t.Blocks.Build.Indexes[0].Rows.Bytes() - t.Blocks.LogBytes()
+	}
 	for _, v := range t.Trees {
 		total += v.Size()
 	}
 	return total, total - int64(t.Trees[0].Root.Points)*int64(t.Trees[0].CellSize)
 }
 
-// Drifted reports whether some index should be built anew.
-func (t *Table) Drifted() bool { return slices.ContainsFunc(t.Trees, (*Version).Drifted) }
+// Drifted reports whether some index should be built anew, or the log is full.
+func (t *Table) Drifted() bool {
+	return t.Blocks != nil && t.Blocks.LogBytes() >= t.Blocks.Capacity() || slices.ContainsFunc(t.Trees, (*Version).Drifted)
+}
 
 // SameBuild reports whether t and other come from one build.
-func (t *Table) SameBuild(other *Table) bool { return t.Trees[0].ranks.id == other.Trees[0].ranks.id }
+func (t *Table) SameBuild(other *Table) bool {
+	if t.Blocks != nil || other.Blocks != nil {
+		return t.Blocks != nil && other.Blocks != nil && t.Blocks.Build.Same(other.Blocks.Build)
+	}
+	return t.Trees[0].ranks.id == other.Trees[0].ranks.id
+}
 
 // WorthRebuilding reports whether a write of n rows should build t afresh.
 func (t *Table) WorthRebuilding(n int64) bool {
@@ -153,6 +179,9 @@ func (t *Table) marshal() []byte {
 	for _, v := range t.Trees {
 		w.Raw(v.ID[:])
 	}
+	if t.Blocks != nil {
+		t.Blocks.Write(&w)
+	}
 	w.PadTo(textPadding)
 	id := t.Key.Public.ID()
 	return layout.Wrap(id[:], t.Key.sealer(forHead, t.ID, t.Version).seal(nil, 0, w, nil))
@@ -181,7 +210,10 @@ func (t *Table) parse(plaintext []byte) (manifests []layout.ID, _ error) {
 		name := string(r.Bytes())
 		t.Counters[name] = r.Int64()
 	}
-	for range t.Stored() {
+	if t.Oblivious {
+		t.Blocks = layout.ReadOblivious(r, len(t.Stored()))
+	}
+	for i := 0; i < len(t.Stored()) && !t.Oblivious; i++ {
 		manifests = append(manifests, r.ID())
 	}
 	if !r.OK() || t.Keys > MaxKeys || len(t.Indexes) > MaxIndexes {
@@ -207,6 +239,12 @@ func Open(ctx context.Context, store Source, ring Keyring, e Entry, known *Table
 	manifests, err := t.load(ctx, store, ring)
 	if err != nil {
 		return nil, err
+	}
+	if t.Oblivious {
+		if known != nil && t.SameBuild(known) {
+			t.Blocks.Build = known.Blocks.Build
+		}
+		return t, nil
 	}
 	t.Trees = make([]*Version, len(manifests))
 	var group errgroup.Group

@@ -69,5 +69,5 @@ func (v *Version) cuts(b index.Box) [][2]index.Box {
 	return pairs
 }
 
-// RankMap returns the rank map of an axis.
-func (v *Version) RankMap(axis int) index.RankMap { return v.ranks.maps[axis] }
+// RankMaps returns the rank map of each axis.
+func (v *Version) RankMaps() []index.RankMap { return v.ranks.maps }

@@ -46,6 +46,9 @@ func (w *Writer) Put(ctx context.Context, parts ...layout.Part) error {
 	return w.flush(ctx, transferBytes)
 }
 
+// Flush stages all that is pending. It must follow an object that was Put in pieces.
+func (w *Writer) Flush(ctx context.Context) error { return w.flush(ctx, 0) }
+
 // flush stages all that is pending, if that is at least so many bytes.
 func (w *Writer) flush(ctx context.Context, least int) error {
 	w.staging.Lock()
@@ -94,7 +97,9 @@ func (w *Writer) Get(ctx context.Context, refs []layout.Ref) ([][]byte, error) {
 // so makes it a new version.
 func (w *Writer) Finish(ctx context.Context, t Table) (*Table, error) {
 	var parts []layout.Part
-	t.Version, t.Key, t.Trees = layout.NewID(), t.Trees[0].owner, slices.Clone(t.Trees)
+	if t.Version, t.Trees = layout.NewID(), slices.Clone(t.Trees); t.Blocks == nil {
+		t.Key = t.Trees[0].owner
+	}
 	for i, v := range t.Trees {
 		if v.ID == (layout.ID{}) {
 			var more []layout.Part
