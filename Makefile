@@ -13,7 +13,7 @@ ARITHMETIC = ./internal/crypto/mont ./internal/crypto/block ./internal/crypto/pa
 # Tests with Concurrent in their name run again under the race detector.
 RACY = $(sort $(dir $(shell grep -rlE --include='*_test.go' '^func Test\w*Concurrent' .)))
 
-.PHONY: build demo test test-clients lint generate check-generated fuzz crash soak bench bench-full dist clean setup
+.PHONY: build demo test test-clients test-ceph cluster bench-ceph lint generate check-generated fuzz crash soak bench bench-full dist clean setup
 
 build: ## Build bin/pgslrq
 	@scripts/install compiler
@@ -35,6 +35,10 @@ test-clients: setup ## Compare real drivers and tools with plain PostgreSQL
 	cd test/clients/testdata/node && npm ci --no-audit --no-fund
 	$(GO) test -timeout 30m -count 1 -tags clients ./test/clients
 
+test-ceph: setup ## Run the store's tests on Ceph
+	@scripts/install ceph
+	scripts/ceph-cluster run $(GO) test -timeout 20m -count 1 -skip '^Test(Bolt|Postgres)' ./internal/cloud/store ./internal/cloud/store/bucket
+
 lint: ## Run gofmt, go vet and golangci-lint on all code
 	@scripts/install compiler
 	scripts/lint
@@ -53,6 +57,10 @@ fuzz: setup ## Fuzz each target for FUZZTIME
 crash: setup ## Kill the parties 200 times in mid-write
 	$(GO) test -count 1 -timeout 60m -v ./test/deploy -run Crash -kills 200
 
+cluster: setup ## Kill an OSD, the gateway, a DSP and the primary of a deployment on Ceph and Patroni
+	@scripts/install ceph patroni
+	scripts/ceph-cluster run scripts/patroni-cluster run $(GO) test -count 1 -timeout 60m -v -tags cluster ./test/deploy -run Cluster
+
 soak: setup ## Run 32 mixed clients for ten minutes
 	$(GO) test -count 1 -timeout 20m -v ./test/deploy -run Soak -soak 10m
 
@@ -63,6 +71,10 @@ bench: setup ## Measure the product beside its baselines, in a few minutes
 bench-full: setup ## Run all of the experiments
 	@scripts/install pgbouncer
 	$(GO) run ./bench -full $(BENCHFLAGS)
+
+bench-ceph: setup ## Measure a store on Ceph beside one in a file
+	@scripts/install ceph
+	scripts/ceph-cluster run $(GO) run ./bench -full $(BENCHFLAGS) bucket
 
 dist: build ## Build an archive and, on Debian, a .deb, in dist/
 	scripts/dist $(VERSION)

@@ -77,6 +77,7 @@ var sections = []section{
 	{"writes", (*bench).writes},
 	{"updates", (*bench).updates},
 	{"size", (*bench).size},
+	{"bucket", (*bench).bucket},
 	{"relay", (*bench).relay},
 	{"baselines", (*bench).baselines},
 	{"alternatives", (*bench).alternatives},
