@@ -70,6 +70,8 @@ var sections = []section{
 	{"dashboard", (*bench).dashboard},
 	{"window", (*bench).window},
 	{"bulk", (*bench).bulk},
+	{"delivery", (*bench).delivery},
+	{"oblivious", (*bench).obliviousTables},
 	{"keys", (*bench).keys},
 	{"strategies", (*bench).strategies},
 	{"leakage", (*bench).leakage},
@@ -104,7 +106,7 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 	hugeRows := flags.Int("huge-rows", 0, "rows of the huge table, in place of the form's")
 	trades := flags.Int("trades", 0, "rows of the dashboard's table, in place of the form's")
 	flags.TextVar(b.only, "only", b.only, "run only the dashboard's statements, or leakage's ways, that match this `pattern`")
-	flags.BoolVar(&b.oblivious, "oblivious", false, "run the dashboard on an oblivious table")
+	flags.BoolVar(&b.oblivious, "oblivious", false, "run the dashboard and delivery on an oblivious table")
 	flags.StringVar(&b.keepDir, "keep", "", "keep the dashboard's deployment in `folder`, and load it only if it is not there")
 	flags.StringVar(&b.csv, "csv", "", "a CSV `file` for leakage (default: generated data)")
 	flags.StringVar(&b.csvColumns, "columns", "price,volume", "its two numeric range `columns`; bounds are on the first")

@@ -63,9 +63,11 @@ func watch(pids func() []string) (peak func() int64) {
 }
 
 // processorTime returns how long the parties, the engine and this process have run.
-func (c *cluster) processorTime() (total time.Duration) {
+func (c *cluster) processorTime() time.Duration { return processorTimeOf(append(c.pids(), "self")...) }
+
+func processorTimeOf(pids ...string) (total time.Duration) {
 	const tick = 10 * time.Millisecond
-	for _, pid := range append(c.pids(), "self") {
+	for _, pid := range pids {
 		stat, _ := os.ReadFile("/proc/" + pid + "/stat") // a process may have ended
 		if fields := strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')')+1:])); len(fields) > 12 {
 			for _, field := range fields[11:13] { // in user and in kernel mode

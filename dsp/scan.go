@@ -7,6 +7,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/pgslrq/pgslrq/internal/cloud/pb"
+	"github.com/pgslrq/pgslrq/internal/cloud/store"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 )
 
@@ -45,7 +46,7 @@ func (s *service) Scan(req *pb.ScanRequest, stream pb.DSP_ScanServer) error {
 				runs = runs[2:]
 			}
 		}
-		if cells, err = appendCells(stream.Context(), cells[:0], v, refs); err != nil {
+		if cells, err = s.appendCells(stream.Context(), cells[:0], v, refs); err != nil {
 			return toStatus(err)
 		}
 		if err := stream.Send(&pb.Cells{Data: cells}); err != nil { // which has copied them
@@ -55,17 +56,15 @@ func (s *service) Scan(req *pb.ScanRequest, stream pb.DSP_ScanServer) error {
 	return nil
 }
 
-func appendCells(ctx context.Context, out []byte, v *version, buckets []layout.Ref) ([]byte, error) {
-	payloads, err := v.Get(ctx, buckets)
-	if err != nil {
-		return nil, err
-	}
-	for _, payload := range payloads {
-		_, cells, err := v.SplitBucket(payload)
+func (s *service) appendCells(ctx context.Context, out []byte, v *version, buckets []layout.Ref) ([]byte, error) {
+	err := store.Lend(ctx, s.store, storeRefs(buckets), func(_ int, data []byte) error {
+		payload, err := layout.Unwrap(data)
 		if err != nil {
-			return nil, err
+			return err
 		}
+		_, cells, err := v.SplitBucket(payload)
 		out = append(out, cells...)
-	}
-	return out, nil
+		return err
+	})
+	return out, err
 }

@@ -21,12 +21,16 @@ type activeKey struct {
 	stop context.CancelFunc
 }
 
-func (s *service) get(ctx context.Context, refs []layout.Ref) ([][]byte, error) {
+func storeRefs(refs []layout.Ref) []store.Ref {
 	stored := make([]store.Ref, len(refs))
 	for i, r := range refs {
 		stored[i] = store.Ref{ID: store.ID(r.ID), Part: r.Part}
 	}
-	parts, err := s.store.Get(ctx, stored)
+	return stored
+}
+
+func (s *service) get(ctx context.Context, refs []layout.Ref) ([][]byte, error) {
+	parts, err := s.store.Get(ctx, storeRefs(refs))
 	if err != nil {
 		return nil, err
 	}

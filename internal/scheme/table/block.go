@@ -21,7 +21,7 @@ func (b BlockSealer) Seal(dst []byte, number int, plaintext []byte) []byte {
 // Open unseals, in place, blocks of one size from the given number on. Its error does
 // not say which is broken, as that may be what was sought.
 func (b BlockSealer) Open(first int, blocks []byte, size int) error {
-	if b.s.openCells(first, blocks, size) != nil {
+	if !b.s.aead.OpenAll(first, blocks, size) {
 		return corrupt("the seal on a block of object %x is broken", b.s.object)
 	}
 	return nil

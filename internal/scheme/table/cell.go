@@ -76,12 +76,8 @@ func (v *Version) Unseal(first int, cells []byte) error {
 
 // openCells unseals, in place, cells of one size from the given slot on.
 func (s sealer) openCells(slot int, cells []byte, size int) error {
-	n := nonce(slot)
-	for ; len(cells) > 0; slot, cells = slot+1, cells[size:] {
-		binary.BigEndian.PutUint64(n[4:], uint64(slot))
-		if _, err := s.aead.Open(cells[:0], n, cells[:size], nil); err != nil {
-			return corrupt("a row's seal is broken, in slot %d of leaf %x", slot, s.object)
-		}
+	if !s.aead.OpenAll(slot, cells, size) {
+		return corrupt("a row's seal is broken, in leaf %x", s.object)
 	}
 	return nil
 }

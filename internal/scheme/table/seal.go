@@ -5,14 +5,12 @@ package table
 
 import (
 	"context"
-	"crypto/aes"
-	"crypto/cipher"
 	"crypto/hmac"
 	"crypto/sha256"
-	"encoding/binary"
 	"errors"
 	"fmt"
 
+	"github.com/pgslrq/pgslrq/internal/crypto/gcm"
 	"github.com/pgslrq/pgslrq/internal/crypto/paillier"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 )
@@ -87,7 +85,7 @@ const (
 // A sealer is AES-256-GCM under a key of one purpose, table and object. An object
 // is written once, under a fresh random ID, so its nonces can be slot numbers.
 type sealer struct {
-	aead    cipher.AEAD
+	aead    *gcm.Key
 	purpose purpose
 	object  layout.ID
 }
@@ -101,27 +99,17 @@ func (k *Key) derive(p purpose, table, object layout.ID) []byte {
 }
 
 func (k *Key) sealer(p purpose, table, object layout.ID) sealer {
-	block, err := aes.NewCipher(k.derive(p, table, object))
-	if err != nil {
-		panic(err) // the key has 32 bytes
-	}
-	aead, err := cipher.NewGCM(block)
-	if err != nil {
-		panic(err) // AES has GCM's block size
-	}
-	return sealer{aead, p, object}
+	return sealer{gcm.NewKey([32]byte(k.derive(p, table, object))), p, object}
 }
-
-func nonce(slot int) []byte { return binary.BigEndian.AppendUint64(make([]byte, 4, 12), uint64(slot)) }
 
 // seal appends the sealed plaintext to dst. The seal also covers bound.
 func (s sealer) seal(dst []byte, slot int, plaintext, bound []byte) []byte {
-	return s.aead.Seal(dst, nonce(slot), plaintext, bound)
+	return s.aead.Seal(dst, gcm.Nonce(slot), plaintext, bound)
 }
 
 // open unseals in place.
 func (s sealer) open(slot int, sealed, bound []byte) ([]byte, error) {
-	plaintext, err := s.aead.Open(sealed[:0], nonce(slot), sealed, bound)
+	plaintext, err := s.aead.Open(sealed[:0], gcm.Nonce(slot), sealed, bound)
 	if err != nil {
 		return nil, corrupt("the seal on the %s of object %x is broken", s.purpose, s.object)
 	}
