@@ -41,12 +41,22 @@ type run struct {
 // Empty reports whether s has no pair.
 func (s Set) Empty() bool { return len(s.runs) == 0 }
 
+// Sort sorts pairs by their keys. That is also the quickest order to find them in.
+func Sort(pairs []Pair) {
+	slices.SortFunc(pairs, func(p, q Pair) int {
+		if order := cmp.Compare(rank(p.Key[:]), rank(q.Key[:])); order != 0 {
+			return order
+		}
+		return cmp.Compare(rank(p.Key[8:]), rank(q.Key[8:]))
+	})
+}
+
 // With returns s and more pairs, which it reorders.
 func (s Set) With(a *Arena, pairs []Pair) (Set, error) {
 	if len(pairs) == 0 {
 		return s, nil
 	}
-	slices.SortFunc(pairs, func(p, q Pair) int { return cmp.Compare(rank(p.Key[:]), rank(q.Key[:])) })
+	Sort(pairs)
 	last := &run{count: len(pairs), data: make([]byte, 0, len(pairs)*pairSize)}
 	for i := range pairs {
 		last.data = append(append(last.data, pairs[i].Key[:]...), pairs[i].Value[:]...)

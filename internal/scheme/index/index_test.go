@@ -21,6 +21,9 @@ func FuzzRankMapIsMonotone(f *testing.F) {
 		last := Null + 1
 		for _, v := range all {
 			code := m.Code(v)
+			if quick := m.Coder().Code(v); quick != code {
+				t.Fatalf("%q has code %d, and the Coder gives %d", v, code, quick)
+			}
 			if code < last || code > MaxCode {
 				t.Fatalf("%q has code %d, after %d", v, code, last)
 			}
@@ -179,6 +182,46 @@ func TestMergeCoversEveryBox(t *testing.T) {
 		for _, b := range boxes {
 			if len(merged) > 16 || !slices.ContainsFunc(merged, func(m Box) bool { return m.Union(b) == m }) {
 				t.Fatalf("%d boxes became %d that do not cover them", n, len(merged))
+			}
+		}
+	}
+}
+
+func TestACoderAgreesWithItsMap(t *testing.T) {
+	rng := rand.New(rand.NewPCG(4, 4))
+	for range 300 {
+		prefix, values := strings.Repeat("p", rng.IntN(70)), make([]string, 1+rng.IntN(200))
+		draw := func() string {
+			tail := make([]byte, rng.IntN(12))
+			for i := range tail {
+				tail[i] = []byte{0, 1, 255}[rng.IntN(3)]
+			}
+			return prefix + string(tail)
+		}
+		for i := range values {
+			values[i] = draw()
+		}
+		m := NewRankMap(values, 1+rng.IntN(64))
+		for _, v := range append(values, draw(), draw(), "", "q", prefix[:len(prefix)/2]) {
+			if got, want := m.Coder().Code(v), m.Code(v); got != want {
+				t.Fatalf("%q has code %d, not %d", v, got, want)
+			}
+		}
+	}
+}
+
+func TestSortOn(t *testing.T) {
+	rng := rand.New(rand.NewPCG(5, 5))
+	for _, n := range []int{0, 1, 20, 300, 5000} {
+		for _, span := range []int{1, 200, 70_000, int(MaxCode) - 9} {
+			entries := make([]Entry, n)
+			for i := range entries {
+				entries[i] = Entry{Point{1: Code(9 + rng.IntN(span))}, uint32(i)}
+			}
+			want := slices.Clone(entries)
+			slices.SortStableFunc(want, func(a, b Entry) int { return int(a.Point[1]) - int(b.Point[1]) })
+			if sortOn(entries, 1); !slices.Equal(entries, want) {
+				t.Errorf("%d entries over %d codes are not in order", n, span)
 			}
 		}
 	}

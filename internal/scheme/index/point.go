@@ -10,6 +10,7 @@ package index
 import (
 	"cmp"
 	"slices"
+	"sync"
 )
 
 // A Code is a value's place in rank space.
@@ -78,17 +79,50 @@ type Entry struct {
 	Ref uint32
 }
 
+// A sorter is sortOn's working space. Most of a build's garbage would be that.
+type sorter struct {
+	order, spare []uint64
+	entries      []Entry
+}
+
+var sorters = sync.Pool{New: func() any { return new(sorter) }}
+
 // sortOn sorts entries by their codes on an axis. Sorting plain integers and then
 // moving each entry once is several times quicker than sorting the entries.
 func sortOn(entries []Entry, axis int) {
-	order := make([]uint64, len(entries))
+	s := sorters.Get().(*sorter)
+	defer sorters.Put(s)
+	s.entries, s.order = append(s.entries[:0], entries...), s.order[:0]
 	for i := range entries {
-		order[i] = uint64(entries[i].Point[axis])<<32 | uint64(i)
+		s.order = append(s.order, uint64(entries[i].Point[axis])<<32|uint64(i))
 	}
-	slices.Sort(order)
-	unsorted := slices.Clone(entries)
-	for i, o := range order {
-		entries[i] = unsorted[uint32(o)]
+	if len(entries) < 64 {
+		slices.Sort(s.order)
+	} else {
+		s.radixSort()
+	}
+	for i, o := range s.order {
+		entries[i] = s.entries[uint32(o)]
+	}
+}
+
+// radixSort sorts s.order by the bytes of its codes, the lowest first.
+func (s *sorter) radixSort() {
+	s.spare = slices.Grow(s.spare[:0], len(s.order))[:len(s.order)]
+	for shift := 32; shift < 32+CodeBits; shift += 8 {
+		var starts [256]int32
+		for _, o := range s.order {
+			starts[byte(o>>shift)]++
+		}
+		var total int32
+		for digit, count := range starts {
+			starts[digit], total = total, total+count
+		}
+		for _, o := range s.order {
+			s.spare[starts[byte(o>>shift)]] = o
+			starts[byte(o>>shift)]++
+		}
+		s.order, s.spare = s.spare, s.order
 	}
 }
 
@@ -99,8 +133,10 @@ func MBR(bucket []Entry) Box {
 		return Box{}
 	}
 	b := Box{bucket[0].Point, bucket[0].Point}
-	for _, e := range bucket[1:] {
-		b = b.Union(Box{e.Point, e.Point})
+	for i := range bucket {
+		for a, c := range &bucket[i].Point {
+			b.Lo[a], b.Hi[a] = min(b.Lo[a], c), max(b.Hi[a], c)
+		}
 	}
 	return b
 }

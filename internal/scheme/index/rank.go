@@ -45,8 +45,48 @@ func NewRankMap(values []string, knots int) RankMap {
 // Code returns the code of a value that is not NULL.
 func (m RankMap) Code(value string) Code {
 	value = truncate(value)
-	step := knotSpan / Code(len(m))
 	i, found := slices.BinarySearch(m, value)
+	return m.codeAt(value, i, found)
+}
+
+// A Coder gives a RankMap's codes several times faster, by searching integers.
+type Coder struct {
+	m      RankMap
+	shared string   // the start of every knot
+	words  []uint64 // each knot's next eight bytes
+}
+
+// Coder returns m's Coder.
+func (m RankMap) Coder() *Coder {
+	c := &Coder{m: m, shared: m[0][:commonPrefix(m[0], m[len(m)-1])], words: make([]uint64, len(m))}
+	for i, knot := range m {
+		c.words[i] = word(knot, len(c.shared))
+	}
+	return c
+}
+
+// Code is RankMap.Code.
+func (c *Coder) Code(value string) Code {
+	if value = truncate(value); !strings.HasPrefix(value, c.shared) {
+		return c.m.Code(value)
+	}
+	w, i := word(value, len(c.shared)), 0
+	for n := len(c.words); n > 1; n -= n / 2 { // with no branch to mispredict
+		_, below := bits.Sub64(c.words[i+n/2-1], w, 0)
+		i += n / 2 & -int(below)
+	}
+	switch {
+	case c.words[i] == w:
+		return c.m.Code(value)
+	case c.words[i] < w:
+		i++
+	}
+	return c.m.codeAt(value, i, false)
+}
+
+// codeAt returns the code of a value that is knot i, or else lies just below it.
+func (m RankMap) codeAt(value string, i int, found bool) Code {
+	step := knotSpan / Code(len(m))
 	switch {
 	case found:
 		return firstKnot + Code(i)*step
@@ -94,7 +134,12 @@ func commonPrefix(a, b string) int {
 
 // word reads the eight bytes of s from skip on, with zeros past its end.
 func word(s string, skip int) uint64 {
-	var b [8]byte
-	copy(b[:], s[min(skip, len(s)):])
-	return binary.BigEndian.Uint64(b[:])
+	if skip+8 <= len(s) {
+		return binary.BigEndian.Uint64([]byte(s[skip : skip+8]))
+	}
+	var w uint64
+	for i := skip; i < len(s); i++ {
+		w |= uint64(s[i]) << (56 - 8*(i-skip))
+	}
+	return w
 }

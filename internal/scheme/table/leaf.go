@@ -9,6 +9,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/sha256"
+	"encoding/binary"
 	"slices"
 
 	"github.com/pgslrq/pgslrq/internal/crypto/mont"
@@ -59,16 +60,19 @@ func (v *Version) header(l *index.Leaf, encrypted protocol.EncryptedLeaf) []byte
 func (v *Version) sealLeaf(at layout.Leaf, l *index.Leaf, encrypted protocol.EncryptedLeaf, fragments []fragment) []layout.Part {
 	header := v.sealer(forHeader, at.ID).seal(nil, 0, v.header(l, encrypted), nil)
 	parts := []layout.Part{{Ref: at.Head(), Data: layout.Wrap(encrypted.Model, header)}}
-	s, plaintext := v.sealer(forCells, at.ID), make([]byte, v.CellSize-tagSize)
+	s, n := v.sealer(forCells, at.ID), nonce(0)
 	for i, ciphertexts := range encrypted.Buckets {
-		data := append(append(make([]byte, 0, 1+len(ciphertexts)+v.CellsSize()), layout.Version), ciphertexts...)
+		data := make([]byte, 1+len(ciphertexts)+v.CellsSize())
+		data[0] = layout.Version
+		cells := data[1+copy(data[1:], ciphertexts):]
+		// The rows lie all over memory. Copied together, they are waited for together.
+		for slot, e := range l.Bucket(i) {
+			putCell(cells[slot*v.CellSize:][:v.CellSize-tagSize], fragments[e.Ref])
+		}
 		for slot := range v.BucketSize {
-			var f fragment
-			if bucket := l.Bucket(i); slot < len(bucket) {
-				f = fragments[bucket[slot].Ref]
-			}
-			putCell(plaintext, f)
-			data = s.seal(data, i*v.BucketSize+slot, plaintext, nil)
+			cell := cells[slot*v.CellSize:][:v.CellSize-tagSize]
+			binary.BigEndian.PutUint64(n[4:], uint64(i*v.BucketSize+slot))
+			s.aead.Seal(cell[:0], n, cell, nil)
 		}
 		parts = append(parts, layout.Part{Ref: at.Bucket(i), Data: data})
 	}

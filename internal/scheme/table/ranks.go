@@ -10,14 +10,19 @@ import (
 
 // ranks are an index's rank maps. They last from one build to the next.
 type ranks struct {
-	id   layout.ID
-	maps []index.RankMap
-	salt [16]byte // of a unique index's tie-breakers
-	size int      // stored bytes
+	id     layout.ID
+	maps   []index.RankMap
+	coders []*index.Coder
+	salt   [16]byte // of a unique index's tie-breakers
+	size   int      // stored bytes
 }
 
 func (v *Version) newRanks(id layout.ID) *ranks {
 	return &ranks{id: id, salt: [16]byte(v.owner.derive(forTies, v.Table, id))}
+}
+
+func (r *ranks) add(m index.RankMap) {
+	r.maps, r.coders = append(r.maps, m), append(r.coders, m.Coder())
 }
 
 // fit gives v a cell size and rank maps, from a sample of its rows, and returns the
@@ -55,7 +60,7 @@ func (v *Version) fit(ctx context.Context, rows Rows) (layout.Part, error) {
 	var w codec.Writer
 	for a := range v.Dims {
 		m := index.NewRankMap(values[a], knots)
-		v.ranks.maps = append(v.ranks.maps, m)
+		v.ranks.add(m)
 		w.Int(len(m))
 		for _, knot := range m {
 			w.Byte(len(knot))
@@ -78,7 +83,10 @@ func (v *Version) loadRanks(ctx context.Context, store Source) error {
 	if err != nil {
 		return err
 	}
-	v.ranks.maps, err = parseRanks(plaintext, v.Dims)
+	maps, err := parseRanks(plaintext, v.Dims)
+	for _, m := range maps {
+		v.ranks.add(m)
+	}
 	return err
 }
 

@@ -117,7 +117,7 @@ func (v *Version) Code(axis int, key string) index.Code {
 	if key == "" {
 		return index.Null
 	}
-	return v.ranks.maps[axis].Code(key)
+	return v.ranks.coders[axis].Code(key)
 }
 
 // axisKey returns a row's key on an axis. With no index, the one axis is all NULL.

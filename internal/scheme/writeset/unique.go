@@ -17,48 +17,55 @@ const keyBatch = 1 << 15
 // Keys are compared by 128 bits of a salted hash. The commit compares the keys.
 func (s *Set) CheckUnique(ctx context.Context, a *spill.Arena, indexes []table.Index) (table.Rows, error) {
 	rows := s.inserts.Since(s.checked).Without(s.Deleted)
-	var pairs []spill.Pair
-	var holders [][12]byte
-	recent := map[[16]byte]bool{} // the keys of pairs
-	flush := func() (err error) {
-		s.keys, err = s.keys.With(a, pairs)
-		pairs = pairs[:0]
-		clear(recent)
-		return err
+	pairs := make([][]spill.Pair, len(indexes))
+	admit := func(i int) error {
+		repeated, err := s.admit(a, pairs[i])
+		if pairs[i] = pairs[i][:0]; err != nil || repeated == (table.RowID{}) {
+			return err
+		}
+		return rows.Each(ctx, func(r table.Row) error {
+			if r.ID == repeated {
+				return &table.Duplicate{Index: indexes[i].Name, Row: r}
+			}
+			return nil
+		})
 	}
 	err := rows.Each(ctx, func(r table.Row) (err error) {
-		for i, x := range indexes {
+		for i := 0; i < len(indexes) && err == nil; i++ {
 			salt := s.mint.salt
 			salt[0] += byte(i)
-			sum, unique := x.Digest(salt, r)
-			if !unique {
-				continue
-			}
-			key := [16]byte(sum[:])
-			if holders, err = s.keys.Find(holders[:0], key); err != nil {
-				return err
-			}
-			taken := recent[key]
-			for _, id := range holders {
-				gone, err := s.Deleted(id)
-				if err != nil {
-					return err
+			if sum, unique := indexes[i].Digest(salt, r); unique {
+				if pairs[i] = append(pairs[i], spill.Pair{Key: [16]byte(sum[:]), Value: r.ID}); len(pairs[i]) == keyBatch {
+					err = admit(i)
 				}
-				taken = taken || !gone
 			}
-			if taken {
-				return &table.Duplicate{Index: x.Name, Row: r}
-			}
-			pairs, recent[key] = append(pairs, spill.Pair{Key: key, Value: r.ID}), true
 		}
-		if len(pairs) < keyBatch {
-			return nil
-		}
-		return flush()
+		return err
 	})
-	if err != nil {
-		return rows, err
+	for i := 0; i < len(indexes) && err == nil; i++ {
+		err = admit(i)
 	}
 	s.checked = s.inserts
-	return rows, flush()
+	return rows, err
+}
+
+// admit adds keys to the set, or else returns a row whose key another row has.
+func (s *Set) admit(a *spill.Arena, pairs []spill.Pair) (repeated table.RowID, err error) {
+	spill.Sort(pairs)
+	var holders [][12]byte
+	for i, p := range pairs {
+		if i > 0 && p.Key == pairs[i-1].Key {
+			return p.Value, nil
+		}
+		if holders, err = s.keys.Find(holders[:0], p.Key); err != nil {
+			return repeated, err
+		}
+		for _, id := range holders {
+			if gone, err := s.Deleted(id); err != nil || !gone {
+				return p.Value, err
+			}
+		}
+	}
+	s.keys, err = s.keys.With(a, pairs)
+	return repeated, err
 }
