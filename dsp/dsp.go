@@ -79,7 +79,7 @@ type service struct {
 	workers sync.WaitGroup
 
 	mu       sync.Mutex
-	versions map[layout.ID]*version
+	versions recentVersions
 	key      *activeKey
 	links    map[*rpc.Replica]namedLink
 }
@@ -90,7 +90,6 @@ func New(ctx context.Context, cfg Config) (*Server, error) {
 		retention: cmp.Or(max(cfg.Retention, 0), 15*time.Second),
 		log:       cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)),
 		blocks:    pir.NewCache(cfg.MirrorDir, cfg.MirrorBytes),
-		versions:  map[layout.ID]*version{},
 		links:     map[*rpc.Replica]namedLink{},
 	}
 	server, err := rpc.NewServer(rpc.ServerConfig{

@@ -3,6 +3,7 @@ package dsp
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/pgslrq/pgslrq/internal/cloud/store"
 	"github.com/pgslrq/pgslrq/internal/crypto/paillier"
@@ -14,6 +15,32 @@ import (
 const maxVersions = 32
 
 type version = protocol.Index
+
+// recentVersions are those last used, the latest at the end. So writes to one table do
+// not push out the tree of another that is being read, which may be dear to load.
+type recentVersions []recentVersion
+
+type recentVersion struct {
+	id      layout.ID
+	version *version
+}
+
+// use returns the version with the given ID, or nil.
+func (r *recentVersions) use(id layout.ID) *version {
+	i := slices.IndexFunc(*r, func(v recentVersion) bool { return v.id == id })
+	if i < 0 {
+		return nil
+	}
+	found := (*r)[i]
+	*r = append(slices.Delete(*r, i, i+1), found)
+	return found.version
+}
+
+func (r *recentVersions) add(id layout.ID, v *version) {
+	if r.use(id) == nil {
+		*r = append(slices.Delete(*r, 0, max(0, len(*r)+1-maxVersions)), recentVersion{id, v})
+	}
+}
 
 // An activeKey is the public key last read. Idle time goes to its randomisers.
 type activeKey struct {
@@ -43,7 +70,7 @@ func (s *service) version(ctx context.Context, name []byte) (*version, error) {
 	var ids idReader
 	id := layout.ID(ids.id(name))
 	s.mu.Lock()
-	v := s.versions[id]
+	v := s.versions.use(id)
 	s.mu.Unlock()
 	if v != nil || ids.err != nil {
 		return v, ids.err
@@ -75,11 +102,8 @@ func (s *service) version(ctx context.Context, name []byte) (*version, error) {
 		s.key = &activeKey{key, stop}
 		s.workers.Go(func() { key.Precompute(life) })
 	}
-	if len(s.versions) >= maxVersions {
-		clear(s.versions)
-	}
 	v = &version{Shape: protocol.Shape{Sizes: m.Sizes, Key: s.key.PublicKey}, Root: m.Root, Dummy: m.Dummy, Get: s.get}
-	s.versions[id] = v
+	s.versions.add(id, v)
 	return v, nil
 }
 
@@ -89,7 +113,7 @@ func (s *service) pages() layout.Pages {
 	defer s.mu.Unlock()
 	pages := layout.Pages{}
 	for _, v := range s.versions {
-		pages.Add(v.Root)
+		pages.Add(v.version.Root)
 	}
 	return pages
 }

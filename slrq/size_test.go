@@ -12,11 +12,14 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"google.golang.org/protobuf/proto"
 
 	"github.com/pgslrq/pgslrq/dsp"
+	"github.com/pgslrq/pgslrq/internal/cloud/store"
 	"github.com/pgslrq/pgslrq/internal/testkit/tap"
+	"github.com/pgslrq/pgslrq/internal/testkit/testcloud"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
@@ -100,6 +103,45 @@ func TestALargeWriteCatchesUp(t *testing.T) {
 		}
 		must(t, c.Verify(ctx, "t"))
 		update(t, other, func(tx *slrq.Tx) error { return tx.DropTable(ctx, "t") })
+	}
+}
+
+// A large write in place loses its swap, once or again and again, to a rebuild and to
+// small writes. What it commits in the end must name no object that they retired.
+func TestALargeUpdateOutlastsOthers(t *testing.T) {
+	const stored, added = 70_000, 17_000
+	rows := series(stored + added)
+	for _, losses := range []int32{1, 9} {
+		path := filepath.Join(t.TempDir(), "store")
+		keys, _ := shortKeys()
+		addr, stop := testcloud.StartDSP(t, "127.0.0.1:0", dsp.Config{Store: path, DAP: []string{"127.0.0.1:0"}})
+		cfg := slrq.Config{Keys: keys, DSP: []string{addr}, DAP: []string{"127.0.0.1:0"}}
+		other := connect(t, cfg)
+		create(t, other, slrq.TableSpec{Name: "t", RangeColumns: 1}, rows[:stored])
+		var lost atomic.Int32
+		c := connect(t, through(t, cfg, tap.Hooks{Request: func(method string, _ proto.Message) error {
+			if method != "Commit" || lost.Add(1) > losses {
+				return nil
+			}
+			if lost.Load() == 1 {
+				return other.Rebuild(ctx, "t")
+			}
+			return insertInto(other, "t", rows[0])
+		}}))
+		must(t, insertInto(c, "t", rows[stored:]...))
+
+		stop()
+		s, err := store.Open(ctx, path)
+		must(t, err)
+		later := time.Now().Add(time.Hour)
+		_, err = s.Sweep(ctx, later, later, later)
+		must(t, errors.Join(err, s.Close()))
+		testcloud.StartDSP(t, addr, dsp.Config{Store: path, DAP: cfg.DAP})
+		c = connect(t, cfg)
+		must(t, c.Verify(ctx, "t"))
+		if n, err := begin(t, c).Count(ctx, "t"); err != nil || n != stored+added+int64(losses)-1 {
+			t.Errorf("%d rows: %v", n, err)
+		}
 	}
 }
 

@@ -139,7 +139,7 @@ func (o *Owner) holds(ctx context.Context, t *table.Table, rows table.Rows) erro
 // explain turns an error of a change to t, which may be nil, into one for the user.
 func (o *Owner) explain(ctx context.Context, ch *Change, t *table.Table, err error) error {
 	duplicate, isDuplicate := errors.AsType[*table.Duplicate](err)
-	if isDuplicate && t != nil {
+	if isDuplicate && t != nil && !ch.Replaces() {
 		// Two updates of one row both insert its key. That is a conflict, and worth a retry.
 		if gone := o.holds(ctx, t, ch.Writes.Deletes()); gone != nil {
 			err, isDuplicate = gone, false

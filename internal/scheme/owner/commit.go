@@ -185,7 +185,10 @@ func (c *commit) swap(ctx context.Context, drafted *table.Catalog, changed []*dr
 		}
 	}
 	next, blocks := base.Next(o.Ring[0], entries)
-	delta := c.writer.Delta(added, retired)
+	delta, err := c.writer.Delta(added, retired)
+	if err != nil {
+		return err
+	}
 	delta.Put = append(blocks, delta.Put...)
 	return o.swap(ctx, next, delta)
 }

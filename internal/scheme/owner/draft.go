@@ -9,9 +9,12 @@ import (
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
-// maxRedone is the most changes that are routed again when their base has moved. A
-// larger write keeps its trees, and catches up with the others' instead.
-const maxRedone = 1 << 14
+// A write of more than maxRedone changes takes long to route again. If it has lost the
+// swap maxLosses times, it builds the table anew, and then has only to catch up.
+const (
+	maxRedone = 1 << 14
+	maxLosses = 8
+)
 
 // A draftKind says why a commit has to do with a table.
 type draftKind int
@@ -38,9 +41,11 @@ type draft struct {
 	finished       bool // next follows base
 
 	trees []*table.Version // base's with the changes
-	// kept says that trees are too dear to make again when the base moves.
-	kept bool
-	memo table.Memo
+	// kept says that trees were built whole, and catch up when the base moves. Updated
+	// ones cannot: they share objects with a base that has retired some.
+	kept    bool
+	memo    table.Memo
+	updates int
 
 	blocks *oblivious.Draft // in place of the trees
 }
@@ -168,11 +173,11 @@ func (d *draft) makeTrees(ctx context.Context, base *table.Table) (err error) {
 		d.trees, err = d.build(ctx, d.Now.Schema, changes.Inserts)
 	case changes.Count() == 0:
 		d.trees = base.Trees
-	case base.WorthRebuilding(changes.Count()):
+	case base.WorthRebuilding(changes.Count()), changes.Count() > maxRedone && d.updates >= maxLosses:
 		d.kept = true
 		d.trees, err = d.rebuild(ctx, base)
 	default:
-		if d.kept = changes.Count() > maxRedone; !d.kept && d.memo == nil {
+		if d.updates++; d.memo == nil {
 			d.memo = table.Memo{}
 		}
 		d.trees, err = d.update(ctx, base.Trees, changes, d.memo)

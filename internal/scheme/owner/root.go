@@ -66,7 +66,7 @@ func (o *Owner) has(ctx context.Context, c *table.Catalog, m history.Mark) (bool
 	}
 	has, err := c.Past.Has(ctx, o.DSP.Get, m)
 	if errors.Is(err, ErrStale) {
-		err = fmt.Errorf("%w: a block of the roots' history is missing from the DSP's store", layout.ErrCorrupt)
+		err = o.lost("the DSP lacks the block of its history that would tell whether commit %d is in it", m.Seq)
 	}
 	return has, err
 }

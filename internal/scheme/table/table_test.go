@@ -297,3 +297,40 @@ func TestLargeWritesInLittleMemory(t *testing.T) {
 		}
 	}
 }
+
+func TestAGrowingKeyKeepsTheTreeLevel(t *testing.T) {
+	p := index.Params{Dims: 1, BucketSize: 4, LeafSize: 4}
+	for name, place := range map[string]func(i int) int{
+		"rising":  func(i int) int { return 1e6 + 800*3000 + i*100 },
+		"falling": func(i int) int { return 1e6 - i*100 },
+		"inside":  func(i int) int { return 2e6 + i*2 },
+	} {
+		var rows []table.Row
+		for i := range 800 {
+			rows = append(rows, tabletest.Row(1e6+i*3000))
+		}
+		s, v := tabletest.BuildTable(t, p, rows)
+		built := v.Trees[0].Root.Height
+		for _, n := range append(slices.Repeat([]int{24}, 50), 800) {
+			var inserts []table.Row
+			for i := range n {
+				inserts = append(inserts, tabletest.Row(place(len(rows)+i)))
+			}
+			rows = append(rows, inserts...)
+			v, _ = s.Commit(t, v, func(w *table.Writer) (*table.Version, error) {
+				return w.Update(t.Context(), v.Trees[0], changes(inserts, nil), nil)
+			})
+		}
+		if err := verify(t, s, v); err != nil || v.Trees[0].Root.Height > built+2 || !maps.Equal(storedIDs(t, s, v), ids(rows)) {
+			t.Errorf("%s: the height went from %d to %d: %v", name, built, v.Trees[0].Root.Height, err)
+		}
+	}
+}
+
+func TestACommitCannotBringBackARetiredObject(t *testing.T) {
+	s, first := tabletest.BuildTable(t, small, rowsFrom(0, 100))
+	second, _ := update(t, s, first, rowsFrom(5, 1), nil)
+	if _, err := table.NewWriter(s, tabletest.Pool).Delta(table.Diff(second, first)); err == nil {
+		t.Error("the old version was let through")
+	}
+}

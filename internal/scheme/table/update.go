@@ -73,7 +73,7 @@ func (e *edit) update(ctx context.Context, n *layout.Node, depth int, ch Changes
 	if err != nil {
 		return nil, err
 	}
-	return next.Tally(), nil
+	return e.level(ctx, next), nil
 }
 
 // rebuild returns a subtree for the few leaves of n, and more changes than fit in memory.
@@ -124,7 +124,7 @@ func (r *rewrite) subtree(ctx context.Context, n *layout.Node, depth, first int)
 		}
 		first += c.Buckets
 	}
-	return next.Tally(), nil
+	return r.level(ctx, next), nil
 }
 
 func (r *rewrite) unit(ctx context.Context, top *layout.Node, depth int) (*layout.Node, error) {
@@ -205,7 +205,10 @@ func (e *edit) balance(ctx context.Context, n *layout.Node, room int) (overfull 
 		}
 		overfull = overfull || below
 	}
-	n.Tally()
+	if top := e.level(ctx, n); top != n {
+		*n = *top
+		delete(e.newNodes, n)
+	}
 	if !overfull || e.Params().Depth(n.Points) > room || n.Leaves == nil && n.Points > maxSplitLeaves*e.LeafSize {
 		return overfull, nil
 	}

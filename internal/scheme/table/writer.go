@@ -2,6 +2,7 @@ package table
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync"
 
@@ -119,12 +120,16 @@ type Delta struct {
 }
 
 // Delta returns the delta that adds objects of this writer's, and retires others.
-func (w *Writer) Delta(added, retired []layout.ID) *Delta {
+// Any other object that a version gains was some earlier version's, and has been retired.
+func (w *Writer) Delta(added, retired []layout.ID) (*Delta, error) {
 	d, unstaged := &Delta{Retire: retired}, map[layout.ID]bool{}
 	for _, id := range added {
-		if w.staged[id] {
+		switch staged, made := w.staged[id]; {
+		case !made:
+			return nil, errors.New("a commit would name an object that it did not write")
+		case staged:
 			d.Adopt = append(d.Adopt, id)
-		} else {
+		default:
 			unstaged[id] = true
 		}
 	}
@@ -133,5 +138,5 @@ func (w *Writer) Delta(added, retired []layout.ID) *Delta {
 			d.Put = append(d.Put, p)
 		}
 	}
-	return d
+	return d, nil
 }

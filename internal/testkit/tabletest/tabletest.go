@@ -70,7 +70,10 @@ func (s Store) Commit(t testing.TB, base *table.Table, write func(*table.Writer)
 	if err != nil {
 		t.Fatal(err)
 	}
-	delta := w.Delta(table.Diff(base, next))
+	delta, err := w.Delta(table.Diff(base, next))
+	if err != nil {
+		t.Fatal(err)
+	}
 	_ = s.Stage(t.Context(), delta.Put) // cannot fail
 	return next, delta
 }
