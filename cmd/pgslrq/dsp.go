@@ -49,6 +49,7 @@ On SIGUSR1 it writes a copy of its store to --backup-dir, and goes on serving.`,
 	o.add(f, role.DSP)
 	f.StringVar(&o.config.Store, "store", "", "`location` of the data: a file, or a postgres:// URL (default DIR/dsp/store.db)")
 	addObjectFlags(f, &o.config.Objects, &o.config.CacheBytes)
+	addMirrorFlags(f, &o.config.MirrorDir, &o.config.MirrorBytes)
 	f.StringSliceVar(&o.config.DAP, "dap", nil, "`host:port` of each DAP replica (default: the bundle's)")
 	f.DurationVar(&o.config.Retention, "retention", 15*time.Second, "how long a replaced version stays when no reader holds it")
 	f.StringVar(&o.backupDir, "backup-dir", "", "`folder` for the backups that SIGUSR1 asks for")
