@@ -12,6 +12,7 @@ import (
 	"encoding/binary"
 	"slices"
 
+	"github.com/pgslrq/pgslrq/internal/crypto/gcm"
 	"github.com/pgslrq/pgslrq/internal/crypto/mont"
 	"github.com/pgslrq/pgslrq/internal/scheme/codec"
 	"github.com/pgslrq/pgslrq/internal/scheme/index"
@@ -60,7 +61,7 @@ func (v *Version) header(l *index.Leaf, encrypted protocol.EncryptedLeaf) []byte
 func (v *Version) sealLeaf(at layout.Leaf, l *index.Leaf, encrypted protocol.EncryptedLeaf, fragments []fragment) []layout.Part {
 	header := v.sealer(forHeader, at.ID).seal(nil, 0, v.header(l, encrypted), nil)
 	parts := []layout.Part{{Ref: at.Head(), Data: layout.Wrap(encrypted.Model, header)}}
-	s, n := v.sealer(forCells, at.ID), nonce(0)
+	s, n := v.sealer(forCells, at.ID), gcm.Nonce(0)
 	for i, ciphertexts := range encrypted.Buckets {
 		data := make([]byte, 1+len(ciphertexts)+v.CellsSize())
 		data[0] = layout.Version
