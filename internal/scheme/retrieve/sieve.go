@@ -49,8 +49,11 @@ const sieveLeaf = 4
 type Sieve struct {
 	Boxes
 	hulls [][]Range // of node 1, the root, and of 2n and 2n+1 below n
-	keys  [][]byte  // the present row's, in Columns
-	count int       // of a row's keys
+	// If every box has a single value in some column, these turn most rows away at once.
+	values map[string]struct{}
+	lead   int      // that column's place in Columns
+	keys   [][]byte // the present row's, in Columns
+	count  int      // of a row's keys
 }
 
 // NewSieve returns a sieve for rows with so many keys.
@@ -70,6 +73,12 @@ func NewSieve(b Boxes, keys int) *Sieve {
 		}
 	}
 	slices.SortStableFunc(order, func(x, y int) int { return cmp.Compare(points[y], points[x]) })
+	if s.lead = order[0]; points[s.lead] == len(b.List) {
+		s.values = make(map[string]struct{}, len(b.List))
+		for _, box := range b.List {
+			s.values[box[s.lead].Min] = struct{}{}
+		}
+	}
 	s.List = slices.Clone(b.List)
 	slices.SortFunc(s.List, func(x, y []Range) int {
 		for _, c := range order {
@@ -117,6 +126,14 @@ func (s *Sieve) Pass(row table.Row) (data []byte, in bool, err error) {
 			next++
 		}
 		data = data[n+int(size):]
+	}
+	if len(s.Columns) == 0 {
+		return data, len(s.List) > 0, nil
+	}
+	if s.values != nil {
+		if _, ok := s.values[string(s.keys[s.lead])]; !ok || len(s.Columns) == 1 {
+			return data, ok, nil
+		}
 	}
 	return data, s.within(1, s.List), nil
 }
