@@ -43,6 +43,7 @@ type cluster struct {
 	Parameters []privilege  `json:"parameters"`
 	Databases  []database   `json:"databases"` // the one that the proxy serves is first
 	System     []setting    `json:"system"`    // from ALTER SYSTEM
+	Views      []string     `json:"views"`     // the first database's populated materialized views, in SQL
 	// Omitted names what the dump lacks.
 	Omitted []string `json:"omitted"`
 }

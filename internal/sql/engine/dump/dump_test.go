@@ -126,6 +126,22 @@ func TestAnOutsideEngineKeepsItsRoles(t *testing.T) {
 	}
 }
 
+func TestAMaterializedViewOfAStubIsNotSilentlyEmpty(t *testing.T) {
+	t.Parallel()
+	old, fresh := start(t, 15), start(t, 15)
+	pgtest.Exec(t, old.URL(), "CREATE ACCESS METHOD slrq TYPE TABLE HANDLER heap_tableam_handler", "CREATE TABLE stub (n int) USING slrq",
+		"CREATE FUNCTION total() RETURNS bigint LANGUAGE plpgsql AS 'BEGIN RETURN count(*) FROM public.stub; END'",
+		"CREATE MATERIALIZED VIEW hidden AS SELECT total()", "CREATE MATERIALIZED VIEW second AS TABLE hidden",
+		`CREATE VIEW "between" AS SELECT 1 AS n`, `CREATE MATERIALIZED VIEW "Top" AS TABLE "between"`,
+		"CREATE MATERIALIZED VIEW bottom AS SELECT 2 AS n", `CREATE OR REPLACE VIEW "between" AS TABLE bottom`)
+	notes, err := Load(t.Context(), take(t, Server{URL: old.URL(), Private: true}), Server{URL: fresh.URL(), Private: true}, nothing)
+	check(t, err)
+	filled, err := names(t.Context(), pgtest.Connect(t, fresh.URL()), "SELECT matviewname FROM pg_matviews WHERE ispopulated ORDER BY 1")
+	if err != nil || !slices.Equal(filled, []string{"Top", "bottom"}) || len(notes) != 2 || !strings.Contains(notes[0], "REFRESH MATERIALIZED VIEW public.hidden") {
+		t.Errorf("%q are populated (%v), and the notes are %q", filled, err, notes)
+	}
+}
+
 func TestNoPasswordIsOnACommandLine(t *testing.T) {
 	for _, url := range []string{"postgres://u:secret@h/d", "postgresql://h/d?password=secret&user=u", "host=h password=secret user=u", `user=u password = 'a \' secret'`} {
 		if got, err := (Server{URL: url}).target("d"); err != nil || strings.Contains(got, "secret") || !strings.Contains(got, "u") {

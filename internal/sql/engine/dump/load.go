@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
+	"io"
 	"slices"
 	"strings"
 
@@ -73,9 +73,12 @@ func Load(ctx context.Context, dir string, server Server, install func(ctx conte
 		return nil, err
 	}
 	for i, db := range l.Databases {
-		if err := l.fill(ctx, db, archivePath(dir, i)); err != nil {
+		if err := l.fill(ctx, db, archivePath(dir, i), i == 0); err != nil {
 			return nil, err
 		}
+	}
+	if err := l.refreshViews(ctx); err != nil {
+		return nil, err
 	}
 	// Settings come last, since they might have got in the way.
 	if err := l.finish(ctx); err != nil {
@@ -157,17 +160,19 @@ func (l *load) makeDatabases(ctx context.Context) error {
 // mirrors reports whether one private engine is taking another's place.
 func (l *load) mirrors() bool { return l.Private && l.server.Private }
 
-func (l *load) fill(ctx context.Context, db database, path string) error {
-	archive, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	defer archive.Close()
+func (l *load) fill(ctx context.Context, db database, archive string, served bool) (err error) {
 	args := []string{"--exit-on-error", "--no-tablespaces"}
 	if !l.server.Private { // a private engine is thrown away on failure, and may have too many tables to lock
 		args = append(args, "--single-transaction")
 	}
-	return l.server.run(ctx, db.Name, archive, nil, l.pgRestore, args...)
+	var list io.Reader
+	if served {
+		if list, err = l.allButRefreshes(ctx, archive); err != nil {
+			return err
+		}
+		args = append(args, "--use-list=/dev/stdin")
+	}
+	return l.server.run(ctx, db.Name, list, nil, l.pgRestore, append(args, "--", archive)...)
 }
 
 func (l *load) finish(ctx context.Context) error {

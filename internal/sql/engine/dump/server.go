@@ -103,7 +103,7 @@ func (s Server) run(ctx context.Context, database string, in io.Reader, out io.W
 	if err != nil {
 		return err
 	}
-	cmd := exec.CommandContext(ctx, program, append(args, "--no-password", "--dbname="+target)...)
+	cmd := exec.CommandContext(ctx, program, append([]string{"--no-password", "--dbname=" + target}, args...)...)
 	// The user's PG variables are meant for other servers than a private one.
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return s.Private && strings.HasPrefix(v, "PG") })
 	cmd.Env = append(cmd.Env, "PGPASSWORD="+cfg.Password, "PGOPTIONS=-c "+strings.Join(session, " -c "))
