@@ -100,7 +100,16 @@ func TestAStubCannotDrift(t *testing.T) {
 	direct := pgtest.Connect(t, p.engine)
 	answer(t, direct, "CREATE FUNCTION nothing() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END'; CREATE TABLE parent (n int) PARTITION BY RANGE (n)")
 	for _, change := range []string{
-		"DROP FOREIGN TABLE t",
+		"DROP TABLE t",
+		"DROP INDEX t_range_columns",
+		"CREATE UNIQUE INDEX ON t (label)",
+		"ALTER TABLE t DISABLE TRIGGER ALL",
+		"ALTER TABLE t SET ACCESS METHOD heap",
+		"ALTER TABLE t ENABLE ROW LEVEL SECURITY",
+		"TRUNCATE ONLY t",
+		"DELETE FROM ONLY t",
+		"CREATE TABLE other USING slrq AS SELECT 1",
+		"CREATE VIEW other AS SELECT * FROM ONLY t",
 		"DROP SCHEMA public CASCADE",
 		"ALTER SCHEMA public RENAME TO other",
 		"ALTER TABLE t RENAME TO other",
@@ -125,23 +134,23 @@ func TestAStubCannotDrift(t *testing.T) {
 		}
 	}
 	expect(t, direct,
-		"SELECT slrq.register('', 't'::regclass, '', '')", "42501",
+		"SELECT slrq.manage('', 'open', 't'::regclass, '', '')", "42501",
 		"CREATE FOREIGN TABLE other (line text) SERVER slrq OPTIONS (filename 'PG_VERSION')", "42601")
 	expect(t, conn,
 		"COMMENT ON TABLE t IS 'it''s here'; SELECT obj_description('t'::regclass)", "COMMENT [it's here] SELECT 1",
 		"SELECT count(*) FROM t", "[2000] SELECT 1")
 }
 
-func TestOnlyBuiltInObjectsMayDefineATable(t *testing.T) {
+func TestOnlyWhatAnEmptyEngineCanHaveMayDefineATable(t *testing.T) {
 	conn := pgtest.Connect(t, startProxy(t, startClouds(t), proxy.Config{}).url)
-	answer(t, conn, "CREATE TYPE mood AS ENUM ('ok'); CREATE DOMAIN d AS int; CREATE SEQUENCE s; CREATE FUNCTION f() RETURNS int RETURN 1")
-	for _, column := range []string{"mood", "mood[]", "d", "regclass", "aclitem", "int DEFAULT nextval('s')", "int CHECK (x > f())"} {
+	answer(t, conn, "CREATE TYPE pair AS (a int); CREATE FUNCTION f() RETURNS int RETURN 1; CREATE DOMAIN d AS int CHECK (VALUE > f())")
+	for _, column := range []string{"pair", "pair[]", "d", "d[]", "regclass", "aclitem", "int DEFAULT f()", "int CHECK (x > f())"} {
 		expect(t, conn, "CREATE TABLE t (k int, x "+column+") USING slrq WITH (range_columns = 'k')", "0A000")
 	}
 	expect(t, conn,
 		"CREATE TABLE t (k point) USING slrq WITH (range_columns = 'k')", "0A000",
 		"CREATE TABLE t (k int) USING slrq WITH (range_columns = 'x')", "42703",
-		"SET search_path = pg_temp; CREATE TABLE t (k int) USING slrq WITH (range_columns = 'k')", "SET 0A000",
+		"CREATE TABLE slrq.t (k int) USING slrq WITH (range_columns = 'k')", "0A000",
 		"CREATE TABLE p (k int); CREATE TABLE IF NOT EXISTS p (k int) USING slrq WITH (range_columns = 'k')", "CREATE TABLE 42P07",
 		listTables, "SELECT 0")
 }

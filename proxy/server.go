@@ -1,14 +1,13 @@
 // Package proxy serves encrypted tables to PostgreSQL clients.
 //
 // It evaluates no SQL. Each session has a connection to a real PostgreSQL, the
-// engine, where an encrypted table is a stub: a foreign table that cannot be
-// read. A statement that names no stub is relayed unparsed. For one that does,
-// the proxy has the engine plan it, turns the plan's filters into boxes, finds
-// the rows with package slrq, and has the engine run the statement with those
-// rows as a parameter. The engine stores none of them.
+// engine, where an encrypted table is a stub: a table that holds no rows. A
+// statement that names no stub is relayed unparsed. For one that does, the proxy
+// has the engine plan it, turns the plan's filters into boxes with package
+// sqlrewrite, finds the rows with package slrq, and has the engine run the
+// statement over those rows. The engine stores none of them.
 //
-// The DSP's list of tables is the source of truth, and the stubs follow it. An
-// empty engine, or that of a second proxy, thus comes to show every table.
+// This package is the wiring. docs/architecture.md has a map of the parts.
 package proxy
 
 import (
@@ -24,7 +23,12 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/pgslrq/pgslrq/internal/host/spill"
+	"github.com/pgslrq/pgslrq/internal/sql/audit"
+	"github.com/pgslrq/pgslrq/internal/sql/feed"
 	"github.com/pgslrq/pgslrq/internal/sql/pgfront"
+	"github.com/pgslrq/pgslrq/internal/sql/session"
+	"github.com/pgslrq/pgslrq/internal/sql/stubs"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
@@ -34,6 +38,9 @@ const (
 	// maxBindSize leaves room under the 1 GiB that PostgreSQL takes in a message.
 	maxBindSize = 960 << 20
 
+	// spillBytes is the memory for values that wait to be checked.
+	spillBytes = 32 << 20
+
 	firstSyncTimeout = 10 * time.Second
 )
 
@@ -41,9 +48,16 @@ const (
 type Config struct {
 	// Client reaches the two clouds. The server does not close it.
 	Client *slrq.Client
-	// Engine is a superuser's URL for a database of a trusted PostgreSQL, 15 or
-	// later. Clients log in as its roles, and reach that database alone.
+	// Engine is a superuser's URL for a database of a trusted PostgreSQL, 15 to
+	// 18. Clients log in as its roles, and reach that database alone.
 	Engine string
+	// AllDatabases lets them reach its other databases too, which have no encrypted tables.
+	AllDatabases bool
+	// AllowUntestedEngine accepts a later major version of PostgreSQL.
+	AllowUntestedEngine bool
+	// NoFeed keeps the engine from running a program to pull rows from the proxy, as if
+	// it were on another machine.
+	NoFeed bool
 	// TLS holds the certificate that clients see. Without it, TLS is declined.
 	TLS *tls.Config
 	// AllowPlaintext lets clients that are not on loopback do without TLS.
@@ -66,10 +80,8 @@ type Config struct {
 
 // A Server is a proxy.
 type Server struct {
-	cfg     Config
-	door    *pgfront.Door
-	catalog *catalog
-	metrics *metrics
+	door     *pgfront.Door
+	sessions session.Server
 
 	stopFollowing context.CancelFunc
 	following     sync.WaitGroup
@@ -77,7 +89,7 @@ type Server struct {
 
 // New checks the engine's privileges and logging, and gives it a stub for each
 // encrypted table. If the DSP is down, the stubs follow once it is back.
-func New(ctx context.Context, cfg Config) (*Server, error) {
+func New(ctx context.Context, cfg Config) (_ *Server, err error) {
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
 	cfg.MaxMessageSize = cmp.Or(cfg.MaxMessageSize, defaultMaxMessageSize)
 	cfg.MaxHeldBytes = cmp.Or(cfg.MaxHeldBytes, defaultMaxHeldBytes)
@@ -88,45 +100,67 @@ func New(ctx context.Context, cfg Config) (*Server, error) {
 		return nil, fmt.Errorf("proxy: the caps on a message and on held rows must be positive, and come to %d MiB at most", maxBindSize>>20)
 	}
 
-	s := &Server{cfg: cfg}
-	var err error
-	if s.metrics, err = newMetrics(cfg.Metrics); err != nil {
+	s := &Server{sessions: session.Server{
+		Client: cfg.Client, Spill: spill.NewPool("", spillBytes), MaxMessageSize: cfg.MaxMessageSize, MaxHeldBytes: cfg.MaxHeldBytes,
+	}}
+	if s.sessions.Log, err = audit.New(cfg.Logger, cfg.Metrics); err != nil {
 		return nil, fmt.Errorf("proxy: %w", err)
 	}
-	if s.catalog, err = openCatalog(ctx, cfg); err != nil {
+	catalog, err := stubs.Open(ctx, stubs.Config{Client: cfg.Client, Engine: cfg.Engine, Logger: cfg.Logger, Untested: cfg.AllowUntestedEngine})
+	if err != nil {
 		return nil, fmt.Errorf("proxy: cannot use the engine: %w", err)
 	}
-	s.door, err = pgfront.New(ctx, pgfront.Config{
-		Engine: cfg.Engine, TLS: cfg.TLS, AllowPlaintext: cfg.AllowPlaintext,
-		MaxConnections: cfg.MaxConnections, LoginTimeout: cfg.LoginTimeout,
-		Logger: cfg.Logger, Handle: s.handle,
-	})
+	s.sessions.Catalog = catalog
+	if !cfg.NoFeed {
+		err = s.startFeeds(ctx)
+	}
+	if err == nil {
+		s.door, err = pgfront.New(ctx, pgfront.Config{
+			Engine: cfg.Engine, AllDatabases: cfg.AllDatabases, TLS: cfg.TLS, AllowPlaintext: cfg.AllowPlaintext,
+			MaxConnections: cfg.MaxConnections, LoginTimeout: cfg.LoginTimeout,
+			Logger: cfg.Logger, Handle: s.sessions.Handle,
+		})
+	}
 	if err != nil {
-		s.catalog.admin.Close()
+		s.close()
 		return nil, fmt.Errorf("proxy: %w", err)
 	}
+	s.sessions.Draining = s.door.Draining()
 
 	first, cancel := context.WithTimeout(ctx, firstSyncTimeout)
 	defer cancel()
-	if err := s.catalog.sync(first, true); err != nil {
+	if err := catalog.Sync(first, true); err != nil {
 		cfg.Logger.Warn("starting without the DSP's list of tables", "error", err)
 	}
 	ctx, s.stopFollowing = context.WithCancel(context.WithoutCancel(ctx))
-	s.following.Go(func() { s.catalog.follow(ctx) })
+	s.following.Go(func() { catalog.Follow(ctx) })
 	return s, nil
+}
+
+// startFeeds leaves the sessions without them if the engine cannot see their folder.
+func (s *Server) startFeeds(ctx context.Context) error {
+	feeds, err := feed.Listen()
+	if err != nil {
+		return fmt.Errorf("make a folder for the feeds: %w", err)
+	}
+	reachable, err := s.sessions.Catalog.Announce(ctx, feeds.Folder())
+	if err != nil || !reachable {
+		feeds.Close()
+		if err == nil {
+			s.sessions.Log.Warn("the engine cannot see the proxy's temporary folder, so functions cannot read encrypted tables, and large reads are held in memory")
+		}
+		return err
+	}
+	feeds.Start(s.sessions.Catalog.Leader)
+	s.sessions.Feeds = feeds
+	return nil
 }
 
 // Serve accepts clients until Shutdown, and then returns nil. It closes l.
 func (s *Server) Serve(l net.Listener) error { return s.door.Serve(l) }
 
 // Check returns nil if the engine and the DSP answer.
-func (s *Server) Check(ctx context.Context) error {
-	if err := s.catalog.admin.Ping(ctx); err != nil {
-		return fmt.Errorf("proxy: the engine: %w", err)
-	}
-	_, err := s.catalog.tables(ctx)
-	return err
-}
+func (s *Server) Check(ctx context.Context) error { return s.sessions.Catalog.Check(ctx) }
 
 // Shutdown stops accepting, and ends each session once its transaction is over.
 // If ctx ends first, it cuts the rest off and returns ctx's error.
@@ -134,6 +168,13 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	err := s.door.Shutdown(ctx)
 	s.stopFollowing()
 	s.following.Wait()
-	s.catalog.admin.Close()
+	s.close()
 	return err
+}
+
+func (s *Server) close() {
+	if s.sessions.Feeds != nil {
+		s.sessions.Feeds.Close()
+	}
+	s.sessions.Catalog.Close()
 }

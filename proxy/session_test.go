@@ -20,7 +20,7 @@ import (
 
 func TestCursorsStreamAsPostgreSQLAnswers(t *testing.T) {
 	// The cap admits far fewer rows than the table has.
-	_, conn := withNumbers(t, startClouds(t), proxy.Config{MaxHeldBytes: 1000})
+	_, conn := withNumbers(t, startClouds(t), proxy.Config{MaxHeldBytes: 1000, NoFeed: true})
 	plain := pgtest.Connect(t, pgtest.Database(t))
 	answer(t, plain, strings.Replace(numbers, "USING slrq WITH (range_columns = 'n')", "", 1))
 	for _, sql := range []string{
@@ -44,7 +44,7 @@ func TestCursorsStreamAsPostgreSQLAnswers(t *testing.T) {
 }
 
 func TestStableValuesDoNotChangeBetweenBatches(t *testing.T) {
-	_, conn := withNumbers(t, startClouds(t), proxy.Config{})
+	_, conn := withNumbers(t, startClouds(t), proxy.Config{NoFeed: true})
 	answer(t, conn, "CREATE FUNCTION began() RETURNS timestamptz STABLE LANGUAGE plpgsql AS 'BEGIN RETURN statement_timestamp(); END'")
 	answer(t, conn, `CREATE FUNCTION behind(integer) RETURNS timestamptz STABLE LANGUAGE plpgsql AS 'BEGIN RETURN statement_timestamp(); END';
 		CREATE OPERATOR ### (FUNCTION = behind, RIGHTARG = integer)`)
@@ -58,7 +58,7 @@ func TestStableValuesDoNotChangeBetweenBatches(t *testing.T) {
 }
 
 func TestASettingCannotChangeWhatAStatementMeans(t *testing.T) {
-	_, conn := withNumbers(t, startClouds(t), proxy.Config{})
+	_, conn := withNumbers(t, startClouds(t), proxy.Config{NoFeed: true})
 	const early = " CURSOR FOR SELECT n FROM t WHERE timestamptz '2020-01-01 00:00+00' + n * interval '1 hour' < '2020-01-02'; SET LOCAL TimeZone = 'Asia/Tokyo'"
 	expect(t, conn,
 		"SET TimeZone = UTC", "SET",
@@ -82,9 +82,9 @@ func TestExecuteEvaluatesItsArgumentsOnce(t *testing.T) {
 func TestIdleCursorsGiveUpTheirSearches(t *testing.T) {
 	clouds := startClouds(t)
 	clouds.MaxSearches = 1
-	_, conn := withNumbers(t, clouds, proxy.Config{})
+	_, conn := withNumbers(t, clouds, proxy.Config{NoFeed: true})
 	expect(t, conn,
-		"BEGIN; SET LOCAL statement_timeout = '1min'", "BEGIN SET",
+		"BEGIN; SET LOCAL statement_timeout = '1min'; SET LOCAL slrq.strategy = index", "BEGIN SET SET",
 		"DECLARE c CURSOR FOR SELECT n FROM t WHERE n <= 600; MOVE c", "DECLARE CURSOR MOVE 1",
 		"SELECT label FROM t WHERE n = 7", "[row 7] SELECT 1",
 		"MOVE ALL c; COMMIT", "MOVE 599 COMMIT")

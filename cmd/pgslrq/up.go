@@ -78,6 +78,8 @@ DIR/dsn. Tables outlive a restart.
 // addProxyFlags adds the flags that up and proxy have in common.
 func addProxyFlags(f *pflag.FlagSet, cfg *proxy.Config) {
 	f.StringVar(&cfg.Engine, "engine", "", "superuser's `URL` of your own trusted PostgreSQL (default: start a private one)")
+	f.BoolVar(&cfg.AllowUntestedEngine, "allow-untested-engine", false, "accept a newer major version of PostgreSQL than has been tested")
+	f.BoolVar(&cfg.NoFeed, "no-feed", false, "do not let the engine pull rows from the proxy by running a program")
 	f.BoolVar(&cfg.AllowPlaintext, "allow-plaintext", false, "let clients that are not on loopback connect without TLS")
 	f.IntVar(&cfg.MaxConnections, "max-connections", pgfront.DefaultMaxConnections, "most SQL sessions at once")
 	f.DurationVar(&cfg.LoginTimeout, "login-timeout", pgfront.DefaultLoginTimeout, "longest time from connecting to being logged in")

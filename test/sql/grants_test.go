@@ -42,7 +42,8 @@ func TestNoGrantNoRows(t *testing.T) {
 			"INSERT INTO loot (amname) SELECT note FROM pay", "INSERT INTO pay VALUES (1)", "UPDATE pay SET id = 1", "DELETE FROM pay", "TRUNCATE pay",
 			"DROP TABLE pay CASCADE", "REINDEX TABLE pay", "ALTER TABLE pay RENAME TO x", "ALTER TABLE pay OWNER TO " + role,
 			"COMMENT ON TABLE pay IS 'x'", "GRANT SELECT ON pay TO " + role,
-			"TABLE slrq.installation", "UPDATE slrq.stubs SET relid = 'loot'", `SELECT slrq.register('\x00', 'loot'::regclass, 'x', '{}')`,
+			"TABLE slrq.installation", "UPDATE slrq.registry SET relid = 'loot'::regclass", `SELECT slrq.manage('\x00', 'attach', 'loot'::regclass, 'x', '{}')`,
+			"SELECT slrq.attach('loot', 'x', '{}')",
 			"SELECT pg_read_file('PG_VERSION')", "COPY loot FROM 'PG_VERSION'",
 		} {
 			s.fails(denied, sql)
@@ -125,7 +126,7 @@ func TestViewsHideTheRest(t *testing.T) {
 	// The view's owner, not the role, decides which rows of the ordinary table count.
 	owner.must("ALTER TABLE visible ENABLE ROW LEVEL SECURITY")
 	owner.run("TABLE joined")
-	user.proxy.fails("0A000", "TABLE joined")
+	user.run("TABLE joined")
 
 	// The rows are a parameter, which must not show anywhere.
 	for _, sql := range []string{

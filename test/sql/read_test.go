@@ -8,7 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
 	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 	"github.com/pgslrq/pgslrq/internal/testkit/sqltest"
 )
@@ -41,7 +41,7 @@ func TestBIShapesThroughPgx(t *testing.T) {
 	}
 	proxy, plain := pgtest.Connect(t, product.DSN), pgtest.Connect(t, plainURL)
 	for _, c := range sqltest.Cases("bi_shapes") {
-		for _, piece := range sqlrewrite.Split(c.SQL) {
+		for _, piece := range lex.Split(c.SQL) {
 			if diff := sqltest.Diff(answer(proxy, piece.SQL), answer(plain, piece.SQL)); diff != "" {
 				t.Errorf("%s: %s", c.Name, diff)
 			}
@@ -184,8 +184,8 @@ func TestWhatStartsNoSearch(t *testing.T) {
 func TestOnlyHeldRowsAreCapped(t *testing.T) {
 	p := inSchema(t)
 	p.must(fmt.Sprintf("CREATE TABLE t USING slrq WITH (range_columns = 'k') AS SELECT k, repeat('x', %d) AS v FROM generate_series(1, 3000) k", maxHeldBytes/2000))
-	p.run("SELECT k, length(v) FROM t", "SELECT sum(k) FROM t", "SELECT max(length(v)) FROM t WHERE k < 100")
-	p.proxy.fails("54000", "SELECT max(length(v)) FROM t")
+	p.run("SELECT k, length(v) FROM t", "SELECT sum(k) FROM t", "SELECT max(length(v)) FROM t WHERE k < 100", "SELECT max(length(v)) FROM t")
+	p.proxy.fails("54000", "SELECT length(v) FROM t FOR UPDATE")
 }
 
 func TestPreviewStopsEarly(t *testing.T) {

@@ -106,38 +106,23 @@ func TestRefusals(t *testing.T) {
 		"CREATE FUNCTION total() RETURNS bigint LANGUAGE plpgsql AS 'BEGIN RETURN (SELECT count(*) FROM t); END'",
 		"CREATE FUNCTION inlined() RETURNS SETOF t LANGUAGE sql STABLE AS 'TABLE t'")
 	for sql, named := range map[string]string{
-		"CREATE TABLE u (k integer PRIMARY KEY)" + using:              "PRIMARY KEY",
-		"CREATE TABLE u (k integer UNIQUE)" + using:                   "UNIQUE",
 		"CREATE TABLE u (k integer REFERENCES parent)" + using:        "FOREIGN KEY",
 		"CREATE TABLE u (k jsonb)" + using:                            "range column",
-		"CREATE TEMP TABLE u (k integer)" + using:                     "TEMPORARY",
 		"CREATE TABLE u (k integer REFERENCES t (k))":                 "FOREIGN KEY",
 		"CREATE TABLE u () INHERITS (t)":                              "inherit",
 		"ALTER TABLE t INHERIT parent":                                "INHERIT",
-		"ALTER TABLE t ADD w integer":                                 "ADD COLUMN",
-		"ALTER FOREIGN TABLE t ALTER k TYPE bigint":                   "ALTER COLUMN TYPE",
-		"ALTER TABLE t RENAME k TO j":                                 "ALTER TABLE",
-		"ALTER TABLE t ADD CHECK (k < 0)":                             "ADD CONSTRAINT",
-		"CREATE UNIQUE INDEX ON t (k)":                                "INDEX",
 		"CREATE TRIGGER g BEFORE INSERT ON t EXECUTE FUNCTION noop()": "TRIGGER",
 		"CREATE RULE r AS ON INSERT TO t DO INSTEAD NOTHING":          "RULE",
-		"CREATE MATERIALIZED VIEW u AS TABLE t":                       "MATERIALIZED VIEW",
-		"INSERT INTO t VALUES (2) ON CONFLICT DO NOTHING":             "ON CONFLICT",
 		"INSERT INTO v VALUES (2)":                                    "view",
-		"MERGE INTO t USING parent ON true WHEN MATCHED THEN DELETE":  "MERGE",
 		"WITH d AS (DELETE FROM t RETURNING k) TABLE d":               "WITH",
-		"SELECT * FROM t FOR UPDATE":                                  "FOR UPDATE",
+		"SELECT * FROM t FOR UPDATE SKIP LOCKED":                      "SKIP LOCKED",
 		"COPY t FROM STDIN WHERE k > 0":                               "WHERE",
 		"DO 'BEGIN INSERT INTO t VALUES (2); END'":                    "",
 		"DO 'BEGIN TRUNCATE t; END'":                                  "",
 		"DO 'BEGIN ALTER TABLE t DROP v CASCADE; END'":                "encrypted table",
-		"DO 'BEGIN DROP FOREIGN TABLE t CASCADE; END'":                "encrypted table",
+		"DO 'BEGIN DROP TABLE t CASCADE; END'":                        "encrypted table",
 		"DROP SCHEMA " + t.Name() + " CASCADE":                        "encrypted table",
 		"ALTER SCHEMA " + t.Name() + " RENAME TO other":               "encrypted table",
-		"SELECT total()":                                              "encrypted table",
-		"SELECT * FROM inlined()":                                     "encrypted table",
-		"SELECT count(*) FROM t, inlined() i":                         "encrypted table",
-		"SELECT query_to_xml('TABLE t', true, true, '')":              "encrypted table",
 		"BEGIN; DELETE FROM t; PREPARE TRANSACTION 'x'":               "PREPARE TRANSACTION",
 	} {
 		if p.proxy.fails("0A000", sql); !strings.Contains(p.proxy.last.Message, named) {
@@ -149,14 +134,14 @@ func TestRefusals(t *testing.T) {
 	// Nor is what the proxy cannot read passed on.
 	p.proxy.fails("54001", "INSERT INTO t VALUES (1"+strings.Repeat("+1", 64000)+")")
 	p.proxy.fails("42601", "CREATE TABLE u (k integer)"+using+" nonsense")
-	p.proxy.fails("42704", "DO $$BEGIN CREATE TABLE u (k integer) USING slrq; END$$")
-	p.proxy.fails("22023", "SET default_table_access_method = slrq")
+	p.proxy.fails("0A000", "DO $$BEGIN CREATE TABLE u (k integer) USING slrq; END$$")
 	p.proxy.must("SET standard_conforming_strings = off")
-	for _, sql := range []string{`INSERT INTO t VALUES (2, 'it\'s')`, `SELECT 'it\'s', count(*) FROM t --'`, `SELECT 'it\'s'; DELETE FROM t --'`} {
+	for _, sql := range []string{`INSERT INTO t VALUES (2, 'it\'s')`, `SELECT 'it\'s', count(*) FROM ONLY t --'`, `SELECT 'it\'s'; DELETE FROM t --'`} {
 		if p.proxy.play(query(sql)...); p.proxy.last.Code == "" {
 			t.Errorf("%s was run", sql)
 		}
 	}
 	p.proxy.must("RESET standard_conforming_strings")
-	p.run("TABLE t", "TABLE u", "TABLE parent")
+	p.run("TABLE t", "TABLE u", "TABLE parent", "SELECT total()", "SELECT * FROM inlined()", "SELECT count(*) FROM t, inlined() i",
+		"SELECT query_to_xml('TABLE t', true, true, '')")
 }

@@ -84,7 +84,7 @@ func (t *Trusted) start(ctx context.Context, cfg TrustedConfig) (_ *Trusted, err
 		if err := t.startEngine(ctx, cfg, addr); err != nil {
 			return nil, err
 		}
-		cfg.Proxy.Engine = t.engine.URL()
+		cfg.Proxy.Engine, cfg.Proxy.AllDatabases = t.engine.URL(), true
 	}
 	if cfg.Dir != "" {
 		// Spills go there too, since the system's folder for them is often in memory.

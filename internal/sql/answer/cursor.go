@@ -1,19 +1,22 @@
-package proxy
+package answer
 
 import (
 	"context"
 	"slices"
 	"strconv"
-	"time"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 	pg "github.com/pganalyze/pg_query_go/v5"
 
-	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
+	"github.com/pgslrq/pgslrq/internal/sql/link"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
+	"github.com/pgslrq/pgslrq/internal/sql/supply"
+	"github.com/pgslrq/pgslrq/internal/sql/wire"
 )
 
-// A cursor streams a query, for a DECLARE with neither HOLD nor SCROLL. Any other
-// cursor is the engine's, and holds its rows.
+// A cursor streams a query in batches, where there is no feed, for a DECLARE with neither
+// HOLD nor SCROLL. Any other cursor is the engine's.
 //
 // The engine has a decoy of the same name and columns. That answers Describe and
 // pg_cursors, and fails a function that tries to fetch from it.
@@ -22,8 +25,8 @@ type cursor struct {
 	position int64 // the rows gone by
 }
 
-func (s *session) cursor(name string) (*portal, *cursor) {
-	if p := s.portals[name]; p != nil {
+func (a *Answerer) cursor(name string) (*Portal, *cursor) {
+	if p := a.Portals[name]; p != nil {
 		if c, ok := p.runner.(*cursor); ok {
 			return p, c
 		}
@@ -31,92 +34,111 @@ func (s *session) cursor(name string) (*portal, *cursor) {
 	return nil, nil
 }
 
-// concernsCursor reports whether a statement may be about a cursor of the proxy's.
-func (s *session) concernsCursor(sql string) bool {
-	return s.tx != nil && s.tx.declared && slices.Contains([]string{"fetch", "move", "close"}, sqlrewrite.FirstWord(sql))
-}
-
-func (s *session) openDeclare(ctx context.Context, cmd *command) (*portal, error) {
-	stmt := cmd.stmt
-	if stmt.Hold || stmt.Scroll || stmt.Binary || !s.mayTouch(stmt) {
-		return s.openQuery(ctx, cmd)
+func (a *Answerer) openDeclare(ctx context.Context, cmd *Command) (*Portal, error) {
+	stmt := cmd.Stmt
+	if !a.Supplier.Streams() && !stmt.Hold && !stmt.Scroll && !stmt.Binary && a.Statements.MayTouch(stmt) {
+		if _, err := a.Planner.Describe(cmd.Request); err != nil {
+			return nil, err
+		}
+		q, err := a.plan(ctx, cmd.with(cmd.Inner(nil)))
+		if err != nil {
+			return nil, err
+		}
+		if q != nil && a.inBatches(q.plan) {
+			a.Tx.Begin()
+			return a.act(cmd, func(ctx context.Context, _ *Command) (string, error) {
+				return "DECLARE CURSOR", a.declare(ctx, stmt.Label, q)
+			}), nil
+		}
 	}
-	if _, err := s.describe(cmd); err != nil {
+	q, err := a.plan(ctx, cmd)
+	if err != nil {
 		return nil, err
 	}
-	query, err := s.plan(ctx, cmd.inner(nil))
-	if query == nil {
-		return nil, err
-	}
-	if query.stream == nil {
-		return s.openQuery(ctx, cmd)
-	}
-	s.begin()
-	p := s.newPortal(cmd, nil)
-	p.runner = s.once(p, func(ctx context.Context, _ rowFunc) (string, error) {
-		return "DECLARE CURSOR", s.declare(ctx, stmt.Label, query)
-	})
-	return p, nil
+	return a.act(cmd, func(ctx context.Context, cmd *Command) (tag string, err error) {
+		if q == nil { // a function in it may read a table later
+			if tag, err = cmd.Relay(); err == nil {
+				a.Tx.Keep(stmt.Label, stmt.Hold)
+			}
+			return tag, err
+		}
+		if err := a.requireBlock(cmd); err != nil {
+			return "", err
+		}
+		p := a.openPlan(q)
+		defer a.Release(p)
+		return p.runner.run(ctx, 0, nil)
+	}), nil
 }
 
-func (s *session) declare(ctx context.Context, name string, query *plan) error {
-	if s.portals[name] != nil {
-		return newError(codeDuplicatePortal, "cursor %q already exists", name)
+// requireBlock answers for an engine that takes the proxy's own calls for the start of one.
+func (a *Answerer) requireBlock(cmd *Command) error {
+	if cmd.Alone && !cmd.Stmt.Hold {
+		return pgerr.New(pgerr.NoTransaction, "DECLARE CURSOR can only be used in transaction blocks")
 	}
-	decoy := query.call(query.stream.Batch, newBatch(&query.searches[0]).RowArray)
-	decoy.sql = "DECLARE " + sqlrewrite.QuoteIdent(name) + " NO SCROLL CURSOR FOR SELECT * FROM (" + decoy.sql + "\n) AS decoy LIMIT slrq.unreadable()"
-	if err := s.run(&reply{err: s.speakUTF8()}, decoy); err != nil {
-		return unplaced(err)
+	return nil
+}
+
+func (a *Answerer) declare(ctx context.Context, name string, q *query) error {
+	if a.Portals[name] != nil {
+		return pgerr.New(pgerr.DuplicatePortal, "cursor %q already exists", name)
+	}
+	if err := a.requireBlock(q.Command); err != nil {
+		return err
+	}
+	decoy := q.With("DECLARE "+lex.QuoteIdent(name)+" NO SCROLL CURSOR FOR SELECT * FROM ("+q.plan.Stream.Batch.SQL+"\n) AS decoy LIMIT slrq.unreadable()",
+		q.plan.Stubs[q.plan.Searches[0].Relation].NewBatch().Value())
+	if err := a.Engine.Run(&link.Reply{Err: a.Engine.SpeakUTF8()}, decoy); err != nil {
+		return pgerr.Unplaced(err)
 	}
 
 	// The cursor's rows get an audit line of their own, when it closes.
-	fetches := *query.cmd.origin
-	fetches.trace = &trace{command: "FETCH", began: time.Now(), tables: query.cmd.trace.tables}
-	query.cmd.origin, query.cmd.place = &fetches, nowhere
+	fetches := *q.Origin
+	fetches.Trace = q.Trace.Fork("FETCH")
+	q.Origin, q.Place = &fetches, pgerr.Nowhere
 
-	p := s.newPortal(query.cmd, query.fields)
-	c := &cursor{streamed: streamed{s: s, plan: query, portal: p.engineName(), fetching: true}}
-	p.runner = c
-	s.portals[name], s.begin().declared = p, true
+	p := a.newPortal(q.Command, q.plan.Fields)
+	c := &cursor{streamed: streamed{a: a, query: q, portal: p.engineName(), fetching: true}}
+	p.runner, a.Portals[name] = c, p
 	// The search starts now, since a cursor sees the table as it was when declared.
 	if err := c.start(ctx); err != nil {
-		s.closePortal(name)
+		a.Close(name)
 		return err
 	}
-	c.feed.pause(suspendedPatience)
+	c.search.Pause(supply.SuspendedPatience)
 	return nil
 }
 
 // openFetch returns nil for a cursor of the engine's.
-func (s *session) openFetch(cmd *command) (*portal, error) {
-	of, c := s.cursor(cmd.stmt.Label)
+func (a *Answerer) openFetch(cmd *Command) (*Portal, error) {
+	of, c := a.cursor(cmd.Stmt.Label)
 	if c == nil {
-		return nil, nil
+		return nil, a.Tx.Resume(cmd.Stmt.Label)
 	}
-	if s.link.state().status == failedBlock {
-		return nil, errAborted
+	if a.Engine.Link.State().Status == link.FailedBlock {
+		return nil, pgerr.ErrAborted
 	}
 	var fields *pgproto3.RowDescription
-	if !cmd.stmt.Fetch.Ismove {
-		fields = &pgproto3.RowDescription{Fields: slices.Clone(of.fields.Fields)}
+	if !cmd.Stmt.Fetch.Ismove {
+		fields = &pgproto3.RowDescription{Fields: slices.Clone(of.Fields.Fields)}
 		for i := range fields.Fields {
-			fields.Fields[i].Format = formatOf(cmd.results, i)
+			fields.Fields[i].Format = wire.FormatOf(cmd.Results, i)
 		}
 	}
-	p := s.newPortal(cmd, fields)
-	fetch := s.once(p, func(ctx context.Context, out rowFunc) (string, error) {
-		if s.portals[cmd.stmt.Label] != of {
-			return "", newError(codeNoCursor, "cursor %q does not exist", cmd.stmt.Label)
+	p := a.newPortal(cmd, fields)
+	fetch := a.once(p, func(ctx context.Context, out link.RowFunc) (string, error) {
+		if a.Portals[cmd.Stmt.Label] != of {
+			return "", pgerr.New(pgerr.NoCursor, "cursor %q does not exist", cmd.Stmt.Label)
 		}
-		if _, err := s.lookup(cmd); err != nil { // for the statement's timeout
+		if _, err := a.Stubs.Lookup(); err != nil { // for the statement's timeout
 			return "", err
 		}
-		c.results = cmd.results
-		tag, err := c.fetch(ctx, cmd.stmt.Fetch, out)
-		of.cmd.trace.count(tag)
+		c.results = cmd.Results
+		tag, err := c.fetch(ctx, cmd.Stmt.Fetch, out)
+		of.Trace.Count(tag)
 		if err != nil { // rows may have been lost, so the decoy answers from now on
-			s.audit(of.cmd.trace, err)
-			s.closePortal(cmd.stmt.Label)
+			of.Trace.End(err)
+			a.Close(cmd.Stmt.Label)
 		}
 		return tag, err
 	})
@@ -125,7 +147,7 @@ func (s *session) openFetch(cmd *command) (*portal, error) {
 	return p, nil
 }
 
-func (c *cursor) fetch(ctx context.Context, how *pg.FetchStmt, out rowFunc) (string, error) {
+func (c *cursor) fetch(ctx context.Context, how *pg.FetchStmt, out link.RowFunc) (string, error) {
 	skip, count := int64(0), how.HowMany
 	switch {
 	case how.Direction == pg.FetchDirection_FETCH_BACKWARD:
@@ -136,7 +158,7 @@ func (c *cursor) fetch(ctx context.Context, how *pg.FetchStmt, out rowFunc) (str
 		skip, count = count-1-c.position, 1
 	}
 	if skip < 0 || count < 0 || count == 0 && c.position > 0 {
-		return "", newError(codeWrongState, "cursor can only scan forward").hint("Declare it with SCROLL option to enable backward scan.")
+		return "", pgerr.New(pgerr.WrongState, "cursor can only scan forward").WithHint("Declare it with SCROLL option to enable backward scan.")
 	}
 	verb, drop := "FETCH ", func([]byte) error { return nil }
 	if how.Ismove {
@@ -154,12 +176,13 @@ func (c *cursor) fetch(ctx context.Context, how *pg.FetchStmt, out rowFunc) (str
 }
 
 // closeCursor runs CLOSE.
-func (s *session) closeCursor(_ context.Context, cmd *command) (string, error) {
-	tag, err := cmd.relay()
-	if err == nil && cmd.stmt.Label == "" {
-		s.closePortalsAfter(0)
+func (a *Answerer) closeCursor(_ context.Context, cmd *Command) (string, error) {
+	tag, err := cmd.Relay()
+	if err == nil && cmd.Stmt.Label == "" {
+		a.CloseAfter(0)
 	} else if err == nil {
-		s.closePortal(cmd.stmt.Label)
+		a.Tx.Drop(cmd.Stmt.Label)
+		a.Close(cmd.Stmt.Label)
 	}
 	return tag, err
 }

@@ -1,18 +1,21 @@
-package proxy
+package answer
 
 import (
 	"bytes"
 	"context"
 	"strconv"
 	"strings"
+
+	"github.com/pgslrq/pgslrq/internal/sql/link"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
 )
 
 // A once does all its work at the first run, and holds the rows for that and
 // later ones.
 type once struct {
-	s      *session
-	portal *portal
-	work   func(ctx context.Context, out rowFunc) (string, error)
+	a      *Answerer
+	portal *Portal
+	work   func(ctx context.Context, out link.RowFunc) (string, error)
 	direct bool // its rows are ready for the client, and are held only for a limit
 
 	started, running bool
@@ -21,15 +24,15 @@ type once struct {
 	tag              string
 }
 
-func (s *session) once(p *portal, work func(context.Context, rowFunc) (string, error)) *once {
-	return &once{s: s, portal: p, work: work}
+func (a *Answerer) once(p *Portal, work func(context.Context, link.RowFunc) (string, error)) *once {
+	return &once{a: a, portal: p, work: work}
 }
 
-func (o *once) run(ctx context.Context, limit int, out rowFunc) (string, error) {
-	hasRows := o.portal.fields != nil
+func (o *once) run(ctx context.Context, limit int, out link.RowFunc) (string, error) {
+	hasRows := o.portal.Fields != nil
 	switch {
 	case o.started && !hasRows:
-		return "", newError(codeWrongState, "portal cannot be run")
+		return "", pgerr.New(pgerr.WrongState, "portal cannot be run")
 	case o.started:
 	case o.direct && limit == 0:
 		err := o.start(ctx, out)
@@ -57,17 +60,17 @@ func (o *once) run(ctx context.Context, limit int, out rowFunc) (string, error) 
 	return o.tag, nil
 }
 
-func (o *once) start(ctx context.Context, out rowFunc) (err error) {
-	cmd := o.portal.cmd
-	recode := o.portal.fields != nil && !o.direct && !cmd.internal && o.s.foreign()
+func (o *once) start(ctx context.Context, out link.RowFunc) (err error) {
+	cmd := o.portal.Command
+	recode := o.portal.Fields != nil && !o.direct && !cmd.internal && o.a.Engine.Foreign()
 	if recode {
-		cmd.alone = false // a row that cannot be converted must stop the commit
+		cmd.Alone = false // a row that cannot be converted must stop the commit
 	}
 	o.started, o.running = true, true
 	o.tag, err = o.work(ctx, out)
 	o.running = false
 	if err == nil && recode {
-		err = o.s.recodeRows(o.rows, o.portal.fields.Fields)
+		err = o.a.Engine.RecodeRows(o.rows, o.portal.Fields.Fields)
 	}
 	return err
 }
@@ -78,9 +81,8 @@ func (o *once) hold(row []byte) error {
 		o.rows, o.size = nil, 0
 		return nil
 	}
-	limit := o.s.server.cfg.MaxHeldBytes
-	if o.size += len(row); o.size > limit {
-		return errTooManyRows(limit)
+	if o.size += len(row); o.size > o.a.Supplier.MaxHeld {
+		return o.a.Supplier.ErrTooManyRows()
 	}
 	o.rows = append(o.rows, bytes.Clone(row))
 	return nil

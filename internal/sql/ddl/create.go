@@ -1,9 +1,8 @@
-package proxy
+package ddl
 
 import (
 	"cmp"
 	"context"
-	"encoding/hex"
 	"errors"
 	"slices"
 	"strconv"
@@ -11,201 +10,233 @@ import (
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
+	"github.com/pgslrq/pgslrq/internal/sql/link"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
+	"github.com/pgslrq/pgslrq/internal/sql/plan"
+	"github.com/pgslrq/pgslrq/internal/sql/schema"
+	"github.com/pgslrq/pgslrq/internal/sql/splice"
 	"github.com/pgslrq/pgslrq/internal/sql/sqltype"
-	"github.com/pgslrq/pgslrq/slrq"
+	"github.com/pgslrq/pgslrq/internal/sql/statement"
+	"github.com/pgslrq/pgslrq/internal/sql/stubs"
+	"github.com/pgslrq/pgslrq/internal/sql/txn"
+	"github.com/pgslrq/pgslrq/internal/sql/wire"
+	"github.com/pgslrq/pgslrq/internal/sql/write"
 )
 
-// shapeTable is an empty table that gives CREATE TABLE AS its columns.
-var shapeTable = sqlrewrite.Name{Schema: "pg_temp", Relation: "pgslrq_shape"}
+// A Query runs a statement, and gives out its rows in binary.
+type Query func(ctx context.Context, req plan.Request, out link.RowFunc) error
 
-// createTable runs CREATE TABLE … USING slrq. The client's role makes the stub, so
-// the engine checks the privilege and the definition.
-func (s *session) createTable(ctx context.Context, cmd *command) (string, error) {
-	stmt := cmd.stmt
-	s.server.catalog.catchUp(ctx, false) // another proxy may have taken the name
-	env, err := s.lookup(cmd)
-	if err != nil {
-		return "", err
+// Encrypts returns the session's settings if a CREATE TABLE, a CREATE TABLE AS or a
+// SELECT INTO makes an encrypted table, and otherwise nil.
+func (r *Runner) Encrypts(stmt *statement.Statement) (*stubs.Environment, error) {
+	if method := stmt.Method(); method != "" && !statement.Encrypts(method) {
+		return nil, nil
 	}
-	tag := "CREATE TABLE"
+	env, err := r.Stubs.Lookup()
+	if err != nil || !statement.Encrypts(cmp.Or(stmt.Method(), env.Method)) {
+		return nil, err
+	}
+	return env, nil
+}
+
+// Create makes an encrypted table. inner is the query after AS, if there is one. The
+// client's role makes the stub, so the engine checks the privilege and the definition.
+func (r *Runner) Create(ctx context.Context, cmd Command, env *stubs.Environment, inner plan.Request, run Query) (string, error) {
+	stmt, tag := cmd.Stmt, "CREATE TABLE"
 	if stmt.Inner != nil {
 		tag = "CREATE TABLE AS"
 	}
 	name := stmt.Target
-	name.Schema = cmp.Or(name.Schema, env.Schema)
-	cmd.trace.tables = append(cmd.trace.tables, tableName(name.Schema, name.Relation))
-	if err := cmp.Or(env.usable(), env.writable(tag)); err != nil {
+	if name.Schema = cmp.Or(name.Schema, env.Schema); stmt.Temporary() {
+		name.Schema = cmp.Or(stmt.Target.Schema, "pg_temp")
+	}
+	cmd.Trace.Touch(schema.Label(name.Schema, name.Relation))
+	create, err := stmt.Encrypted()
+	if err = cmp.Or(err, env.Usable(), env.Writable(tag)); err != nil {
 		return "", err
 	}
 	if name.Schema == "" {
-		return "", newError(codeNoSchema, "no schema has been selected to create in")
+		return "", pgerr.New(pgerr.NoSchema, "no schema has been selected to create in")
 	}
-	if env, err = s.lookup(cmd, name); err != nil {
-		return "", err
+	r.Stubs.Catalog.CatchUp(ctx, false) // another proxy may have taken the name
+	if skip, err := r.exists(stmt, name); skip || err != nil {
+		return tag, err
 	}
-	if env.Relations[0].encrypted() && stmt.IfExists {
-		s.client.write(newError(codeDuplicateTable, "relation %q already exists, skipping", name.Relation).at("NOTICE"))
-		return tag, nil
-	}
-	if env.Relations[0] != nil {
-		taken := newError(codeDuplicateTable, "relation %q already exists", name.Relation)
-		if stmt.IfExists { // the caller would go on to fill it with plaintext
-			taken.Detail = "It is not an encrypted table."
-		}
-		return "", taken
-	}
-
 	if stmt.Inner != nil {
-		return s.createTableAs(ctx, cmd, env, name)
-	}
-	if err := s.execAloud(stmt.Create.StubSQL); err != nil {
-		return "", err
-	}
-	oid, meta, err := s.define(name)
-	if err != nil {
-		return "", err
-	}
-	id, err := s.createAtDSP(ctx, env, meta, stmt.Create)
-	if err != nil {
-		return "", err
-	}
-	return tag, s.register(oid, id, meta.marshal())
-}
-
-// createTableAs makes the stub last, so that it cannot hide a table that the
-// query reads.
-func (s *session) createTableAs(ctx context.Context, cmd *command, env *environment, name sqlrewrite.Name) (string, error) {
-	create, inner := cmd.stmt.Create, cmd.inner(allBinary)
-	shape := inner.call
-	shape.sql = "CREATE TABLE " + shapeTable.String() + columnList(create.Columns) + " AS " + inner.sql + "\nWITH NO DATA"
-	if err := s.run(new(reply), shape); err != nil {
-		return "", unplaced(err)
-	}
-	_, meta, err := s.define(shapeTable)
-	if err != nil {
-		return "", err
-	}
-	meta.Schema, meta.Name = name.Schema, name.Relation
-	// A trial of the stub finds a missing privilege before any search.
-	if err := s.exec("DROP TABLE "+shapeTable.String(), meta.stubSQL(), "DROP FOREIGN TABLE "+name.String()); err != nil {
-		return "", err
-	}
-	id, err := s.createAtDSP(ctx, env, meta, create)
-	if err != nil {
-		return "", err
-	}
-	tag := "CREATE TABLE AS"
-	if !create.NoData {
-		w := newWriter(s.tx, meta)
-		if err := s.fill(ctx, w, inner); err != nil {
+		if inner, err = r.shield(inner, name.Relation); err != nil {
 			return "", err
 		}
-		tag = "SELECT " + strconv.FormatInt(w.written, 10)
 	}
 
-	if err := s.exec(meta.stubSQL()); err != nil {
+	if err := r.Stubs.Manage(0, stubs.AllowCreate); err != nil {
 		return "", err
 	}
-	oid, made, err := s.define(name)
+	made, err := r.pass(cmd, create.StubSQL)
 	if err != nil {
 		return "", err
 	}
-	if !slices.Equal(made.Columns, meta.Columns) {
-		return "", errors.New("the search_path changes the meaning of a column's type")
+	oid, found, err := r.index(name, create.RangeColumns)
+	if err != nil {
+		return "", err
 	}
-	return tag, s.register(oid, id, meta.marshal())
+	tx, target, id, err := r.createAtDSP(ctx, env, oid, found, create)
+	if err != nil {
+		return "", err
+	}
+	if err := cmp.Or(r.Stubs.Attach(oid, id, target.Table.Marshal()), r.Stubs.Manage(0, stubs.Close)); err != nil {
+		return "", err
+	}
+	if stmt.Inner == nil || create.NoData {
+		return made, nil
+	}
+	w := r.Writes.NewWriter(tx, target)
+	defer w.Close()
+	if err := r.fill(ctx, w, target, inner, run); err != nil {
+		return "", err
+	}
+	return "SELECT " + strconv.FormatInt(w.Rows(), 10), w.Finish(ctx)
+}
+
+// exists reports whether IF NOT EXISTS skips the statement.
+func (r *Runner) exists(stmt *statement.Statement, name statement.Name) (skip bool, err error) {
+	env, err := r.Stubs.Lookup(name)
+	if err != nil || env.Relations[0] == nil {
+		return false, err
+	}
+	if env.Relations[0].Encrypted() && stmt.IfExists {
+		r.Engine.Client().Write(wire.Report(pgerr.New(pgerr.DuplicateTable, "relation %q already exists, skipping", name.Relation), "NOTICE"))
+		return true, nil
+	}
+	taken := pgerr.New(pgerr.DuplicateTable, "relation %q already exists", name.Relation)
+	if stmt.IfExists { // the caller would go on to fill it with plaintext
+		taken.Detail = "It is not an encrypted table."
+	}
+	return false, taken
+}
+
+// shield qualifies the names in a query that the new table would otherwise hide.
+func (r *Runner) shield(query plan.Request, name string) (plan.Request, error) {
+	bare := statement.Name{Relation: name}
+	if !slices.Contains(query.Stmt.Names, bare) {
+		return query, nil
+	}
+	env, err := r.Stubs.Lookup(bare)
+	if err != nil || env.Relations[0] == nil {
+		return query, err
+	}
+	var edits []lex.Edit
+	ts := query.Stmt.Tokens
+	for _, ref := range query.Stmt.Uses.Refs {
+		if ref.Name == bare {
+			edits = append(edits, lex.Before(ts[ts.Index(ref.Node.Location)], " "+lex.QuoteIdent(env.Relations[0].Schema)+"."))
+		}
+	}
+	stmt, err := statement.Parse(lex.Apply(query.Stmt.SQL, ts, edits...).SQL)
+	if err != nil {
+		return query, err
+	}
+	return query.Derive(stmt, pgerr.Nowhere), nil
+}
+
+// index gives a new stub the index that its range columns are short for, and reads its definition.
+func (r *Runner) index(name statement.Name, columns []string) (oid uint32, found *stubs.Inspection, err error) {
+	names := []statement.Name{name}
+	for n := range 10 {
+		names = append(names, statement.Name{Schema: name.Schema, Relation: schema.RangeIndexName(name.Relation, n)})
+	}
+	env, err := r.Stubs.Lookup(names...)
+	if err != nil {
+		return 0, nil, err
+	}
+	if env.Relations[0] == nil {
+		return 0, nil, errors.New("the table was made in another schema than was expected")
+	}
+	oid = env.Relations[0].OID
+	if found, err = r.Stubs.Inspect(oid, nil); err != nil || columns == nil {
+		return oid, found, err
+	}
+	for _, column := range columns {
+		i := found.Table.Column(column)
+		if i < 0 {
+			return 0, nil, pgerr.New(pgerr.NoColumn, "column %q named in range_columns does not exist", column)
+		}
+		if c := found.Table.Columns[i]; !sqltype.Indexable(c.TypeOID) {
+			return 0, nil, pgerr.New(pgerr.NotSupported, "column %q of type %s cannot be a range column", c.Name, c.Type).
+				WithHint("A range column holds numbers, dates, times, booleans, UUIDs or text.")
+		}
+	}
+	free := slices.Index(env.Relations[1:], nil)
+	if free < 0 {
+		free = int(oid)
+	}
+	if err := r.Engine.Exec("CREATE INDEX " + lex.QuoteIdent(schema.RangeIndexName(name.Relation, free)) + " ON " + name.String() + lex.ColumnList(columns)); err != nil {
+		return 0, nil, err
+	}
+	found, err = r.Stubs.Inspect(oid, nil)
+	return oid, found, err
+}
+
+// createAtDSP adds a table to the transaction.
+func (r *Runner) createAtDSP(ctx context.Context, env *stubs.Environment, oid uint32, found *stubs.Inspection, create *statement.Create,
+) (tx *txn.Transaction, target *splice.Relation, id string, err error) {
+	if !found.Permitted {
+		return nil, nil, "", pgerr.New(pgerr.NoPrivilege, "permission denied for foreign server slrq").WithHint("Making an encrypted table takes USAGE on it.")
+	}
+	t := found.Table
+	t.BucketSize, t.LeafSize = create.BucketSize, create.LeafSize
+	target = &splice.Relation{OID: oid, Table: t}
+	if target.Layout, err = t.Layout(); err == nil {
+		tx, _, err = r.Tx.Statement(env, true)
+	}
+	if err != nil {
+		return nil, nil, "", err
+	}
+	r.noteIdleIndexes(t, nil)
+	tx.Writes(t, target.Layout)
+	tx.Reshaped, tx.Resized = true, true
+	if err := tx.CreateTable(ctx, target.Layout.Spec()); err != nil {
+		return nil, nil, "", err
+	}
+	info, err := tx.Table(ctx, t.StoredName())
+	return tx, target, info.ID, err
 }
 
 // fill adds a query's rows to a new table.
-func (s *session) fill(ctx context.Context, w *writer, query *command) error {
-	insert := func(row []byte) error {
-		values, err := splitRow(row)
+func (r *Runner) fill(ctx context.Context, w *write.Writer, target *splice.Relation, query plan.Request, run Query) error {
+	columns := target.Table.Columns
+	if extras := target.Layout.Extras; len(extras) > 0 {
+		var names []string
+		for _, c := range columns {
+			names = append(names, c.Name)
+		}
+		stmt, err := statement.Parse("SELECT *, " + strings.Join(extras, ", ") + " FROM (" + query.Stmt.Tokens.In(query.Stmt.SQL) + ") AS q" + lex.ColumnList(names))
+		if err != nil {
+			return pgerr.Unplaced(err)
+		}
+		query = query.Derive(stmt, pgerr.Nowhere)
+	}
+	query.Results = wire.AllBinary
+	fields, err := r.Planner.Describe(query)
+	if err != nil {
+		return err
+	}
+	// The engine describes a domain as the type behind it.
+	if fields == nil || len(fields.Fields) != len(columns)+len(target.Layout.Extras) || !slices.EqualFunc(fields.Fields[:len(columns)], columns,
+		func(f pgproto3.FieldDescription, c schema.Column) bool {
+			return f.DataTypeOID == c.Local.OID || c.Local.OID != c.Local.Base
+		}) {
+		return errors.New("the query's columns changed while the table was being made")
+	}
+	extras := make([]sqltype.Value, len(target.Layout.Extras))
+	return run(ctx, query, func(row []byte) error {
+		values, err := wire.SplitRow(row)
 		if err != nil {
 			return err
 		}
-		return w.insert(ctx, values)
-	}
-	query.alone, query.internal = false, true
-	fields, err := s.describe(query)
-	if err != nil {
-		return err
-	}
-	if !hasTypes(fields, w.meta.Columns) {
-		return errors.New("the query's columns changed while the table was being made")
-	}
-	p, err := s.openQuery(ctx, query)
-	if err != nil {
-		return err
-	}
-	if p == nil {
-		return reposition(s.run(&reply{err: s.speakUTF8(), onRow: insert, onNotice: s.client.write}, query.call), query.place)
-	}
-	defer s.release(p)
-	_, err = p.run(ctx, 0, insert)
-	return err
-}
-
-// define reads a table's schema from the engine, and refuses one that another
-// engine could not make again.
-func (s *session) define(name sqlrewrite.Name) (oid uint32, meta *tableMeta, err error) {
-	var found struct {
-		OID        uint32
-		Definition *tableMeta
-		Unportable string
-	}
-	err = s.queryJSON(&found, textCall(`SELECT pg_catalog.json_build_object('oid', rel::pg_catalog.oid::pg_catalog.int8,
-		'definition', slrq.definition(rel), 'unportable', slrq.unportable(rel)) FROM pg_catalog.to_regclass($1) rel`, name.String()))
-	switch {
-	case err != nil:
-		return 0, nil, err
-	case found.Definition == nil:
-		return 0, nil, newError(codeNoTable, "relation %q does not exist", name.Relation)
-	case found.Unportable != "":
-		return 0, nil, sqlrewrite.Unsupported(found.Unportable,
-			"An encrypted table outlives its engine, so it may use only built-in types, functions and collations.")
-	}
-	meta = found.Definition
-	meta.Version, meta.KeyVersion = metaVersion, sqltype.KeyVersion
-	return found.OID, meta, nil
-}
-
-// createAtDSP completes meta, and adds the table to the transaction.
-func (s *session) createAtDSP(ctx context.Context, env *environment, meta *tableMeta, create *sqlrewrite.Create) (id string, err error) {
-	if strings.HasPrefix(meta.Schema, "pg_") || meta.Schema == "slrq" {
-		return "", newError(sqlrewrite.CodeUnsupported, "an encrypted table cannot be in schema %q", meta.Schema)
-	}
-	meta.RangeColumns = create.RangeColumns
-	for i, index := range meta.rangeIndexes() {
-		if index < 0 {
-			return "", newError(codeNoColumn, "column %q named in range_columns does not exist", meta.RangeColumns[i])
+		for i := range extras {
+			extras[i].Data = values[len(columns)+i]
 		}
-		if c := meta.Columns[index]; !sqltype.Indexable(c.TypeOID) {
-			return "", newError(sqlrewrite.CodeUnsupported, "column %q of type %s cannot be a range column", c.Name, c.Type).
-				hint("A range column holds numbers, dates, times, booleans, UUIDs or text.")
-		}
-	}
-	tx, name := s.snapshot(env), tableName(meta.Schema, meta.Name)
-	tx.wrote, tx.reshaped, tx.resized = true, true, true
-	err = tx.CreateTable(ctx, slrq.TableSpec{
-		Name: name, RangeColumns: len(meta.RangeColumns), BucketSize: create.BucketSize, LeafSize: create.LeafSize, Meta: meta.marshal(),
-	})
-	if err != nil {
-		return "", err
-	}
-	info, err := tx.Table(ctx, name)
-	return info.ID, err
-}
-
-// register makes a foreign table the stub of the table with the given id. With an
-// empty id it ends that, and the guard on it.
-func (s *session) register(oid uint32, id string, meta []byte) error {
-	token := `\x` + hex.EncodeToString(s.server.catalog.token(oid, id, meta))
-	return unplaced(s.run(new(reply), textCall("SELECT slrq.register($1, $2, $3, $4)", token, strconv.FormatUint(uint64(oid), 10), id, string(meta))))
-}
-
-func hasTypes(fields *pgproto3.RowDescription, columns []column) bool {
-	return fields != nil && slices.EqualFunc(fields.Fields, columns, func(f pgproto3.FieldDescription, c column) bool {
-		return f.DataTypeOID == c.TypeOID
+		return w.Insert(ctx, values[:len(columns)], extras)
 	})
 }

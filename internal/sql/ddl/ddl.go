@@ -1,198 +1,166 @@
-package proxy
+// Package ddl makes, alters and drops encrypted tables.
+//
+// The engine runs the client's statement on the stubs, so its checks and its errors are
+// PostgreSQL's own. The proxy then reads each stub's definition, and brings the DSP's
+// table to that, in the same transaction.
+package ddl
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
-	"strings"
 
-	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/sql/audit"
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
+	"github.com/pgslrq/pgslrq/internal/sql/link"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
+	"github.com/pgslrq/pgslrq/internal/sql/plan"
+	"github.com/pgslrq/pgslrq/internal/sql/splice"
+	"github.com/pgslrq/pgslrq/internal/sql/statement"
+	"github.com/pgslrq/pgslrq/internal/sql/stubs"
+	"github.com/pgslrq/pgslrq/internal/sql/supply"
+	"github.com/pgslrq/pgslrq/internal/sql/txn"
+	"github.com/pgslrq/pgslrq/internal/sql/write"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
-// utility runs any statement but a query, a COPY and a CREATE, whose names may be
-// of encrypted tables.
-func (s *session) utility(ctx context.Context, cmd *command) (string, error) {
-	stmt := cmd.stmt
-	env, err := s.lookup(cmd, stmt.Names...)
+// A Runner serves one session.
+type Runner struct {
+	Engine   *link.Engine
+	Stubs    *stubs.Session
+	Planner  plan.Planner
+	Supplier *supply.Supplier
+	Tx       *txn.Manager
+	Writes   *write.Runner
+}
+
+// A Command is a statement for a Runner.
+type Command struct {
+	plan.Request
+	// Relay has the engine run it unchanged, and outside a block if it stands alone.
+	Relay func() (tag string, err error)
+	Trace *audit.Trace
+}
+
+// Run runs a statement that makes no table, and is not a query or a COPY.
+func (r *Runner) Run(ctx context.Context, cmd Command) (string, error) {
+	stmt := cmd.Stmt
+	env, err := r.Stubs.Lookup(stmt.Names...)
 	if err != nil {
 		return "", err
 	}
-	var tables []*relation
-	var others []string
-	for i, r := range env.Relations {
-		if !r.encrypted() {
-			others = append(others, stmt.Names[i].String())
-		} else if !slices.ContainsFunc(tables, func(t *relation) bool { return t.OID == r.OID }) {
-			tables = append(tables, r)
+	var tables []*stubs.Relation
+	watched := false
+	for _, found := range env.Relations {
+		if found != nil && found.Indexed != "" {
+			if found, err = r.Stubs.Indexed(found); err != nil {
+				return "", err
+			}
+		}
+		if found.Encrypted() && !slices.ContainsFunc(tables, func(t *stubs.Relation) bool { return t.OID == found.OID }) {
+			tables = append(tables, found)
+		}
+		watched = watched || found != nil && found.View != nil
+	}
+	if method, moves := newMethod(stmt); moves && env.Relations[0] != nil && env.Relations[0].Encrypted() != statement.Encrypts(method) {
+		return r.move(ctx, cmd, env, env.Relations[0], method)
+	}
+	if stmt.Kind == statement.AlterType && env.Usable() == nil && !env.ReadOnly {
+		if tables, err = r.Stubs.Sharers(); err != nil {
+			return "", err
 		}
 	}
-	if len(tables) == 0 || stmt.Kind == sqlrewrite.Harmless {
-		if len(tables) > 0 || slices.ContainsFunc(env.Relations, func(r *relation) bool { return r != nil && r.View != "" }) {
-			s.begin().reshaped = true // it may make or rename a view over a stub
-			return s.passDDL(cmd)
-		}
-		return cmd.relay()
+	switch {
+	case len(tables) > 0 && stmt.Uses.ForeignKey:
+		return "", statement.ErrForeignKey
+	case len(tables) == 0 && !watched:
+		return cmd.Relay()
+	case len(tables) == 0 || stmt.Kind == statement.Other || stmt.Kind == statement.CreateTable:
+		r.Tx.Begin().Reshaped = true // it may make or rename a view over a stub
+		return r.pass(cmd, cmd.SQL)
 	}
-	if err := env.usable(); err != nil {
+	if err := env.Usable(); err != nil {
 		return "", err
 	}
-
 	switch stmt.Kind {
-	case sqlrewrite.Drop:
-		return "DROP TABLE", s.dropTables(ctx, stmt, env, tables, others)
-	case sqlrewrite.RenameTable, sqlrewrite.SetSchema:
-		return s.moveTable(ctx, cmd, env, tables[0])
-	case sqlrewrite.Reindex:
-		return "REINDEX", s.reindex(ctx, env, tables[0])
-	case sqlrewrite.Truncate, sqlrewrite.Vacuum:
-		if len(others) > 0 {
-			return "", sqlrewrite.Unsupported(cmd.trace.command+" together with other relations", "Give it a statement of its own.")
+	case statement.Vacuum:
+		tag, err := cmd.Relay()
+		if err == nil {
+			err = r.Stubs.Catalog.Sync(ctx, true)
 		}
-		if stmt.Kind == sqlrewrite.Truncate {
-			return "TRUNCATE TABLE", s.truncate(ctx, env, tables)
-		}
-		if stmt.Node.GetVacuumStmt().IsVacuumcmd {
-			return "VACUUM", s.server.catalog.sync(ctx, true)
-		}
-		return "ANALYZE", s.server.catalog.sync(ctx, true)
+		return tag, err
+	case statement.Reindex:
+		return "REINDEX", r.reindex(ctx, env, tables[0])
+	case statement.Truncate:
+		return r.truncate(ctx, cmd, env, tables)
 	}
-	return "", stmt.Refusal()
+	return r.alter(ctx, cmd, env, tables)
 }
 
-// passDDL runs a statement unchanged, but leaves its commit to the proxy.
-func (s *session) passDDL(cmd *command) (string, error) {
-	r := &reply{onNotice: s.client.write}
-	err := s.run(r, cmd.call)
-	return r.tag, err
+// pass runs SQL in the statement's place, but leaves its commit to the proxy.
+func (r *Runner) pass(cmd Command, sql string) (string, error) {
+	tag, err := r.Engine.Aloud(cmd.With(sql))
+	if sql != cmd.SQL {
+		err = pgerr.Unplaced(err)
+	}
+	return tag, err
 }
 
-// comment runs COMMENT ON TABLE, which the engine refuses for a foreign table.
-func (s *session) comment(_ context.Context, cmd *command) (string, error) {
-	node := cmd.stmt.Node.GetCommentStmt()
-	parts := []string{"", ""}
-	for _, part := range node.GetObject().GetList().GetItems() {
-		parts = append(parts, part.GetString_().GetSval())
+func (r *Runner) truncate(ctx context.Context, cmd Command, env *stubs.Environment, tables []*stubs.Relation) (string, error) {
+	if err := env.Writable("TRUNCATE TABLE"); err != nil {
+		return "", err
 	}
-	parts = parts[len(parts)-3:]
-	env, err := s.lookup(cmd, sqlrewrite.Name{Database: parts[0], Schema: parts[1], Relation: parts[2]})
+	var edits []lex.Edit
+	for _, ref := range cmd.Stmt.Uses.Refs {
+		if env.Relations[slices.Index(cmd.Stmt.Names, ref.Name)].Encrypted() {
+			edits = append(edits, splice.Only(cmd.Stmt, ref))
+		}
+	}
+	for _, t := range tables {
+		if err := r.Stubs.Manage(t.OID, stubs.AllowChange); err != nil {
+			return "", err
+		}
+	}
+	tag, err := r.pass(cmd, lex.Apply(cmd.SQL, cmd.Stmt.Tokens, edits...).SQL)
 	if err != nil {
 		return "", err
 	}
-	t := env.Relations[0]
-	if !t.encrypted() {
-		return cmd.relay()
+	tx, _, err := r.Tx.Statement(env, true)
+	for _, t := range tables {
+		if err == nil {
+			err = t.Confirm(ctx, tx.Tx)
+		}
+		if err != nil {
+			return "", err
+		}
+		tx.Writes(t.Table, t.Layout)
+		tx.Resized, err = true, tx.Truncate(ctx, t.Table.StoredName())
 	}
-	if err := env.usable(); err != nil {
-		return "", err
-	}
-	return "COMMENT", s.exec("COMMENT ON FOREIGN TABLE " + qualified(t.Schema, t.Name) + " IS " + quoteLiteral(node.Comment))
+	return tag, cmp.Or(err, r.Stubs.Manage(0, stubs.Close))
 }
 
-func (s *session) dropTables(ctx context.Context, stmt *sqlrewrite.Statement, env *environment, tables []*relation, others []string) error {
-	if err := env.writable("DROP TABLE"); err != nil {
-		return err
-	}
-	var stubs []string
-	for _, t := range tables {
-		if err := s.register(t.OID, "", nil); err != nil {
-			return err
-		}
-		stubs = append(stubs, qualified(t.Schema, t.Name))
-	}
-	list := func(names []string) string {
-		text := strings.Join(names, ", ")
-		if stmt.IfExists {
-			text = "IF EXISTS " + text
-		}
-		if stmt.Cascade {
-			text += " CASCADE"
-		}
-		return text
-	}
-	// The engine checks ownership, and what depends on the stubs.
-	if err := s.execAloud("DROP FOREIGN TABLE " + list(stubs)); err != nil {
-		return rename(err, "foreign table ", "table ")
-	}
-	if len(others) > 0 {
-		if err := s.execAloud("DROP TABLE " + list(others)); err != nil {
-			return err
-		}
-	}
-	tx := s.snapshot(env)
-	tx.wrote, tx.reshaped = true, true
-	for _, t := range tables {
-		if err := tx.confirm(ctx, t); err != nil {
-			return err
-		}
-		if err := tx.DropTable(ctx, t.tableName()); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// moveTable runs ALTER TABLE … RENAME TO or SET SCHEMA.
-func (s *session) moveTable(ctx context.Context, cmd *command, env *environment, t *relation) (string, error) {
-	if err := env.writable("ALTER TABLE"); err != nil {
-		return "", err
-	}
-	if err := s.register(t.OID, "", nil); err != nil {
-		return "", err
-	}
-	tag, err := s.passDDL(cmd)
-	if err != nil {
-		return "", err
-	}
-	meta := *t.meta
-	if cmd.stmt.Kind == sqlrewrite.RenameTable {
-		meta.Name = cmd.stmt.Label
-	} else {
-		meta.Schema = cmd.stmt.Label
-	}
-	tx := s.snapshot(env)
-	tx.wrote, tx.reshaped = true, true
-	if err := tx.confirm(ctx, t); err != nil {
-		return "", err
-	}
-	if err := tx.AlterTable(ctx, t.tableName(), tableName(meta.Schema, meta.Name), meta.marshal()); err != nil {
-		return "", err
-	}
-	return tag, s.register(t.OID, t.TableID, meta.marshal())
-}
-
-func (s *session) truncate(ctx context.Context, env *environment, tables []*relation) error {
-	if err := env.writable("TRUNCATE TABLE"); err != nil {
-		return err
-	}
-	for _, t := range tables {
-		if err := s.require(t, "TRUNCATE", nil); err != nil {
-			return err
-		}
-	}
-	tx := s.snapshot(env)
-	tx.wrote, tx.resized = true, true
-	for _, t := range tables {
-		if err := tx.confirm(ctx, t); err != nil {
-			return err
-		}
-		if err := tx.Truncate(ctx, t.tableName()); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// reindex rebuilds the index of the committed rows. It changes no row, so it
+// reindex rebuilds the indexes of the committed rows. It changes no row, so it
 // stands outside the transaction.
-func (s *session) reindex(ctx context.Context, env *environment, t *relation) error {
-	if !t.Owned {
-		return newError(codeNoPrivilege, "must be owner of table %s", t.Name)
-	}
-	if err := s.snapshot(env).confirm(ctx, t); err != nil {
+func (r *Runner) reindex(ctx context.Context, env *stubs.Environment, t *stubs.Relation) error {
+	var allowed bool
+	if err := r.Engine.QueryJSON(&allowed, link.TextCall("SELECT pg_catalog.to_json(slrq.may_maintain($1))", fmt.Sprint(t.OID))); err != nil {
 		return err
 	}
-	if err := s.server.cfg.Client.Rebuild(ctx, t.tableName()); !errors.Is(err, slrq.ErrNoTable) {
+	if !allowed {
+		return pgerr.New(pgerr.NoPrivilege, "must be owner of table %s", t.Name)
+	}
+	_, version, _ := r.Tx.Statement(env, false)
+	view, err := version.View()
+	if err == nil {
+		err = t.Confirm(ctx, view)
+	}
+	if err != nil {
+		return err
+	}
+	defer r.Stubs.Catalog.Show(&stubs.Work{PID: r.Tx.PID, Tables: []string{t.Table.StoredName()}})()
+	if err := r.Tx.Client.Rebuild(ctx, t.Table.StoredName()); !errors.Is(err, slrq.ErrNoTable) {
 		return err
 	}
 	return nil // this transaction made the table, and its commit builds the index

@@ -1,40 +1,45 @@
-package sqlrewrite
+// Package lex cuts SQL into tokens as PostgreSQL does, and builds new SQL from runs
+// of them. It takes any text, and does not parse.
+package lex
 
 import (
 	"iter"
+	"slices"
 	"strings"
 	"unicode/utf8"
 )
 
-type tokenKind uint8
+// A Kind is a class of token.
+type Kind uint8
 
 const (
-	wordToken    tokenKind = iota // a keyword or a bare identifier
-	quotedToken                   // "identifier"
-	escapedToken                  // U&"identifier"
-	stringToken
-	numberToken
-	paramToken
-	operatorToken // :: too
-	punctToken
+	Word    Kind = iota // a keyword or a bare identifier
+	Quoted              // "identifier"
+	Escaped             // U&"identifier"
+	String
+	Number
+	Param
+	Operator // :: too
+	Punct
 )
 
-// A token is a piece of SQL text, as PostgreSQL cuts it with
+// A Token is a piece of SQL text, as PostgreSQL cuts it with
 // standard_conforming_strings on. Only runs of operator characters are cut
 // more coarsely.
-type token struct {
-	kind  tokenKind
+type Token struct {
+	Kind  Kind
 	label bool // a word after a dot or AS, where even a reserved one is a name
-	start int
-	text  string
+	Start int
+	Text  string
 }
 
-func (t token) end() int { return t.start + len(t.text) }
+// End is the offset after the token.
+func (t Token) End() int { return t.Start + len(t.Text) }
 
-// is reports whether t is one of the given keywords or marks.
-func (t token) is(words ...string) bool {
+// Is reports whether t is one of the given keywords or marks.
+func (t Token) Is(words ...string) bool {
 	for _, w := range words {
-		if len(t.text) == len(w) && !t.label && strings.EqualFold(t.text, w) {
+		if len(t.Text) == len(w) && !t.label && strings.EqualFold(t.Text, w) {
 			return true
 		}
 	}
@@ -44,18 +49,18 @@ func (t token) is(words ...string) bool {
 // maxIdentifier is the length to which PostgreSQL cuts a name.
 const maxIdentifier = 63
 
-// name returns the identifier that a word or a quoted token stands for.
-func (t token) name() string {
+// Name returns the identifier that a word or a quoted token stands for.
+func (t Token) Name() string {
 	var name string
-	if t.kind == quotedToken {
-		name = strings.ReplaceAll(strings.TrimSuffix(t.text[1:], `"`), `""`, `"`)
+	if t.Kind == Quoted {
+		name = strings.ReplaceAll(strings.TrimSuffix(t.Text[1:], `"`), `""`, `"`)
 	} else {
 		name = strings.Map(func(r rune) rune {
 			if 'A' <= r && r <= 'Z' {
 				return r + 'a' - 'A'
 			}
 			return r
-		}, t.text)
+		}, t.Text)
 	}
 	if len(name) <= maxIdentifier {
 		return name
@@ -70,15 +75,42 @@ func (t token) name() string {
 // QuoteIdent quotes a name for use in SQL.
 func QuoteIdent(name string) string { return `"` + strings.ReplaceAll(name, `"`, `""`) + `"` }
 
-// lex yields the tokens of any text. What is left open runs to the end.
-func lex(sql string) iter.Seq[token] {
-	return func(yield func(token) bool) {
-		var prev token
-		for i := skipBlanks(sql, 0); i < len(sql); i = skipBlanks(sql, prev.end()) {
+// QuoteLiteral quotes a string, whatever standard_conforming_strings is.
+func QuoteLiteral(text string) string {
+	quoted := "'" + strings.ReplaceAll(text, "'", "''") + "'"
+	if strings.Contains(text, `\`) {
+		return "E" + strings.ReplaceAll(quoted, `\`, `\\`)
+	}
+	return quoted
+}
+
+// ColumnList quotes names, in parentheses after a space. It is empty for none.
+func ColumnList(names []string) string {
+	if len(names) == 0 {
+		return ""
+	}
+	quoted := make([]string, len(names))
+	for i, name := range names {
+		quoted[i] = QuoteIdent(name)
+	}
+	return " (" + strings.Join(quoted, ", ") + ")"
+}
+
+// All returns the tokens of any text.
+func All(sql string) Tokens { return slices.Collect(Scan(sql)) }
+
+// IsName reports whether t is a word or a quoted identifier.
+func (t Token) IsName() bool { return t.Kind == Word || t.Kind == Quoted }
+
+// Scan yields the tokens of any text. What is left open runs to the end.
+func Scan(sql string) iter.Seq[Token] {
+	return func(yield func(Token) bool) {
+		var prev Token
+		for i := skipBlanks(sql, 0); i < len(sql); i = skipBlanks(sql, prev.End()) {
 			kind, end := scanToken(sql, i)
-			t := token{kind: kind, start: i, text: sql[i:end]}
+			t := Token{Kind: kind, Start: i, Text: sql[i:end]}
 			// After AS, the words that open a query are keywords.
-			t.label = kind == wordToken && (prev.is(".") || prev.is("as") && !t.is("select", "with", "values", "table", "insert", "update", "delete", "merge", "execute"))
+			t.label = kind == Word && (prev.Is(".") || prev.Is("as") && !t.Is("select", "with", "values", "table", "insert", "update", "delete", "merge", "execute"))
 			if !yield(t) {
 				return
 			}
@@ -140,65 +172,71 @@ func skipComment(sql string, i int) (end int, closed bool) {
 
 func isOperator(c byte) bool { return strings.IndexByte("+-*/<>=~!@#%^&|`?", c) >= 0 }
 
-func scanToken(sql string, i int) (kind tokenKind, end int) {
+func scanToken(sql string, i int) (kind Kind, end int) {
 	rest := sql[i:]
 	switch c := rest[0]; {
 	case c == '\'':
-		return stringToken, skipString(sql, i, false)
+		return String, skipString(sql, i, false)
 	case c == '"':
-		return quotedToken, skipQuoted(sql, i, false)
+		return Quoted, skipQuoted(sql, i, false)
 	case c|0x20 == 'e' && strings.HasPrefix(rest[1:], "'"):
-		return stringToken, skipString(sql, i+1, true)
+		return String, skipString(sql, i+1, true)
 	case c|0x20 == 'u' && strings.HasPrefix(rest[1:], `&"`):
-		return escapedToken, skipQuoted(sql, i+2, false)
+		return Escaped, skipQuoted(sql, i+2, false)
 	case isLetter(c):
-		return wordToken, skipWhile(sql, i, func(c byte) bool { return isLetter(c) || isDigit(c) || c == '$' })
+		return Word, skipWhile(sql, i, func(c byte) bool { return isLetter(c) || isDigit(c) || c == '$' })
 	case isDigit(c), c == '.' && len(rest) > 1 && isDigit(rest[1]):
-		return numberToken, skipNumber(sql, i)
+		return Number, skipNumber(sql, i)
 	case c == '$':
 		return scanDollar(sql, i)
 	case strings.HasPrefix(rest, "::"):
-		return operatorToken, i + 2
+		return Operator, i + 2
 	case strings.HasPrefix(rest, "/*"):
-		return stringToken, len(sql)
+		return String, len(sql)
 	case isOperator(c):
 		end = i + 1
 		for end < len(sql) && isOperator(sql[end]) && !strings.HasPrefix(sql[end:], "--") && !strings.HasPrefix(sql[end:], "/*") {
 			end++
 		}
-		return operatorToken, end
+		return Operator, end
 	}
-	return punctToken, i + 1
+	return Punct, i + 1
 }
 
+// isGrouped takes the underscores that a number may have from PostgreSQL 16 on.
+func isGrouped(c byte) bool { return isDigit(c) || c == '_' }
+
 func skipNumber(sql string, i int) int {
-	i = skipWhile(sql, i, isDigit)
+	if len(sql) > i+2 && sql[i] == '0' && strings.IndexByte("xob", sql[i+1]|0x20) >= 0 {
+		return skipWhile(sql, i+2, func(c byte) bool { return isGrouped(c) || 'a' <= c|0x20 && c|0x20 <= 'f' })
+	}
+	i = skipWhile(sql, i, isGrouped)
 	if strings.HasPrefix(sql[i:], ".") {
-		i = skipWhile(sql, i+1, isDigit)
+		i = skipWhile(sql, i+1, isGrouped)
 	}
 	if i+1 < len(sql) && sql[i]|0x20 == 'e' {
 		exponent := i + 1
 		if sql[exponent] == '+' || sql[exponent] == '-' {
 			exponent++
 		}
-		if end := skipWhile(sql, exponent, isDigit); end > exponent {
+		if end := skipWhile(sql, exponent, isGrouped); end > exponent {
 			return end
 		}
 	}
 	return i
 }
 
-func scanDollar(sql string, i int) (kind tokenKind, end int) {
+func scanDollar(sql string, i int) (kind Kind, end int) {
 	if end = skipWhile(sql, i+1, isDigit); end > i+1 {
-		return paramToken, end
+		return Param, end
 	}
 	end = skipWhile(sql, i+1, func(c byte) bool { return isLetter(c) || isDigit(c) })
 	if !strings.HasPrefix(sql[end:], "$") {
-		return punctToken, i + 1
+		return Punct, i + 1
 	}
 	tag := sql[i : end+1]
 	_, after, _ := strings.Cut(sql[end+1:], tag)
-	return stringToken, len(sql) - len(after)
+	return String, len(sql) - len(after)
 }
 
 // skipQuoted passes the text between the quote at i and its mate.

@@ -1,8 +1,10 @@
-package sqlrewrite
+package lex
 
 import (
 	"strings"
 	"unicode/utf8"
+
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
 )
 
 // The limits of a statement that is parsed.
@@ -19,8 +21,8 @@ const (
 // match is true. If not, the statement names nothing of that name. It takes any
 // text, in linear time, and does not parse. Keywords reach match too, in lower case.
 func Mentions(sql string, match func(name string) bool) bool {
-	for t := range lex(sql) {
-		if t.kind == escapedToken || (t.kind == wordToken || t.kind == quotedToken) && match(t.name()) {
+	for t := range Scan(sql) {
+		if t.Kind == Escaped || (t.Kind == Word || t.Kind == Quoted) && match(t.Name()) {
 			return true
 		}
 	}
@@ -30,10 +32,10 @@ func Mentions(sql string, match func(name string) bool) bool {
 // FirstWord returns, in lower case, the keyword that opens a statement, after
 // any parentheses. It does not parse.
 func FirstWord(sql string) string {
-	for t := range lex(sql) {
-		if t.kind == wordToken {
-			return t.name()
-		} else if !t.is("(", ";") {
+	for t := range Scan(sql) {
+		if t.Kind == Word {
+			return t.Name()
+		} else if !t.Is("(", ";") {
 			break
 		}
 	}
@@ -53,30 +55,30 @@ func Split(sql string) []Piece {
 		pieces         []Piece
 		start, offset  int
 		parens, blocks int // blocks counts BEGIN ATOMIC and the CASEs inside it
-		first, prev    token
+		first, prev    Token
 	)
 	emit := func(end int) {
-		if first.text != "" {
+		if first.Text != "" {
 			pieces = append(pieces, Piece{sql[start:end], offset})
 		}
 		offset += utf8.RuneCountInString(sql[start:end]) + 1
-		start, first = end+1, token{}
+		start, first = end+1, Token{}
 	}
-	for t := range lex(sql) {
+	for t := range Scan(sql) {
 		switch {
-		case t.is(";") && parens <= 0 && blocks == 0:
-			emit(t.start)
+		case t.Is(";") && parens <= 0 && blocks == 0:
+			emit(t.Start)
 			continue
-		case t.is("("):
+		case t.Is("("):
 			parens++
-		case t.is(")"):
+		case t.Is(")"):
 			parens--
-		case t.is("atomic") && prev.is("begin") && first.is("create") && parens == 0, t.is("case") && blocks > 0:
+		case t.Is("atomic") && prev.Is("begin") && first.Is("create") && parens == 0, t.Is("case") && blocks > 0:
 			blocks++
-		case t.is("end") && blocks > 0:
+		case t.Is("end") && blocks > 0:
 			blocks--
 		}
-		if prev = t; first.text == "" {
+		if prev = t; first.Text == "" {
 			first = t
 		}
 	}
@@ -84,30 +86,30 @@ func Split(sql string) []Piece {
 	return pieces
 }
 
-// tokenize refuses a text that would be too much for the parser, which
+// Tokenize refuses a text that would be too much for the parser, which
 // recurses in C without a check.
-func tokenize(sql string) (tokens, error) {
+func Tokenize(sql string) (Tokens, error) {
 	if len(sql) > MaxStatementSize {
-		return nil, tooLarge(errorf(codeTooLarge, "statement is longer than %d bytes", MaxStatementSize))
+		return nil, tooLarge(pgerr.New(pgerr.LimitExceeded, "statement is longer than %d bytes", MaxStatementSize))
 	}
 	if !utf8.ValidString(sql) || strings.IndexByte(sql, 0) >= 0 {
-		return nil, errorf(codeEncoding, `invalid byte sequence for encoding "UTF8"`)
+		return nil, pgerr.New(pgerr.Encoding, `invalid byte sequence for encoding "UTF8"`)
 	}
-	var ts tokens
-	for t := range lex(sql) {
+	var ts Tokens
+	for t := range Scan(sql) {
 		if ts = append(ts, t); len(ts) > MaxTokens {
-			return nil, tooLarge(errorf(codeTooLarge, "statement has more than %d tokens", MaxTokens))
+			return nil, tooLarge(pgerr.New(pgerr.LimitExceeded, "statement has more than %d tokens", MaxTokens))
 		}
 	}
 	if depth(ts) > MaxDepth {
-		err := errorf(codeTooComplex, "statement is nested more than %d levels deep", MaxDepth)
+		err := pgerr.New(pgerr.TooComplex, "statement is nested more than %d levels deep", MaxDepth)
 		err.Hint = "Write a long chain of operators or set operations as a list: IN, VALUES or an array."
 		return nil, err
 	}
 	return ts, nil
 }
 
-func tooLarge(err *Error) *Error {
+func tooLarge(err *pgerr.Error) *pgerr.Error {
 	err.Hint = "Send the values as parameters or by COPY, or split the statement."
 	return err
 }
@@ -127,7 +129,7 @@ func (l *level) endItem() { l.deepest, l.chain, l.inner = max(l.deepest, l.chain
 func (l *level) depth() int { return l.joins + max(l.deepest, l.chain+l.inner) }
 
 // depth bounds the parse tree's depth from above, up to a small factor.
-func depth(ts tokens) int {
+func depth(ts Tokens) int {
 	stack := []level{{}}
 	pop := func() {
 		closed, parent := stack[len(stack)-1], &stack[len(stack)-2]
@@ -136,32 +138,32 @@ func depth(ts tokens) int {
 	}
 	for _, t := range ts {
 		switch top := &stack[len(stack)-1]; {
-		case t.is("::"):
+		case t.Is("::"):
 			top.chain++
-		case t.kind == operatorToken:
-			top.chain += len(t.text) // +-+- is four operators
-		case t.is("(", "[", "case"):
-			stack = append(stack, level{isCase: t.is("case")})
-		case t.is("end") && top.isCase:
+		case t.Kind == Operator:
+			top.chain += len(t.Text) // +-+- is four operators
+		case t.Is("(", "[", "case"):
+			stack = append(stack, level{isCase: t.Is("case")})
+		case t.Is("end") && top.isCase:
 			pop()
-		case t.is(")", "]"):
+		case t.Is(")", "]"):
 			for stack[len(stack)-1].isCase {
 				pop()
 			}
 			if len(stack) > 1 {
 				pop()
 			}
-		case t.is("between"):
+		case t.Is("between"):
 			top.betweens++
 			top.chain++
-		case t.is("and") && top.betweens > 0:
+		case t.Is("and") && top.betweens > 0:
 			top.betweens--
-		case t.is(",", ";", "and", "or", "when", "then", "else"):
+		case t.Is(",", ";", "and", "or", "when", "then", "else"):
 			top.endItem()
-		case t.is("join", "union", "intersect", "except"):
+		case t.Is("join", "union", "intersect", "except"):
 			top.joins++
 			top.endItem()
-		case t.is("not", "is", "isnull", "notnull", "in", "like", "ilike", "similar", "escape", "collate", "at", "operator", "overlaps"):
+		case t.Is("not", "is", "isnull", "notnull", "in", "like", "ilike", "similar", "escape", "collate", "at", "operator", "overlaps"):
 			top.chain++
 		}
 	}

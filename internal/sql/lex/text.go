@@ -1,4 +1,4 @@
-package sqlrewrite
+package lex
 
 import (
 	"slices"
@@ -33,61 +33,81 @@ func (t Text) Position(position int) int {
 	return 0
 }
 
-// An edit replaces the source's bytes from start up to end.
-type edit struct {
-	start, end int
-	text       string
+// An Edit replaces the source's bytes from start up to end.
+type Edit struct {
+	Start, End int
+	Text       string
 }
 
-// A builder makes a Text of its own words and of edited runs of the source.
-type builder struct {
+// A Builder makes a Text of its own words and of edited runs of the source.
+type Builder struct {
 	source string
-	edits  []edit // in order
+	edits  []Edit // in order
 	out    strings.Builder
 	copies []copied
 }
 
-func newBuilder(source string, edits []edit) *builder {
-	slices.SortStableFunc(edits, func(a, b edit) int { return a.start - b.start })
-	return &builder{source: source, edits: edits}
+// NewBuilder returns a builder that applies the edits to what it copies.
+func NewBuilder(source string, edits []Edit) *Builder {
+	edits = slices.Clone(edits)
+	slices.SortStableFunc(edits, func(a, b Edit) int { return a.Start - b.Start })
+	return &Builder{source: source, edits: edits}
 }
 
-func (b *builder) write(parts ...string) {
+// Write adds words of the builder's own.
+func (b *Builder) Write(parts ...string) {
 	for _, part := range parts {
 		b.out.WriteString(part)
 	}
 }
 
-// copy writes a run of the source, with the edits that start in it.
-func (b *builder) copy(ts tokens) {
+// Copy writes a run of the source, with the edits that start in it.
+func (b *Builder) Copy(ts Tokens) {
 	if len(ts) == 0 {
 		return
 	}
-	from, to := ts[0].start, ts[len(ts)-1].end()
+	from, to := ts[0].Start, ts[len(ts)-1].End()
 	verbatim := func(end int) {
 		if from < end {
 			b.copies = append(b.copies, copied{b.out.Len(), from, end - from})
-			b.write(b.source[from:end])
+			b.Write(b.source[from:end])
 		}
 	}
-	first := sort.Search(len(b.edits), func(i int) bool { return b.edits[i].start >= from })
+	first := sort.Search(len(b.edits), func(i int) bool { return b.edits[i].Start >= from })
 	for _, e := range b.edits[first:] {
-		if e.start >= to {
+		if e.Start >= to {
 			break
 		}
-		verbatim(e.start)
-		b.write(e.text)
-		from = e.end
+		verbatim(e.Start)
+		b.Write(e.Text)
+		from = e.End
 	}
 	verbatim(to)
 }
 
-// clause writes a run after its keyword, unless the run is empty.
-func (b *builder) clause(keyword string, ts tokens) {
+// Clause writes a run after its keyword, unless the run is empty.
+func (b *Builder) Clause(keyword string, ts Tokens) {
 	if len(ts) > 0 {
-		b.write(keyword)
-		b.copy(ts)
+		b.Write(keyword)
+		b.Copy(ts)
 	}
 }
 
-func (b *builder) text() Text { return Text{b.out.String(), b.source, b.copies} }
+// Len is the size of the text so far.
+func (b *Builder) Len() int { return b.out.Len() }
+
+// Text returns what has been built.
+func (b *Builder) Text() Text { return Text{b.out.String(), b.source, b.copies} }
+
+// Replace returns the edit that puts text in the place of a run.
+func Replace(ts Tokens, text string) Edit { return Edit{ts[0].Start, ts[len(ts)-1].End(), text} }
+
+// Before returns the edit that puts text in front of a token.
+func Before(t Token, text string) Edit { return Edit{t.Start, t.Start, text} }
+
+// Apply returns a run of the source with the edits made.
+func Apply(source string, ts Tokens, edits ...Edit) Text {
+	b := NewBuilder(source, edits)
+	b.Copy(ts)
+	return b.Text()
+}

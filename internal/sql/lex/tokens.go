@@ -1,86 +1,86 @@
-package sqlrewrite
+package lex
 
 import (
 	"iter"
 	"sort"
 )
 
-// tokens is a run of consecutive tokens of one text.
-type tokens []token
+// Tokens is a run of consecutive tokens of one text.
+type Tokens []Token
 
-// at returns the zero token out of range, so that callers may look around freely.
-func (ts tokens) at(i int) token {
+// At returns the zero token out of range, so that callers may look around freely.
+func (ts Tokens) At(i int) Token {
 	if i < 0 || i >= len(ts) {
-		return token{kind: punctToken}
+		return Token{Kind: Punct}
 	}
 	return ts[i]
 }
 
-// from drops the first i tokens, or all if there are fewer.
-func (ts tokens) from(i int) tokens { return ts[min(i, len(ts)):] }
+// From drops the first i tokens, or all if there are fewer.
+func (ts Tokens) From(i int) Tokens { return ts[min(i, len(ts)):] }
 
-// index finds the token at a location of the parse tree.
-func (ts tokens) index(location int32) int {
-	return sort.Search(len(ts), func(i int) bool { return ts[i].end() > int(location) })
+// Index finds the token at a location of the parse tree.
+func (ts Tokens) Index(location int32) int {
+	return sort.Search(len(ts), func(i int) bool { return ts[i].End() > int(location) })
 }
 
-// outer yields the indices of the tokens outside all brackets, the outermost
-// brackets included.
-func (ts tokens) outer() iter.Seq[int] {
+// Outer yields the indices of the tokens outside all brackets, the outermost
+// brackets included. CASE and END count as brackets.
+func (ts Tokens) Outer() iter.Seq[int] {
 	return func(yield func(int) bool) {
 		depth := 0
 		for i, t := range ts {
-			if t.is(")", "]") {
+			if t.Is(")", "]") || t.Is("end") && depth > 0 {
 				depth--
 			}
 			if depth <= 0 && !yield(i) {
 				return
 			}
-			if t.is("(", "[") {
+			if t.Is("(", "[", "case") {
 				depth++
 			}
 		}
 	}
 }
 
-// find returns the index of the first of words outside all brackets, or len(ts).
-func (ts tokens) find(words ...string) int {
-	for i := range ts.outer() {
+// Find returns the index of the first of words outside all brackets, or len(ts).
+func (ts Tokens) Find(words ...string) int {
+	for i := range ts.Outer() {
 		// IS DISTINCT FROM opens no clause.
-		if ts[i].is(words...) && (!ts[i].is("from") || !ts.at(i-1).is("distinct")) {
+		if ts[i].Is(words...) && (!ts[i].Is("from") || !ts.At(i-1).Is("distinct")) {
 			return i
 		}
 	}
 	return len(ts)
 }
 
-// cut splits ts around the first of words outside all brackets.
-func (ts tokens) cut(words ...string) (before, after tokens) {
-	i := ts.find(words...)
-	return ts[:i], ts.from(i + 1)
+// Cut splits ts around the first of words outside all brackets.
+func (ts Tokens) Cut(words ...string) (before, after Tokens) {
+	i := ts.Find(words...)
+	return ts[:i], ts.From(i + 1)
 }
 
-// split cuts ts at each separator outside all brackets.
-func (ts tokens) split(separator string) []tokens {
-	var parts []tokens
+// Split cuts ts at each separator outside all brackets.
+func (ts Tokens) Split(separator string) []Tokens {
+	var parts []Tokens
 	for len(ts) > 0 {
-		var part tokens
-		part, ts = ts.cut(separator)
+		var part Tokens
+		part, ts = ts.Cut(separator)
 		parts = append(parts, part)
 	}
 	return parts
 }
 
-// group returns what is inside the first pair of parentheses, and what follows it.
-func (ts tokens) group() (inside, after tokens) {
-	inside, after = ts.from(ts.find("(")).cut(")")
-	return inside.from(1), after
+// Group returns what is inside the first pair of parentheses, and what follows it.
+func (ts Tokens) Group() (inside, after Tokens) {
+	inside, after = ts.From(ts.Find("(")).Cut(")")
+	return inside.From(1), after
 }
 
-// unwrap strips the parentheses around the whole of ts.
-func (ts tokens) unwrap() tokens {
-	for ts.at(0).is("(") {
-		inside, after := ts.group()
+// Unwrap strips the parentheses around the whole of ts.
+func (ts Tokens) Unwrap() Tokens {
+	for ts.At(0).Is("(") {
+		inside, after := ts.Group()
 		if len(after) > 0 {
 			break
 		}
@@ -89,10 +89,10 @@ func (ts tokens) unwrap() tokens {
 	return ts
 }
 
-// skipName returns the index after a dotted name of so many parts at i.
-func (ts tokens) skipName(i, parts int) int {
+// SkipName returns the index after a dotted name of so many parts at i.
+func (ts Tokens) SkipName(i, parts int) int {
 	for ; parts > 0; parts-- {
-		if i++; ts.at(i).is("uescape") && ts.at(i-1).kind == escapedToken {
+		if i++; ts.At(i).Is("uescape") && ts.At(i-1).Kind == Escaped {
 			i += 2
 		}
 		if parts > 1 {
@@ -102,10 +102,10 @@ func (ts tokens) skipName(i, parts int) int {
 	return min(i, len(ts))
 }
 
-// in returns the tokens' stretch of the text that they came from.
-func (ts tokens) in(sql string) string {
+// In returns the tokens' stretch of the text that they came from.
+func (ts Tokens) In(sql string) string {
 	if len(ts) == 0 {
 		return ""
 	}
-	return sql[ts[0].start:ts[len(ts)-1].end()]
+	return sql[ts[0].Start:ts[len(ts)-1].End()]
 }

@@ -1,33 +1,47 @@
-package proxy
+// Package link is a session's connection to the engine. A [Link] keeps the engine's
+// answers in step with the requests, and an [Engine] runs the proxy's own statements over it.
+package link
 
 import (
 	"bufio"
+	"cmp"
 	"errors"
+	"io"
+	"maps"
 	"math"
+	"slices"
 	"sync"
 
 	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
+	"github.com/pgslrq/pgslrq/internal/sql/wire"
 )
 
-// A txStatus is the state of a session's transaction, as ReadyForQuery gives it.
-type txStatus byte
+// A Status is the state of a session's transaction, as ReadyForQuery gives it.
+type Status byte
 
 const (
-	noBlock     txStatus = 'I'
-	inBlock     txStatus = 'T'
-	failedBlock txStatus = 'E'
+	NoBlock     Status = 'I'
+	InBlock     Status = 'T'
+	FailedBlock Status = 'E'
 )
 
-var (
-	errEngineLost = errors.New("the connection to the engine was lost")
-	// errSkipped stands for an error that the client already has.
-	errSkipped = errors.New("skipped until Sync")
-)
+// errSkipped stands for an error that the client already has.
+var errSkipped = errors.New("skipped until Sync")
+
+// Cause returns the first of several errors that is not merely that of a skipped request.
+func Cause(errs ...error) error {
+	if i := slices.IndexFunc(errs, func(err error) bool { return err != nil && !errors.Is(err, errSkipped) }); i >= 0 {
+		return errs[i]
+	}
+	return cmp.Or(errs...)
+}
 
 // A request is a message that the engine has yet to answer in full.
 type request struct {
 	kind  byte
-	reply *reply        // takes the answer; nil if that is for the client
+	reply *Reply        // takes the answer; nil if that is for the client
 	done  func(ok bool) // optional; runs under the link's lock
 }
 
@@ -35,45 +49,69 @@ type request struct {
 // last of the answer.
 func (r request) answeredBy(kind byte) bool {
 	switch kind {
-	case msgParsed, msgBound, msgClosed, msgReady:
+	case wire.Parsed, wire.Bound, wire.Closed, wire.Ready:
 		return true
-	case msgRowDescription, msgNoData:
-		return r.kind == msgDescribe
-	case msgComplete, msgEmptyQuery, msgSuspended:
-		return r.kind == msgExecute
+	case wire.RowDescription, wire.NoData:
+		return r.kind == wire.Describe
+	case wire.Complete, wire.EmptyQuery, wire.Suspended:
+		return r.kind == wire.Execute
 	}
 	return false
 }
 
 func (r request) endsInReady() bool {
-	return r.kind == msgSync || r.kind == msgQuery || r.kind == msgFunction
+	return r.kind == wire.Sync || r.kind == wire.Query || r.kind == wire.Function
 }
 
-// A link is a session's connection to the engine. The session's goroutine
+// A Link is a session's connection to the engine. The session's goroutine
 // writes requests, the client's and its own. The pump matches the engine's
 // answers to them, in order. After wait, nothing is in flight, so what the
 // session then tells the client overtakes nothing.
-type link struct {
-	in      *bufio.Reader
-	out     *bufio.Writer
-	client  *client
-	explain func(message) message // improves an error
-	onIdle  func()                // called when a transaction has ended and nothing is in flight
+type Link struct {
+	in     *bufio.Reader
+	out    *bufio.Writer
+	client *wire.Client
+	hooks  Hooks
 
 	mu       sync.Mutex
 	changed  sync.Cond
 	queue    []request
-	status   txStatus
+	status   Status
 	settings map[string]string // as the engine has reported them
 	unsynced bool              // a message of the extended protocol was sent since the last Sync
 	skipping bool              // after an error, the engine ignores all up to Sync
 	lost     bool              // the pump has stopped
 }
 
+// Hooks are called by the pump.
+type Hooks struct {
+	// Reword improves an error or a notice. It may drop a notice, by returning nil.
+	Reword func(wire.Message) *wire.Message
+	// Idle says that a transaction has ended and nothing is in flight.
+	Idle func()
+}
+
+// New returns a link over an idle connection that has reported the given settings.
+func New(conn io.ReadWriter, client *wire.Client, settings map[string]string, hooks Hooks) *Link {
+	l := &Link{
+		in:  bufio.NewReaderSize(wire.FlushFirst{Reader: conn, Flush: client.Flush}, wire.BufferSize),
+		out: bufio.NewWriterSize(conn, wire.BufferSize), client: client, hooks: hooks,
+		status: NoBlock, settings: maps.Clone(settings),
+	}
+	l.changed.L = &l.mu
+	return l
+}
+
+// Post writes a message that has no answer.
+func (l *Link) Post(kind byte, parts ...[]byte) { wire.Write(l.out, kind, parts...) }
+
+// Flush sends what is queued. If the engine is gone, the pump finds out why.
+func (l *Link) Flush() { _ = l.out.Flush() }
+
 // send queues a request, whose body is the parts joined.
-func (l *link) send(r request, parts ...[]byte) {
+func (l *Link) send(r request, parts ...[]byte) {
 	l.mu.Lock()
-	if l.skipping && r.kind != msgSync {
+	if l.skipping && r.kind != wire.Sync {
 		r.skip()
 		l.mu.Unlock()
 		return
@@ -81,48 +119,57 @@ func (l *link) send(r request, parts ...[]byte) {
 	l.skipping, l.unsynced = false, !r.endsInReady()
 	l.queue = append(l.queue, r)
 	l.mu.Unlock()
-	writeMessage(l.out, r.kind, parts...)
+	wire.Write(l.out, r.kind, parts...)
 }
 
 func (r request) skip() {
 	if r.reply != nil {
-		r.reply.fail(errSkipped)
+		r.reply.Fail(errSkipped)
 	}
 	if r.done != nil {
 		r.done(false)
 	}
 }
 
-// relay passes on a message of the client's, which gets the answer.
-func (l *link) relay(m message) { l.send(request{kind: m.kind}, m.body) }
+// Relay passes on a message of the client's, which gets the answer.
+func (l *Link) Relay(m wire.Message) { l.send(request{kind: m.Kind}, m.Body) }
 
-// wait returns when every request has been answered.
-func (l *link) wait() error { return l.waitFor(func() bool { return false }) }
+// RelayThen is Relay, and calls done under the link's lock once the engine has
+// answered the message or skipped it.
+func (l *Link) RelayThen(m wire.Message, done func(ok bool)) {
+	l.send(request{kind: m.Kind, done: done}, m.Body)
+}
+
+// Submit passes on a message of the client's, and has r take the answer.
+func (l *Link) Submit(r *Reply, m wire.Message) { l.send(request{kind: m.Kind, reply: r}, m.Body) }
+
+// Wait returns when every request has been answered.
+func (l *Link) Wait() error { return l.waitFor(func() bool { return false }) }
 
 // waitFor is wait, but also returns once early is true. That runs under the lock.
-func (l *link) waitFor(early func() bool) error {
+func (l *Link) waitFor(early func() bool) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if len(l.queue) > 0 {
 		unsynced := l.unsynced
 		l.mu.Unlock()
 		if unsynced {
-			writeMessage(l.out, msgFlush)
+			wire.Write(l.out, wire.Flush)
 		}
-		_ = l.out.Flush() // if the engine is gone, the pump finds out why
+		l.Flush()
 		l.mu.Lock()
 	}
 	for len(l.queue) > 0 && !l.lost && !early() {
 		l.changed.Wait()
 	}
 	if l.lost {
-		return errEngineLost
+		return pgerr.ErrEngineLost
 	}
 	return nil
 }
 
-// waitLost returns when the pump has stopped.
-func (l *link) waitLost() {
+// WaitLost returns when the pump has stopped.
+func (l *Link) WaitLost() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for !l.lost {
@@ -130,43 +177,45 @@ func (l *link) waitLost() {
 	}
 }
 
-// A linkState is a link's state at one moment.
-type linkState struct {
-	status                   txStatus
-	busy, unsynced, skipping bool
+// A State is a link's state at one moment.
+type State struct {
+	Status                   Status
+	Busy, Unsynced, Skipping bool
 }
 
-func (l *link) state() linkState {
+// State returns the present state.
+func (l *Link) State() State {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return linkState{l.status, len(l.queue) > 0, l.unsynced, l.skipping}
+	return State{l.status, len(l.queue) > 0, l.unsynced, l.skipping}
 }
 
-// setStatus records what a statement did to the transaction, ahead of the next
+// SetStatus records what a statement did to the transaction, ahead of the next
 // ReadyForQuery.
-func (l *link) setStatus(status txStatus) {
+func (l *Link) SetStatus(status Status) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.status = status
 }
 
-func (l *link) setting(name string) string {
+// Setting returns one that the engine reports.
+func (l *Link) Setting(name string) string {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.settings[name]
 }
 
-func (l *link) noteSetting(m message) {
+func (l *Link) noteSetting(m wire.Message) {
 	var status pgproto3.ParameterStatus
-	if status.Decode(m.body) == nil {
+	if status.Decode(m.Body) == nil {
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		l.settings[status.Name] = status.Value
 	}
 }
 
-// pump delivers the engine's messages until either connection fails.
-func (l *link) pump() {
+// Pump delivers the engine's messages until either connection fails.
+func (l *Link) Pump() {
 	defer func() {
 		l.mu.Lock()
 		defer l.mu.Unlock()
@@ -174,7 +223,7 @@ func (l *link) pump() {
 		l.changed.Broadcast()
 	}()
 	for {
-		m, err := readMessage(l.in, math.MaxInt32)
+		m, err := wire.Read(l.in, math.MaxInt32)
 		if err != nil {
 			return
 		}
@@ -185,47 +234,51 @@ func (l *link) pump() {
 		}
 		l.mu.Unlock()
 
-		if m.kind == msgError {
-			m = l.explain(m)
+		if m.Kind == wire.Error || m.Kind == wire.Notice && (head.reply == nil || !head.reply.Raw) {
+			reworded := l.hooks.Reword(m)
+			if reworded == nil {
+				continue
+			}
+			m = *reworded
 		}
 		switch {
-		case m.kind == msgError && isFatal(m):
-			l.client.end(m)
+		case m.Kind == wire.Error && wire.IsFatal(m):
+			l.client.End(m)
 			return
-		case m.kind == msgStatus:
+		case m.Kind == wire.Status:
 			l.noteSetting(m)
-			l.client.write(m)
-		case head.reply != nil && m.kind != msgNotification:
-			if head.reply.receive(m); head.reply.copying && head.reply.err != nil {
-				l.client.wake() // the session is waiting for COPY's data
+			l.client.Write(m)
+		case head.reply != nil && m.Kind != wire.Notification:
+			if head.reply.receive(m); head.reply.copying && head.reply.Err != nil {
+				l.client.Wake() // the session is waiting for COPY's data
 			}
 		default:
-			l.client.write(m)
+			l.client.Write(m)
 		}
-		if head.kind != 0 && m.kind != msgDataRow && l.advance(head, m) {
-			l.onIdle()
+		if head.kind != 0 && m.Kind != wire.DataRow && l.advance(head, m) {
+			l.hooks.Idle()
 		}
 	}
 }
 
 // advance drops the requests that m settles. It reports whether the session is
 // now idle.
-func (l *link) advance(head request, m message) bool {
+func (l *Link) advance(head request, m wire.Message) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	switch {
-	case m.kind == msgCopyIn && head.reply != nil:
+	case m.Kind == wire.CopyIn && head.reply != nil:
 		head.reply.copying = true
 		l.changed.Broadcast()
 		return false
-	case m.kind == msgError && !head.endsInReady():
-		for len(l.queue) > 0 && l.queue[0].kind != msgSync {
+	case m.Kind == wire.Error && !head.endsInReady():
+		for len(l.queue) > 0 && l.queue[0].kind != wire.Sync {
 			l.pop().skip()
 		}
 		l.skipping = len(l.queue) == 0
-	case head.answeredBy(m.kind):
-		if m.kind == msgReady {
-			l.status = txStatus(m.body[0])
+	case head.answeredBy(m.Kind):
+		if m.Kind == wire.Ready {
+			l.status = Status(m.Body[0])
 		}
 		if l.pop(); head.done != nil {
 			head.done(true)
@@ -235,10 +288,10 @@ func (l *link) advance(head request, m message) bool {
 		return false
 	}
 	l.changed.Broadcast()
-	return l.status == noBlock && !l.unsynced
+	return l.status == NoBlock && !l.unsynced
 }
 
-func (l *link) pop() request {
+func (l *Link) pop() request {
 	r := l.queue[0]
 	l.queue[0] = request{}
 	l.queue = l.queue[1:]

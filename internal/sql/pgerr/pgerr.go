@@ -1,4 +1,5 @@
-package proxy
+// Package pgerr is errors as a client gets them: a SQLSTATE, a message and a hint.
+package pgerr
 
 import (
 	"errors"
@@ -7,136 +8,141 @@ import (
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
 // The SQLSTATEs that the proxy raises or looks for.
 const (
-	codeConnectionFailure  = "08006"
-	codeOutcomeUnknown     = "08007"
-	codeProtocolViolation  = "08P01"
-	codeNegativeLimit      = "2201W"
-	codeNegativeOffset     = "2201X"
-	codeInvalidParameter   = "22023"
-	codeNotNullViolation   = "23502"
-	codeCheckViolation     = "23514"
-	codeReadOnly           = "25006"
-	codeNoTransaction      = "25P01"
-	codeAborted            = "25P02"
-	codeNoStatement        = "26000"
-	codeDependents         = "2BP01"
-	codeNoCursor           = "34000"
-	codeNoSchema           = "3F000"
-	codeSerialization      = "40001"
-	codeHalfCommitted      = "40003"
-	codeNoPrivilege        = "42501"
-	codeNoColumn           = "42703"
-	codeNoTable            = "42P01"
-	codeDuplicatePortal    = "42P03"
-	codeDuplicateTable     = "42P07"
-	codeDiskFull           = "53100"
-	codeLimitExceeded      = "54000"
-	codeWrongState         = "55000"
-	codeCanceled           = "57014"
-	codeShutdown           = "57P01"
-	codeCloudUnavailable   = "58000"
-	codeSnapshotTooOld     = "72000"
-	codeWrongConfiguration = "F0000"
-	codeInternal           = "XX000"
-	codeCorrupt            = "XX001"
+	ConnectionFailure  = "08006"
+	OutcomeUnknown     = "08007"
+	ProtocolViolation  = "08P01"
+	NotSupported       = "0A000"
+	Cardinality        = "21000"
+	Encoding           = "22021"
+	BadBinary          = "22P03"
+	NegativeLimit      = "2201W"
+	NegativeOffset     = "2201X"
+	InvalidParameter   = "22023"
+	NotNullViolation   = "23502"
+	UniqueViolation    = "23505"
+	CheckViolation     = "23514"
+	ReadOnly           = "25006"
+	NoTransaction      = "25P01"
+	Aborted            = "25P02"
+	NoStatement        = "26000"
+	Dependents         = "2BP01"
+	NoCursor           = "34000"
+	NoSchema           = "3F000"
+	Serialization      = "40001"
+	HalfCommitted      = "40003"
+	NoPrivilege        = "42501"
+	Syntax             = "42601"
+	DuplicateColumn    = "42701"
+	BadColumnReference = "42P10"
+	Recursion          = "42P17"
+	NoColumn           = "42703"
+	NoTable            = "42P01"
+	DuplicatePortal    = "42P03"
+	DuplicateTable     = "42P07"
+	DiskFull           = "53100"
+	LimitExceeded      = "54000"
+	TooComplex         = "54001"
+	WrongState         = "55000"
+	Canceled           = "57014"
+	Shutdown           = "57P01"
+	CloudUnavailable   = "58000"
+	IOError            = "58030"
+	SnapshotTooOld     = "72000"
+	WrongConfiguration = "F0000"
+	Internal           = "XX000"
+	Corrupt            = "XX001"
 )
 
+// Errors that several stages raise or look for.
 var (
-	errCanceled = newError(codeCanceled, "canceling statement due to user request")
-	errTimedOut = newError(codeCanceled, "canceling statement due to statement timeout")
+	ErrEngineLost = errors.New("the connection to the engine was lost")
+	ErrClientGone = errors.New("the client has gone")
+
+	ErrAborted = New(Aborted, "current transaction is aborted, commands ignored until end of transaction block")
+	ErrEscapes = New(NotSupported, "the proxy cannot read this statement under the session's settings").
+			WithHint("Set standard_conforming_strings to on, and client_encoding to UTF8.")
+	ErrCanceled = New(Canceled, "canceling statement due to user request")
+	ErrTimedOut = New(Canceled, "canceling statement due to statement timeout")
 )
 
-// A sqlError is an error for the client, the engine's or the proxy's own.
-type sqlError struct{ pgproto3.ErrorResponse }
+// An Error is an error for the client, the engine's or the proxy's own.
+type Error struct{ pgproto3.ErrorResponse }
 
-func (e *sqlError) Error() string { return e.Message }
+func (e *Error) Error() string { return e.Message }
 
-func newError(code, format string, args ...any) *sqlError {
-	return &sqlError{pgproto3.ErrorResponse{
+// New returns an error with a SQLSTATE.
+func New(code, format string, args ...any) *Error {
+	return &Error{pgproto3.ErrorResponse{
 		Severity: "ERROR", SeverityUnlocalized: "ERROR", Code: code, Message: fmt.Sprintf(format, args...),
 	}}
 }
 
-func (e *sqlError) hint(format string, args ...any) *sqlError {
+// WithHint sets the hint, and returns e.
+func (e *Error) WithHint(format string, args ...any) *Error {
 	e.Hint = fmt.Sprintf(format, args...)
 	return e
 }
 
-// at returns the error as a message of another severity.
-func (e *sqlError) at(severity string) message {
-	response := e.ErrorResponse
-	response.Severity, response.SeverityUnlocalized = severity, severity
-	m := encode(&response)
-	if severity != "FATAL" {
-		m.kind = msgNotice
-	}
-	return m
+// Unsupported refuses a feature by name. The hint may be empty.
+func Unsupported(feature, hint string) *Error {
+	return New(NotSupported, "%s is not supported on encrypted tables", feature).WithHint("%s", hint)
 }
 
-// decodeError decodes an error or a notice of the engine's.
-func decodeError(m message) *sqlError {
-	e := new(sqlError)
-	if e.Decode(m.body) != nil {
-		return newError(codeProtocolViolation, "the engine sent a malformed message")
-	}
-	return e
-}
+// A Fatal error ends the session, even if it arises inside a statement.
+type Fatal struct{ Cause *Error }
 
-func isFatal(m message) bool {
-	severity := decodeError(m).SeverityUnlocalized
-	return severity == "FATAL" || severity == "PANIC"
-}
+func (e Fatal) Error() string { return e.Cause.Message }
+func (e Fatal) Unwrap() error { return e.Cause }
 
-// stubFile is the file, named in schema.sql, that every stub fails to open.
-const stubFile = "/dev/null/an encrypted table is read only through pgslrq"
+// IsFatal reports whether err ends the session.
+func IsFatal(err error) bool {
+	_, fatal := errors.AsType[Fatal](err)
+	return fatal || errors.Is(err, ErrEngineLost) || errors.Is(err, ErrClientGone)
+}
 
 var libraryErrors = []struct {
 	err        error
 	code, hint string
 }{
-	{slrq.ErrOutcomeUnknown, codeOutcomeUnknown, "The commit is whole or absent. Look before you run it again."},
-	{slrq.ErrConflict, codeSerialization, "Run the transaction again."},
-	{slrq.ErrStale, codeSnapshotTooOld, "Run the transaction again."},
-	{slrq.ErrNoTable, codeNoTable, ""},
-	{slrq.ErrTableExists, codeDuplicateTable, ""},
-	{slrq.ErrInvalid, codeInvalidParameter, ""},
-	{slrq.ErrLimit, codeLimitExceeded, ""},
-	{slrq.ErrStoreFull, codeDiskFull, ""},
-	{slrq.ErrWrongKey, codeWrongConfiguration, "Run pgslrq status."},
-	{slrq.ErrCorrupt, codeCorrupt, "Run pgslrq verify."},
-	{slrq.ErrUnavailable, codeCloudUnavailable, "Run pgslrq status. This session will work again once the cloud is back."},
+	{slrq.ErrOutcomeUnknown, OutcomeUnknown, "The commit is whole or absent. Look before you run it again."},
+	{slrq.ErrConflict, Serialization, "Run the transaction again."},
+	{slrq.ErrDuplicate, UniqueViolation, ""},
+	{slrq.ErrStale, SnapshotTooOld, "Run the transaction again."},
+	{slrq.ErrNoTable, NoTable, ""},
+	{slrq.ErrTableExists, DuplicateTable, ""},
+	{slrq.ErrInvalid, InvalidParameter, ""},
+	{slrq.ErrLimit, LimitExceeded, ""},
+	{slrq.ErrStoreFull, DiskFull, ""},
+	{slrq.ErrSpill, DiskFull, "Free some space in the proxy's folder."},
+	{slrq.ErrWrongKey, WrongConfiguration, "Run pgslrq status."},
+	{slrq.ErrCorrupt, Corrupt, "Run pgslrq verify."},
+	{slrq.ErrUnavailable, CloudUnavailable, "Run pgslrq status. This session will work again once the cloud is back."},
 }
 
-// toSQLError returns a copy of err in the form that the client gets.
-func toSQLError(err error) *sqlError {
-	if e, ok := errors.AsType[*sqlError](err); ok {
-		return &sqlError{e.ErrorResponse}
-	}
-	if refusal, ok := errors.AsType[*sqlrewrite.Error](err); ok {
-		e := newError(refusal.Code, "%s", refusal.Message)
-		e.Hint, e.Position = refusal.Hint, int32(refusal.Position)
-		return e
+// From returns a copy of err in the form that the client gets.
+func From(err error) *Error {
+	if e, ok := errors.AsType[*Error](err); ok {
+		return &Error{e.ErrorResponse}
 	}
 	for _, known := range libraryErrors {
 		if errors.Is(err, known.err) {
-			return newError(known.code, "%v", err).hint("%s", known.hint)
+			return New(known.code, "%v", err).WithHint("%s", known.hint)
 		}
 	}
-	return newError(codeInternal, "%v", err)
+	return New(Internal, "%v", err)
 }
 
-// reposition maps the position in err, if it has one. Zero is no position.
-func reposition(err error, to func(position int) int) error {
+// Reposition maps the position in err, if it has one. Zero is no position.
+func Reposition(err error, to func(position int) int) error {
 	if err == nil {
 		return nil
 	}
-	e := toSQLError(err)
+	e := From(err)
 	if e.Position == 0 {
 		return err
 	}
@@ -144,17 +150,18 @@ func reposition(err error, to func(position int) int) error {
 	return e
 }
 
-// unplaced drops a position that refers to SQL of the proxy's own.
-func unplaced(err error) error { return reposition(err, nowhere) }
+// Unplaced drops a position that refers to SQL of the proxy's own.
+func Unplaced(err error) error { return Reposition(err, Nowhere) }
 
-func nowhere(int) int { return 0 }
+// Nowhere maps every position to none.
+func Nowhere(int) int { return 0 }
 
-// rename puts the client's name for something in place of the proxy's stand-in.
-func rename(err error, standIn, name string) error {
-	if err == nil || isFatalError(err) {
+// Rename puts the client's name for something in place of the proxy's stand-in.
+func Rename(err error, standIn, name string) error {
+	if err == nil || IsFatal(err) {
 		return err
 	}
-	e := toSQLError(err)
+	e := From(err)
 	e.Message, e.Where = strings.ReplaceAll(e.Message, standIn, name), strings.ReplaceAll(e.Where, standIn, name)
 	return e
 }

@@ -1,36 +1,30 @@
-package sqlrewrite
+package plan
 
 import (
+	"bytes"
+	"maps"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
+	"github.com/pgslrq/pgslrq/internal/sql/region"
 	"github.com/pgslrq/pgslrq/internal/sql/sqltype"
+	"github.com/pgslrq/pgslrq/internal/sql/stubs"
+	"github.com/pgslrq/pgslrq/slrq"
 )
 
-// steadyWords is all that a bound may be made of, besides constants: what gives
-// one value throughout a transaction. statement_timestamp() does not, nor need
-// a user's function. A column, $0 and SubPlan 1 are not here either.
-var steadyWords = strings.Fields(`
-	+ - * / % || = < <= > >=
-	null true false array at from collate coalesce greatest least
-	smallint integer bigint numeric real double precision boolean uuid text character varying bpchar
-	date time timestamp interval with without zone year month day hour minute second to
-	now transaction_timestamp current_timestamp current_date localtimestamp localtime
-	date_trunc date_part date_bin extract timezone to_timestamp to_date to_number to_char
-	make_date make_time make_timestamp make_timestamptz make_interval
-	abs ceil ceiling floor round trunc`)
-
 // boundWords returns the words and operators of a bound, if all are steady.
-func boundWords(bound tokens) (words []string, ok bool) {
+func boundWords(bound lex.Tokens) (words []string, ok bool) {
 	for i, t := range bound {
 		switch {
-		case t.kind == stringToken, t.kind == numberToken, t.is("(", ")", "[", "]", ",", "::"):
-		case bound.at(i-1).is("collate") && t.is(`"C"`, `"POSIX"`) && t.text == strings.ToUpper(t.text):
-		case (t.kind == wordToken || t.kind == operatorToken) && slices.Contains(steadyWords, t.name()):
-			words = append(words, t.name())
+		case t.Kind == lex.String, t.Kind == lex.Number, t.Is("(", ")", "[", "]", ",", "::"):
+		case bound.At(i-1).Is("collate") && t.Is(`"C"`, `"POSIX"`) && t.Text == strings.ToUpper(t.Text):
+		case (t.Kind == lex.Word || t.Kind == lex.Operator) && slices.Contains(stubs.SteadyWords, t.Name()):
+			words = append(words, t.Name())
 		default:
 			return nil, false
 		}
@@ -42,87 +36,24 @@ func boundWords(bound tokens) (words []string, ok bool) {
 // prints that as the expression behind it, which can look constant: it is that of
 // a UNION's first branch only, or is not NULL where an outer join makes it so. The
 // sign is a pair of parentheses that no call, cast or operator accounts for.
-func hidesOuterValue(bound tokens, quantified bool) bool {
+func hidesOuterValue(bound lex.Tokens, quantified bool) bool {
 	var accounted []bool // for each open bracket
 	for i, t := range bound {
-		switch before, last := bound.at(i-1), len(accounted)-1; {
-		case t.is("(", "["):
-			call := before.kind == wordToken && before.end() == t.start
-			accounted = append(accounted, call || t.is("[") || quantified && i == 0)
+		switch before, last := bound.At(i-1), len(accounted)-1; {
+		case t.Is("(", "["):
+			call := before.Kind == lex.Word && before.End() == t.Start
+			accounted = append(accounted, call || t.Is("[") || quantified && i == 0)
 		case last < 0:
-		case t.is(")", "]"):
-			if !accounted[last] && !bound.at(i+1).is("::") {
+		case t.Is(")", "]"):
+			if !accounted[last] && !bound.At(i+1).Is("::") {
 				return true
 			}
 			accounted = accounted[:last]
-		case t.kind == operatorToken && !t.is("::"), t.is("at"):
+		case t.Kind == lex.Operator && !t.Is("::"), t.Is("at"):
 			accounted[last] = true
 		}
 	}
 	return false
-}
-
-// settingsQuery reads how constants were printed.
-const settingsQuery = `SELECT pg_catalog.current_setting('DateStyle'), pg_catalog.current_setting('extra_float_digits'),
-	pg_catalog.current_setting('TimeZone'), pg_catalog.current_setting('standard_conforming_strings')`
-
-// shadowsQuery lists the users' operators, functions and types that a plan
-// prints just as it prints the built-in ones.
-const shadowsQuery = `pg_catalog.array_to_string(ARRAY(
-	SELECT oprname FROM pg_catalog.pg_operator WHERE oid OPERATOR(pg_catalog.>=) 16384::pg_catalog.oid AND pg_catalog.pg_operator_is_visible(oid)
-		AND GREATEST(oprleft, oprright) OPERATOR(pg_catalog.<) 16384::pg_catalog.oid
-	UNION ALL SELECT proname FROM pg_catalog.pg_proc WHERE proname OPERATOR(pg_catalog.=) ANY ('{WORDS}')
-		AND oid OPERATOR(pg_catalog.>=) 16384::pg_catalog.oid AND pg_catalog.pg_function_is_visible(oid)
-	UNION ALL SELECT typname FROM pg_catalog.pg_type WHERE typname OPERATOR(pg_catalog.=) ANY ('{WORDS}')
-		AND oid OPERATOR(pg_catalog.>=) 16384::pg_catalog.oid AND pg_catalog.pg_type_is_visible(oid)), ' ')`
-
-// collationsQuery says whether any column, domain, view or function in the
-// database may bring in a collation, and whether one is nondeterministic. Uses of
-// "unicode", which is built in from PostgreSQL 16, are not in pg_depend.
-const collationsQuery = `(EXISTS (SELECT FROM pg_catalog.pg_depend WHERE refclassid OPERATOR(pg_catalog.=) 'pg_catalog.pg_collation'::pg_catalog.regclass::pg_catalog.oid)
-	OR EXISTS (SELECT FROM pg_catalog.pg_collation k WHERE collname OPERATOR(pg_catalog.=) 'unicode'
-		AND (EXISTS (SELECT FROM pg_catalog.pg_attribute WHERE attcollation OPERATOR(pg_catalog.=) k.oid)
-			OR EXISTS (SELECT FROM pg_catalog.pg_type WHERE typcollation OPERATOR(pg_catalog.=) k.oid)))
-	OR EXISTS (SELECT FROM pg_catalog.pg_proc WHERE oid OPERATOR(pg_catalog.>=) 16384::pg_catalog.oid
-		AND (prosrc OPERATOR(pg_catalog.~*) 'collate' OR prosqlbody::pg_catalog.text OPERATOR(pg_catalog.~) 'COLLATEEXPR')))::pg_catalog.text,
-	(EXISTS (SELECT FROM pg_catalog.pg_collation WHERE NOT collisdeterministic))::pg_catalog.text`
-
-// A session is what decides whether a filter means what it seems to.
-type session struct {
-	isoDates, exactFloats, standardStrings bool
-	zone                                   time.Duration
-	shadowed                               []string
-	// A filter does not show the collation that it compares under.
-	otherCollation, nondeterministic bool
-}
-
-func (q *Query) readSession(comparisons []*comparison, eval Evaluator) (*session, error) {
-	var words []string
-	hasText := false
-	for _, c := range comparisons {
-		words = append(words, c.words...)
-		hasText = hasText || sqltype.IsText(c.column.Type)
-	}
-	slices.Sort(words)
-	words = slices.DeleteFunc(slices.Compact(words), func(w string) bool { return w == "null" })
-	collations := "'true', 'true'"
-	if hasText {
-		collations = collationsQuery
-	}
-	row, err := eval(settingsQuery + ", " + strings.ReplaceAll(shadowsQuery, "WORDS", strings.Join(words, ",")) + ", " + collations)
-	if err != nil {
-		return nil, err
-	}
-	if len(row) != 7 {
-		return nil, errorf(codeInternal, "cannot read the session's settings")
-	}
-	text := func(i int) string { return string(row[i].Data) }
-	digits, _ := strconv.Atoi(text(1)) // if unreadable, not exact
-	return &session{
-		isoDates: strings.HasPrefix(text(0), "ISO"), exactFloats: digits > 0, zone: zoneReach(text(2)),
-		standardStrings: text(3) == "on", shadowed: strings.Fields(text(4)),
-		otherCollation: q.collates || text(5) != "false", nondeterministic: text(6) != "false",
-	}, nil
 }
 
 // zoneHours matches the hours of each offset in a zone such as <+05:30>-05:30.
@@ -142,108 +73,132 @@ func zoneReach(zone string) time.Duration {
 	return time.Duration(hours) * time.Hour
 }
 
-// trusts reports whether a comparison, as printed, is the one that the engine makes.
-func (s *session) trusts(c *comparison) bool {
-	if slices.ContainsFunc(c.words, func(w string) bool { return slices.Contains(s.shadowed, w) }) {
+// An Evaluator runs a SELECT, with no parameters, in the statement's session
+// and transaction, and returns its one row in binary format, text in UTF-8.
+type Evaluator func(sql string) ([]sqltype.Value, error)
+
+// A judge decides whether a filter means what it seems to.
+type judge struct {
+	env *stubs.Environment
+	// A filter does not show the collation that it compares under.
+	otherCollation, nondeterministic bool
+}
+
+// rereads reports whether printed SQL means the same when the engine is given it.
+// words are the operators, functions and types that it relies on.
+func (j *judge) rereads(ts lex.Tokens, words []string) bool {
+	if slices.ContainsFunc(words, func(w string) bool { return slices.Contains(j.env.Shadowed, w) }) {
 		return false
 	}
-	for i, t := range c.bound {
-		if t.kind != stringToken {
+	for i, t := range ts {
+		if t.Kind != lex.String {
 			continue
 		}
-		switch typeName := c.bound.at(i + 2); {
-		case !s.isoDates && typeName.is("date", "timestamp"),
-			!s.exactFloats && typeName.is("real", "double"),
-			!s.standardStrings && strings.Contains(t.text, `\`):
+		switch typeName := ts.At(i + 2); {
+		case !strings.HasPrefix(j.env.Parsing[1], "ISO") && typeName.Is("date", "timestamp"),
+			j.env.FloatDigits <= 0 && typeName.Is("real", "double"):
 			return false
 		}
 	}
+	return true
+}
+
+// orders reports whether a comparison orders its column as the keys do.
+func (j *judge) orders(c *comparison) bool {
 	switch {
-	case !sqltype.IsText(c.column.Type):
+	case !sqltype.IsText(c.column.TypeOID):
 		return true
 	case c.op == "=":
-		return !s.otherCollation || !s.nondeterministic
+		return !j.otherCollation || !j.nondeterministic
 	}
-	return !s.otherCollation && c.column.ByteOrder
+	return !j.otherCollation && c.column.Local.ByteOrder
 }
 
 // boundsPerQuery stays under PostgreSQL's 1664 columns.
 const boundsPerQuery = 1500
 
+const collationsQuery = "slrq.collations()"
+
 // evaluate has the engine compute the bounds, and notes what each comparison says.
-func (q *Query) evaluate(comparisons []*comparison, eval Evaluator) error {
-	if len(comparisons) == 0 {
-		return nil
-	}
-	s, err := q.readSession(comparisons, eval)
-	if err != nil {
-		return err
-	}
-	comparisons = slices.DeleteFunc(comparisons, func(c *comparison) bool { return !s.trusts(c) })
-	for chunk := range slices.Chunk(comparisons, boundsPerQuery) {
-		bounds := make([]string, len(chunk))
-		for i, c := range chunk {
-			bounds[i] = "(" + c.boundSQL + ")"
+func (j *judge) evaluate(comparisons []*comparison, eval Evaluator) error {
+	comparisons = slices.DeleteFunc(slices.Clone(comparisons), func(c *comparison) bool {
+		return c == nil || c.boundSQL == "" || !j.rereads(c.bound, c.words)
+	})
+	values := map[string]sqltype.Value{}
+	for _, c := range comparisons {
+		if values[c.boundSQL] = (sqltype.Value{}); sqltype.IsText(c.column.TypeOID) {
+			values[collationsQuery] = sqltype.Value{}
 		}
-		row, err := eval("SELECT " + strings.Join(bounds, ", "))
+	}
+	for chunk := range slices.Chunk(slices.Sorted(maps.Keys(values)), boundsPerQuery) {
+		row, err := eval("SELECT (" + strings.Join(chunk, "), (") + ")")
 		if err != nil {
 			return err
 		}
 		if len(row) != len(chunk) {
-			return errorf(codeInternal, "cannot read the bounds' values")
+			return pgerr.New(pgerr.Internal, "cannot read the bounds' values")
 		}
-		for i, c := range chunk {
-			c.operand.Zone = s.zone
-			known := c.against(row[i])
-			c.known = &known
+		for i, sql := range chunk {
+			values[sql] = row[i]
+		}
+	}
+	j.readCollations(values[collationsQuery])
+	for _, c := range comparisons {
+		if j.orders(c) {
+			c.operand.Zone = zoneReach(j.env.Parsing[0])
+			c.known, c.says = c.against(values[c.boundSQL]), true
 		}
 	}
 	return nil
 }
 
+// readCollations takes the worst if it cannot read the value.
+func (j *judge) readCollations(v sqltype.Value) {
+	facts, _ := sqltype.Elements(v.Data)
+	isFalse := func(i int) bool { return len(facts) == 2 && bytes.Equal(facts[i].Data, []byte{0}) }
+	j.otherCollation, j.nondeterministic = j.otherCollation || !isFalse(0), !isFalse(1)
+}
+
 // against returns where the comparison may hold, given its bound's value.
-func (c *comparison) against(bound sqltype.Value) region {
+func (c *comparison) against(bound sqltype.Value) region.Region {
 	if c.quantifier == "" || bound.Data == nil {
 		return c.againstOne(bound)
 	}
 	elements, err := sqltype.Elements(bound.Data)
 	if err != nil {
-		return everything()
+		return region.Everything(c.width)
 	}
-	each := condition{any: c.quantifier == "any"}
+	var union region.Region
+	meet := region.Everything(c.width)
 	for _, element := range elements {
-		known := c.againstOne(element)
-		each.terms = append(each.terms, condition{comparison: &comparison{known: &known}})
+		if c.quantifier == "any" {
+			union = append(union, c.againstOne(element)...)
+		} else {
+			meet = region.Intersect(meet, c.againstOne(element))
+		}
 	}
-	return each.region()
+	if c.quantifier == "any" {
+		return union
+	}
+	return meet
 }
 
-func (c *comparison) againstOne(bound sqltype.Value) region {
-	if bound.Data == nil && c.findsNull {
-		return region{oneSpan(c.dimension, span{kind: nullSpan})}
-	}
-	if bound.Data == nil {
+func (c *comparison) againstOne(bound sqltype.Value) region.Region {
+	switch {
+	case bound.Data == nil && !c.findsNull:
 		return nil // comparisons are strict
+	case bound.Data == nil && c.operand.KeepsNull():
+		return region.Of(c.width, c.key, slrq.IsNull())
 	}
 	limits, ok := c.operand.Limits(bound)
 	if !ok {
-		return everything()
+		return region.Everything(c.width)
 	}
-	s, text := span{kind: valueSpan}, bound.String()
-	switch c.op {
-	case "=":
-		s.lo, s.hi = limit{limits.AtLeast, ">=", text}, limit{limits.AtMost, "<=", text}
-	case ">=":
-		s.lo = limit{limits.AtLeast, c.op, text}
-	case ">":
-		s.lo = limit{limits.Above, c.op, text}
-	case "<=":
-		s.hi = limit{limits.AtMost, c.op, text}
-	case "<":
-		s.hi = limit{limits.Below, c.op, text}
-	}
-	if s.empty() {
+	lo, hi := limits.For(c.op)
+	r, ok := region.Values(lo, hi)
+	if !ok {
 		return nil
 	}
-	return region{oneSpan(c.dimension, s)}
+	c.labels.note(c, lo, hi, bound)
+	return region.Of(c.width, c.key, r)
 }

@@ -1,4 +1,4 @@
-package sqlrewrite
+package plan
 
 import (
 	"cmp"
@@ -8,125 +8,111 @@ import (
 
 	"github.com/jackc/pgx/v5/pgtype"
 
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
+	"github.com/pgslrq/pgslrq/internal/sql/region"
+	"github.com/pgslrq/pgslrq/internal/sql/schema"
+	"github.com/pgslrq/pgslrq/internal/sql/splice"
 	"github.com/pgslrq/pgslrq/internal/sql/sqltype"
 	"github.com/pgslrq/pgslrq/slrq"
+	"github.com/pgslrq/pgslrq/sqlrewrite"
 )
-
-// A condition is implied by a filter. The zero condition is true.
-type condition struct {
-	terms []condition // all must hold,
-	any   bool        // or one
-
-	comparison *comparison // in place of terms
-}
 
 // A comparison sets a range column against a bound.
 type comparison struct {
-	dimension int // the column's place among the range columns
-	column    Column
-	operand   sqltype.Operand
-	words     []string // the operators, functions and types that it relies on
+	key, width int // the column's place among the table's keys, and their number
+	column     schema.Column
+	operand    sqltype.Operand
+	words      []string // the operators, functions and types that it relies on
 
 	op         string // with the column on its left
 	findsNull  bool   // a NULL bound matches NULL
 	quantifier string // "any", "all" or empty
-	bound      tokens
-	boundSQL   string
+	bound      lex.Tokens
+	boundSQL   string // empty if there is nothing to evaluate
 
-	// known is what the comparison says, once evaluated. If nil, it says nothing.
-	known *region
+	// known is what the comparison says, if says is set.
+	known  region.Region
+	says   bool
+	labels labels
 }
 
-// A filterReader reads a scan's Filter, which is not always SQL. The engine
-// prints every operation in parentheses, and every column with its alias.
-type filterReader struct {
-	sql         string
-	alias       string
-	table       *Table
-	comparisons []*comparison // those that wait for their bounds
+// A filter is a scan's, which is not always SQL. The engine prints every operation
+// in parentheses, and every column with its alias.
+type filter struct {
+	*sqlrewrite.Condition
+	comparisons []*comparison // nil for one that is not understood
+	width       int
 }
 
-// notDistinct is =, but for a NULL bound.
-const notDistinct = "not distinct"
+func readFilter(text, alias string, t *splice.Table, l labels) *filter {
+	f := &filter{Condition: sqlrewrite.Parse(text), width: len(t.Layout.Keys)}
+	for _, c := range f.Comparisons() {
+		f.comparisons = append(f.comparisons, readComparison(c, alias, t, l))
+	}
+	return f
+}
+
+// region holds every row that passes, once the comparisons have been evaluated.
+func (f *filter) region() region.Region {
+	return f.Boxes(f.width, func(i int) ([]slrq.Box, bool) {
+		if c := f.comparisons[i]; c != nil {
+			return c.known, c.says
+		}
+		return nil, false
+	})
+}
 
 // mirrored gives each comparison with its sides exchanged.
-var mirrored = map[string]string{"=": "=", notDistinct: notDistinct, "<": ">", "<=": ">=", ">": "<", ">=": "<="}
+var mirrored = map[string]string{"=": "=", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
 
-// maxFilterDepth is the nesting of AND and OR past which a filter is not read.
-const maxFilterDepth = 100
-
-// read takes what it does not understand to be true, which only widens. The planner
-// has moved NOT inward wherever that is sound, so little is looked for under it.
-func (r *filterReader) read(ts tokens, depth int) condition {
-	ts = ts.unwrap()
-	for _, connective := range []string{"or", "and"} {
-		if parts := ts.split(connective); len(parts) > 1 && depth < maxFilterDepth {
-			c := condition{any: connective == "or"}
-			for _, part := range parts {
-				c.terms = append(c.terms, r.read(part, depth+1))
-			}
-			return c
-		}
+func readComparison(text sqlrewrite.Comparison, alias string, t *splice.Table, l labels) *comparison {
+	op, findsNull, quantifier := text.Op, text.Op == "IS NOT DISTINCT FROM", ""
+	if findsNull {
+		op = "="
 	}
-	if ts.at(0).is("not") {
-		left, right := ts[1:].unwrap().cut("is")
-		if right.at(0).is("distinct") {
-			return r.compare(left, notDistinct, right.from(2))
-		}
-		return r.test(ts[1:], "false")
+	boundSQL, bound := text.Right, lex.All(text.Right)
+	if bound.At(0).Is("any", "all") {
+		quantifier, bound = bound[0].Name(), bound[1:]
 	}
-	if subject, test := ts.cut("is"); len(test) > 0 {
-		return r.test(subject, strings.ToLower(test.in(r.sql)))
+	c := readColumn(lex.All(text.Left), alias, t)
+	if c == nil && quantifier == "" && mirrored[op] != "" {
+		c, op, boundSQL, bound = readColumn(bound, alias, t), mirrored[op], text.Left, lex.All(text.Left)
 	}
-	if at := ts.find("=", "<", "<=", ">", ">="); at < len(ts) {
-		return r.compare(ts[:at], ts[at].text, ts[at+1:])
-	}
-	return r.test(ts, "true")
-}
-
-// test reads subject IS what.
-func (r *filterReader) test(subject tokens, what string) condition {
-	c := r.column(subject)
 	if c == nil {
-		return condition{}
+		return nil
 	}
-	switch isBool := c.column.Type == pgtype.BoolOID; {
-	case what == "null", what == "unknown" && isBool:
-		c.known = &region{oneSpan(c.dimension, span{kind: nullSpan})}
-	case (what == "true" || what == "false") && isBool:
-		data := []byte{0}
-		if what == "true" {
-			data[0] = 1
-		}
-		key, _ := sqltype.Key(pgtype.BoolOID, data) // well formed
-		c.known = &region{oneSpan(c.dimension, span{valueSpan, limit{key, ">=", what}, limit{key, "<=", what}})}
+	if c.labels = l; mirrored[op] == "" {
+		c.test(op)
+		return c
 	}
-	return condition{comparison: c}
+	words, ok := boundWords(bound)
+	if !ok || len(bound) == 0 || hidesOuterValue(bound, quantifier != "") {
+		return nil
+	}
+	c.op, c.findsNull, c.quantifier, c.bound, c.boundSQL = op, findsNull, quantifier, bound.Unwrap(), bound.In(boundSQL)
+	// Under NOT, the text had the opposite operator.
+	if c.words = append(c.words, words...); op == "=" {
+		c.words = append(c.words, "=", "<>")
+	} else {
+		c.words = append(c.words, "<", "<=", ">", ">=")
+	}
+	return c
 }
 
-func (r *filterReader) compare(left tokens, op string, right tokens) condition {
-	quantifier := ""
-	if right.at(0).is("any", "all") {
-		quantifier, right = right[0].name(), right[1:]
+// test takes IS NULL, IS TRUE and the like.
+func (c *comparison) test(op string) {
+	switch isBool := c.column.TypeOID == pgtype.BoolOID; {
+	case !c.operand.KeepsNull():
+	case op == "IS NULL", op == "IS UNKNOWN" && isBool:
+		c.known, c.says = region.Of(c.width, c.key, slrq.IsNull()), true
+	case (op == "IS TRUE" || op == "IS FALSE") && isBool:
+		value := sqltype.Value{Type: pgtype.BoolOID, Data: []byte{0}}
+		if op == "IS TRUE" {
+			value.Data[0] = 1
+		}
+		c.op = "="
+		c.known, c.says = c.againstOne(value), true
 	}
-	c := r.column(left)
-	if c == nil && quantifier == "" {
-		c, op, right = r.column(right), mirrored[op], left
-	}
-	if c == nil || len(right) == 0 {
-		return condition{}
-	}
-	words, ok := boundWords(right)
-	if !ok || hidesOuterValue(right, quantifier != "") {
-		return condition{}
-	}
-	c.op, c.quantifier, c.bound, c.boundSQL = op, quantifier, right.unwrap(), right.in(r.sql)
-	if op == notDistinct {
-		c.op, c.findsNull = "=", true
-	}
-	c.words = append(append(c.words, words...), mirrored[c.op], c.op)
-	r.comparisons = append(r.comparisons, c)
-	return condition{comparison: c}
 }
 
 var castTypes = map[string]uint32{
@@ -148,54 +134,90 @@ var truncations = map[string]time.Duration{
 
 const day = 24 * time.Hour
 
-// peel reads (inner)::type or date_trunc('unit'::text, inner).
-func peel(ts tokens) (inner tokens, cast sqltype.Cast, words []string, ok bool) {
-	inner, after := ts.group()
-	if ts.at(0).is("date_trunc") {
-		unit, inner := inner.cut(",")
-		cast.Truncates, ok = truncations[strings.ToLower(unit.at(0).text)]
+// shift reads a time zone that is a constant.
+func shift(zone lex.Tokens) (cast sqltype.Cast, words []string, ok bool) {
+	cast.Shifts = max(time.Second, zoneReach(strings.Trim(zone.At(0).Text, "'")))
+	return cast, []string{"timezone"}, len(zone) == 3 && zone[0].Kind == lex.String && zone[2].Is("text")
+}
+
+// peel reads (inner)::type, date_trunc('unit'::text, inner), or a change of time zone.
+func peel(ts lex.Tokens) (inner lex.Tokens, cast sqltype.Cast, words []string, ok bool) {
+	if inner, zone := ts.Cut("at"); zone.At(0).Is("time") && zone.At(1).Is("zone") {
+		cast, words, ok = shift(zone[2:])
+		return inner, cast, words, ok
+	}
+	inner, after := ts.Group()
+	if ts.At(0).Is("timezone") {
+		zone, inner := inner.Cut(",")
+		cast, words, ok = shift(zone)
+		return inner, cast, words, ok && len(after) == 0
+	}
+	if ts.At(0).Is("date_trunc") {
+		unit, inner := inner.Cut(",")
+		cast.Truncates, ok = truncations[strings.ToLower(unit.At(0).Text)]
 		return inner, cast, []string{"date_trunc"}, ok && len(unit) == 3 && len(after) == 0
 	}
-	name, modifiers := after.from(1), tokens(nil)
-	if open := name.find("("); open < len(name) {
-		var rest tokens
-		modifiers, rest = name.group()
+	name, modifiers := after.From(1), lex.Tokens(nil)
+	if open := name.Find("("); open < len(name) {
+		var rest lex.Tokens
+		modifiers, rest = name.Group()
 		name = slices.Concat(name[:open], rest)
 	}
 	for _, t := range name {
-		words = append(words, t.text)
+		words = append(words, t.Text)
 	}
 	cast.To, ok = castTypes[strings.Join(words, " ")]
 	cast.Rounds = len(modifiers) > 0
-	negativeScale := slices.ContainsFunc(modifiers, func(t token) bool { return t.kind == operatorToken })
-	return inner, cast, words, ok && after.at(0).is("::") && !negativeScale
+	negativeScale := slices.ContainsFunc(modifiers, func(t lex.Token) bool { return t.Kind == lex.Operator })
+	return inner, cast, words, ok && ts.At(0).Is("(") && after.At(0).Is("::") && !negativeScale
 }
 
-// column reads a range column of the scanned table, under casts to built-in
-// types. It returns nil for anything else.
-func (r *filterReader) column(ts tokens) *comparison {
-	c := &comparison{}
-	for ts = ts.unwrap(); ts.at(0).is("(") || ts.at(0).is("date_trunc") && ts.at(1).is("("); {
+// field reads EXTRACT(field FROM inner) or date_part('field'::text, inner).
+func field(ts lex.Tokens) (name string, inner lex.Tokens) {
+	inside, after := ts.Group()
+	unit, inner := inside.Cut("from", ",")
+	name = strings.ToLower(strings.Trim(unit.At(0).Text, "'"))
+	if !ts.At(0).Is("extract", "date_part") || !ts.At(1).Is("(") || len(after) > 0 || name != "year" && name != "epoch" || len(unit) > 3 {
+		return "", ts
+	}
+	return name, inner
+}
+
+// isColumn reports whether ts is alias.name.
+func isColumn(ts lex.Tokens) bool {
+	return len(ts) == 3 && ts[0].IsName() && ts[1].Is(".") && ts[2].IsName()
+}
+
+// readColumn reads a range column of the scanned table, under functions that keep its
+// order, or nearly. It returns nil for anything else.
+func readColumn(ts lex.Tokens, alias string, t *splice.Table) *comparison {
+	c := &comparison{width: len(t.Layout.Keys)}
+	if c.operand.Field, ts = field(ts.Unwrap()); c.operand.Field != "" {
+		c.words = []string{"extract", "date_part"}
+	}
+	for ts = ts.Unwrap(); !isColumn(ts); {
 		inner, cast, words, ok := peel(ts)
 		if !ok || len(c.operand.Casts) == maxCasts {
 			return nil
 		}
-		ts, c.operand.Casts, c.words = inner.unwrap(), slices.Insert(c.operand.Casts, 0, cast), append(c.words, words...)
+		ts, c.operand.Casts, c.words = inner.Unwrap(), slices.Insert(c.operand.Casts, 0, cast), append(c.words, words...)
 	}
-	isName := func(t token) bool { return t.kind == wordToken || t.kind == quotedToken }
-	if len(ts) != 3 || !isName(ts[0]) || !ts[1].is(".") || !isName(ts[2]) || ts[0].name() != r.alias {
+	index := printed(t, ts[2].Name())
+	if c.key = t.Layout.KeyOf(index); c.key < 0 || ts[0].Name() != alias {
 		return nil
 	}
-	index := r.table.printed(ts[2].name())
-	if c.dimension = slices.Index(r.table.RangeColumns, index); c.dimension < 0 || c.dimension >= slrq.MaxRangeColumns {
-		return nil
-	}
-	c.column = r.table.Columns[index]
-	c.operand.Type = c.column.Type
-	from := c.column.Type
+	c.column = t.Table.Columns[index]
+	c.operand.Type = c.column.TypeOID
+	from := c.column.TypeOID
 	for i := range c.operand.Casts {
-		from = cmp.Or(c.operand.Casts[i].To, from) // date_trunc keeps the type
-		c.operand.Casts[i].To = from
+		cast := &c.operand.Casts[i]
+		if cast.Shifts > 0 { // a plan hides the cast that any other type would need
+			if cast.To = map[uint32]uint32{pgtype.TimestampOID: pgtype.TimestamptzOID, pgtype.TimestamptzOID: pgtype.TimestampOID}[from]; cast.To == 0 {
+				return nil
+			}
+		}
+		cast.To = cmp.Or(cast.To, from) // date_trunc keeps the type
+		from = cast.To
 	}
 	return c
 }
@@ -203,11 +225,11 @@ func (r *filterReader) column(ts tokens) *comparison {
 // printed returns the index of the column that a plan calls name, or -1 if that
 // is not sure. A plan uses a reference's column aliases, and does not say which
 // reference it scans.
-func (t *Table) printed(name string) int {
-	index := t.column(name)
-	for _, aliases := range t.aliases {
+func printed(t *splice.Table, name string) int {
+	index := t.Table.Column(name)
+	for _, aliases := range t.Aliases {
 		names := slices.Clone(aliases)
-		for _, c := range t.Columns[min(len(aliases), len(t.Columns)):] {
+		for _, c := range t.Table.Columns[min(len(aliases), len(t.Table.Columns)):] {
 			names = append(names, c.Name)
 		}
 		i := slices.Index(names, name)
@@ -218,22 +240,4 @@ func (t *Table) printed(name string) int {
 		index = max(index, i)
 	}
 	return index
-}
-
-func (c condition) region() region {
-	if c.comparison != nil && c.comparison.known != nil {
-		return *c.comparison.known
-	}
-	if c.any {
-		var union region
-		for _, term := range c.terms {
-			union = append(union, term.region()...)
-		}
-		return union.reduce(MaxBoxes)
-	}
-	meet := everything()
-	for _, term := range c.terms {
-		meet = meet.intersect(term.region())
-	}
-	return meet
 }

@@ -1,86 +1,138 @@
-package sqlrewrite
+package plan
 
 import (
 	"encoding/json"
+	"regexp"
 	"slices"
+	"strconv"
+	"strings"
 
-	"github.com/pgslrq/pgslrq/internal/sql/sqltype"
-	"github.com/pgslrq/pgslrq/slrq"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
+	"github.com/pgslrq/pgslrq/internal/sql/splice"
 )
 
-// An Evaluator runs a SELECT, with no parameters, in the statement's session
-// and transaction, and returns its one row in binary format, text in UTF-8.
-type Evaluator func(sql string) ([]sqltype.Value, error)
+// A node is one of EXPLAIN's JSON.
+type node struct {
+	Type         string `json:"Node Type"`
+	Relationship string `json:"Parent Relationship"`
+	Subplan      string `json:"Subplan Name"`
+	Schema       string
+	Relation     string `json:"Relation Name"`
+	Alias        string
+	Output       []string
+	Filter       string
+	IndexCond    string   `json:"Index Cond"`
+	RecheckCond  string   `json:"Recheck Cond"`
+	OneTime      string   `json:"One-Time Filter"`
+	SortKey      []string `json:"Sort Key"`
+	Strategy     string
+	Arbiters     []string `json:"Conflict Arbiter Indexes"`
+	Plans        []*node
 
-// A Plan says which rows a query needs.
-type Plan struct {
-	Searches []Search // one for each of Query.Tables
-	// Stream is nil if the query must run once, over all the rows.
-	Stream *Stream
+	parent *node
 }
 
-// A Search finds a superset of the rows that a query needs from one table.
-// With neither Scan nor Boxes it needs none.
-type Search struct {
-	Scan  bool       // no range applies
-	Boxes []slrq.Box // at most MaxBoxes; they may overlap
-	Text  []string   // each box, for EXPLAIN. It quotes the bounds: never log it
+// A tree is the engine's plan for the statement as it was written, on the stubs.
+type tree struct {
+	roots []*node // a rule may add statements
+	nodes []*node
+	// whole says that it shows every scan that the engine would make.
+	whole bool
 }
 
-// planNode is a node of EXPLAIN's JSON.
-type planNode struct {
-	Type     string `json:"Node Type"`
-	Schema   string
-	Relation string `json:"Relation Name"`
-	Alias    string
-	Filter   string
-	Plans    []*planNode
-}
+// plainNodes are the types of node whose sub-plans are all shown, or at least mentioned.
+var plainNodes = strings.Split("Result,ProjectSet,ModifyTable,Append,Merge Append,Recursive Union,BitmapAnd,BitmapOr,Nested Loop,"+
+	"Merge Join,Hash Join,Seq Scan,Sample Scan,Gather,Gather Merge,Index Scan,Index Only Scan,Bitmap Index Scan,Bitmap Heap Scan,"+
+	"Tid Scan,Tid Range Scan,Subquery Scan,Function Scan,Table Function Scan,Values Scan,CTE Scan,Named Tuplestore Scan,"+
+	"WorkTable Scan,Foreign Scan,Materialize,Memoize,Sort,Incremental Sort,Group,Aggregate,WindowAgg,Unique,SetOp,LockRows,Limit,Hash", ",")
 
-// Plan reads the output of EXPLAIN (VERBOSE, FORMAT JSON) on q.Probe. It calls
-// eval only if a filter compares a range column.
-func (q *Query) Plan(explain []byte, eval Evaluator) (*Plan, error) {
-	var plans []struct{ Plan *planNode }
-	if err := json.Unmarshal(explain, &plans); err != nil || len(plans) == 0 {
-		return nil, errorf(codeInternal, "cannot read the engine's plan")
+var subplanName = regexp.MustCompile(`SubPlan \d+`)
+
+func readTree(explain []byte) (*tree, error) {
+	var plans []json.RawMessage
+	unreadable := pgerr.New(pgerr.Internal, "cannot read the engine's plan")
+	if json.Unmarshal(explain, &plans) != nil {
+		return nil, unreadable
 	}
-	filters := make([]condition, len(q.Tables)) // each an OR of its table's scans
-	for i := range filters {
-		filters[i].any = true
-	}
-	var comparisons []*comparison
-	var nodes []*planNode
-	for _, p := range plans { // a rule may add statements
-		nodes = append(nodes, p.Plan)
-	}
-	for i := 0; i < len(nodes); i++ {
-		node := nodes[i]
-		if node == nil {
-			return nil, errorf(codeInternal, "cannot read the engine's plan")
+	t := &tree{whole: true}
+	for _, text := range plans {
+		var p struct{ Plan *node }
+		if text[0] == '"' { // a rule's NOTIFY
+			continue
 		}
-		nodes = append(nodes, node.Plans...)
-		if t := q.scanned(node); t >= 0 {
-			r := filterReader{sql: node.Filter, alias: node.Alias, table: q.Tables[t]}
-			filters[t].terms = append(filters[t].terms, r.read(slices.Collect(lex(node.Filter)), 0))
-			comparisons = append(comparisons, r.comparisons...)
+		if json.Unmarshal(text, &p) != nil || p.Plan == nil {
+			return nil, unreadable
+		}
+		shown, first := map[string]bool{}, len(t.nodes)
+		t.roots, t.nodes = append(t.roots, p.Plan), append(t.nodes, p.Plan)
+		for i := first; i < len(t.nodes); i++ {
+			n := t.nodes[i]
+			if slices.Contains(n.Plans, nil) {
+				return nil, unreadable
+			}
+			for _, child := range n.Plans {
+				child.parent = n
+			}
+			t.nodes, t.whole, shown[n.Subplan] = append(t.nodes, n.Plans...), t.whole && slices.Contains(plainNodes, n.Type), true
+		}
+		// A node that is set up late, as a recursive term's is, mentions a sub-plan without showing it.
+		for _, name := range subplanName.FindAll(text, -1) {
+			t.whole = t.whole && shown[string(name)]
 		}
 	}
-	if err := q.evaluate(comparisons, eval); err != nil {
-		return nil, err
-	}
-	plan := &Plan{Searches: make([]Search, len(q.Tables)), Stream: q.stream(nodes[0])}
-	for i, filter := range filters {
-		plan.Searches[i] = filter.region().search(q.Tables[i].Relation)
-	}
-	if q.blind {
-		plan.Searches[q.Write.Old] = Search{Scan: true}
-	}
-	return plan, nil
+	return t, nil
 }
 
-// scanned returns the index of the table that a node scans, or -1.
-func (q *Query) scanned(node *planNode) int {
-	return slices.IndexFunc(q.Tables, func(t *Table) bool {
-		return node.Type == "Foreign Scan" && node.Schema == t.Schema && node.Relation == t.Name
-	})
+const guardPrefix = "slrq_guard_"
+
+// guarded returns the OID of the stub whose guard the node scans, or 0.
+func (n *node) guarded() uint32 {
+	digits, ok := strings.CutPrefix(n.Relation, guardPrefix)
+	if !ok || n.Type != "Foreign Scan" || !strings.HasPrefix(n.Schema, "pg_") {
+		return 0
+	}
+	oid, _ := strconv.ParseUint(digits, 10, 32)
+	return uint32(oid)
+}
+
+// scansStub reports whether the node scans a table's own, empty heap.
+func (n *node) scansStub(r *splice.Relation) bool {
+	temporary := n.Schema == "pg_temp" && strings.HasPrefix(r.Schema, "pg_temp_")
+	return n.Relation == r.Name && (n.Schema == r.Schema || temporary) && n.Type != "ModifyTable"
+}
+
+// appended reports whether the node's rows go straight into an append, perhaps sorted.
+func (n *node) appended() bool {
+	for n = n.parent; n != nil && slices.Contains([]string{"Sort", "Incremental Sort", "Result"}, n.Type); {
+		n = n.parent
+	}
+	return n != nil && (n.Type == "Append" || n.Type == "Merge Append")
+}
+
+// scans returns the nodes that read a table. A reference reads the stub and then its
+// guard, and the guard's filter is the plainer. One with ONLY reads the stub alone.
+func (t *tree) scans(r *splice.Relation, only bool) (scans []*node) {
+	for _, n := range t.nodes {
+		if n.guarded() == r.OID || n.scansStub(r) && (only || !n.appended()) {
+			scans = append(scans, n)
+		}
+	}
+	return scans
+}
+
+// condition is all that the node asks of a row.
+func (n *node) condition() string {
+	return strings.Join(slices.DeleteFunc([]string{n.IndexCond, n.RecheckCond, n.Filter}, func(c string) bool { return c == "" }), " AND ")
+}
+
+// onlyScans reports whether the node gives a row for each row of the table that passes
+// a filter, in no order.
+func (n *node) onlyScans(r *splice.Relation) bool {
+	switch n.Type {
+	case "Result":
+		return n.OneTime == "" && len(n.Plans) == 1 && n.Plans[0].Relationship == "Outer" && n.Plans[0].onlyScans(r)
+	case "Append":
+		return len(n.Plans) == 2 && n.Plans[0].scansStub(r) && n.Plans[1].guarded() == r.OID && len(n.Plans[1].Plans) == 0
+	}
+	return len(n.Plans) == 0 && (n.guarded() == r.OID || n.Type == "Seq Scan" && n.scansStub(r))
 }

@@ -1,4 +1,4 @@
-package proxy
+package schema
 
 import (
 	"encoding/binary"
@@ -13,7 +13,8 @@ import (
 
 var errBadRow = fmt.Errorf("%w: a row does not fit its table's columns", slrq.ErrCorrupt)
 
-func appendRow(dst []byte, values [][]byte) []byte {
+// AppendRow appends the stored form of a row. A nil value is NULL.
+func AppendRow(dst []byte, values [][]byte) []byte {
 	for _, value := range values {
 		if value == nil {
 			dst = append(dst, 0)
@@ -24,18 +25,18 @@ func appendRow(dst []byte, values [][]byte) []byte {
 	return dst
 }
 
-// decodeRow sets the Data of one field for each column. One that is not needed
-// becomes NULL, so that the engine never sees it.
-func decodeRow(fields []sqltype.Value, needs []bool, row []byte) error {
-	for i := range fields {
+// DecodeRow sets one value for each column. One that is not needed becomes NULL, so
+// that the engine never sees it. With needs nil, all are.
+func DecodeRow(values [][]byte, needs []bool, row []byte) error {
+	for i := range values {
 		size, n := binary.Uvarint(row)
 		if n <= 0 || size > uint64(len(row)-n)+1 {
 			return errBadRow
 		}
-		fields[i].Data, row = nil, row[n:]
+		values[i], row = nil, row[n:]
 		if size > 0 {
-			if needs[i] {
-				fields[i].Data = row[:size-1]
+			if needs == nil || needs[i] {
+				values[i] = row[:size-1]
 			}
 			row = row[size-1:]
 		}
@@ -46,27 +47,44 @@ func decodeRow(fields []sqltype.Value, needs []bool, row []byte) error {
 	return nil
 }
 
-// A batch gathers one table's rows into a parameter.
-type batch struct {
+// A Batch gathers a table's rows into a parameter.
+type Batch struct {
 	*sqltype.RowArray
-	needs  []bool
-	fields []sqltype.Value
+	arrayType uint32
+	values    [][]byte
+	fields    []sqltype.Value
 }
 
-func newBatch(x *search) *batch {
-	b := &batch{RowArray: sqltype.NewRowArray(x.table.RowType), needs: x.needs}
-	for _, c := range x.table.meta.Columns {
-		b.fields = append(b.fields, sqltype.Value{Type: c.TypeOID})
+// NewBatch returns an empty array of a row type that has the table's columns.
+func NewBatch(t *Table, rowType, arrayType uint32) *Batch {
+	b := &Batch{RowArray: sqltype.NewRowArray(rowType), arrayType: arrayType, values: make([][]byte, len(t.Columns))}
+	for _, c := range t.Columns {
+		b.fields = append(b.fields, sqltype.Value{Type: c.Local.OID})
 	}
 	return b
 }
 
-func (b *batch) add(row slrq.Row) error {
-	if err := decodeRow(b.fields, b.needs, row.Data); err != nil {
+// Pad adds fields of the given types, which are always NULL.
+func (b *Batch) Pad(types ...uint32) {
+	for _, oid := range types {
+		b.fields = append(b.fields, sqltype.Value{Type: oid})
+	}
+}
+
+// Add takes a stored row.
+func (b *Batch) Add(row []byte, needs []bool) error {
+	if err := DecodeRow(b.values, needs, row); err != nil {
 		return err
+	}
+	for i, value := range b.values {
+		b.fields[i].Data = value
 	}
 	b.Append(b.fields)
 	return nil
 }
 
-func (b *batch) size() int { return len(b.Bytes()) }
+// Size is in bytes.
+func (b *Batch) Size() int { return len(b.Bytes()) }
+
+// Value returns the parameter, which is valid until the batch next changes.
+func (b *Batch) Value() sqltype.Value { return sqltype.Value{Type: b.arrayType, Data: b.Bytes()} }

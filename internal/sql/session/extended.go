@@ -1,10 +1,19 @@
-package proxy
+package session
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 
 	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/pgslrq/pgslrq/internal/sql/answer"
+	"github.com/pgslrq/pgslrq/internal/sql/link"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
+	"github.com/pgslrq/pgslrq/internal/sql/plan"
+	"github.com/pgslrq/pgslrq/internal/sql/prepared"
+	"github.com/pgslrq/pgslrq/internal/sql/statement"
+	"github.com/pgslrq/pgslrq/internal/sql/wire"
 )
 
 // twoNames returns the two strings that open a Parse or a Bind.
@@ -25,169 +34,185 @@ func target(body []byte) (object byte, name string) {
 
 // onParse always lets the engine prepare the statement, on the stubs. So errors,
 // parameter types and Describe are the engine's own.
-func (s *session) onParse(m message) error {
-	first, sql := twoNames(m.body)
-	name, p := string(first), &prepared{sql: string(sql)}
-	if name != "" && s.statements.get(name) != nil {
+func (s *session) onParse(m wire.Message) error {
+	first, sql := twoNames(m.Body)
+	name, p := string(first), &prepared.Text{SQL: string(sql)}
+	if name != "" && s.statements.Get(name) != nil {
 		// Only the engine knows whether the name is free again.
 		return s.intercept(func() error {
-			r := &reply{onNotice: s.client.write}
-			s.link.send(request{kind: m.kind, reply: r}, m.body)
-			if err := s.await(r); err != nil {
+			r := &link.Reply{OnNotice: s.client.Write}
+			s.link.Submit(r, m)
+			if err := s.engine.Await(r); err != nil {
 				return err
 			}
-			s.statements.put(name, p)
-			s.client.send(&pgproto3.ParseComplete{})
+			s.statements.Put(name, p)
+			s.client.Send(&pgproto3.ParseComplete{})
 			return nil
 		})
 	}
-	s.statements.put(name, p)
-	s.link.send(request{kind: m.kind, done: func(ok bool) {
+	s.statements.Put(name, p)
+	s.link.RelayThen(m, func(ok bool) {
 		if !ok {
-			s.statements.remove(name, p)
+			s.statements.Remove(name, p)
 		}
-	}}, m.body)
+	})
 	return nil
 }
 
-func (s *session) onBind(m message) error {
-	first, second := twoNames(m.body)
+func (s *session) onBind(m wire.Message) error {
+	first, second := twoNames(m.Body)
 	name, source := string(first), string(second)
+	others := s.bound != nil // portals that a Sync would close
 	if s.bound = &name; name == "" {
-		s.closePortal("")
-	} else if s.portals[name] != nil {
-		return s.intercept(func() error { return newError(codeDuplicatePortal, "cursor %q already exists", name) })
+		s.answers.Close("")
+	} else if s.answers.Portals[name] != nil {
+		return s.intercept(func() error { return pgerr.New(pgerr.DuplicatePortal, "cursor %q already exists", name) })
 	}
-	if p := s.statements.get(source); p == nil && source != "" || p != nil && !s.isSpecial(p) {
-		s.link.relay(m)
-		return nil
+	relay := func() {
+		if name != "" {
+			s.tx.Keep(name, false)
+		}
+		s.link.Relay(m)
+	}
+	if p := s.statements.Get(source); s.plain || p == nil && source != "" || p != nil && !s.statements.Special(p) {
+		err := s.tx.Advance()
+		relay()
+		return err
 	}
 	return s.intercept(func() error {
-		p, err := s.bind(source, m)
+		p, err := s.bind(source, m, others)
 		if err != nil {
 			return err
 		}
 		if p == nil {
-			s.link.relay(m)
+			relay()
 			return nil
 		}
 		if name == "" {
-			s.link.discard(objectPortal, "")
+			s.link.Discard(wire.ObjectPortal, "")
 		}
-		s.portals[name] = p
-		s.client.send(&pgproto3.BindComplete{})
+		s.answers.Portals[name] = p
+		s.client.Send(&pgproto3.BindComplete{})
 		return nil
 	})
 }
 
 // bind returns nil for a statement that the engine can run as it is.
-func (s *session) bind(source string, m message) (p *portal, err error) {
-	text := s.statements.get(source)
+func (s *session) bind(source string, m wire.Message, others bool) (p *answer.Portal, err error) {
+	text := s.statements.Get(source)
 	if text == nil && source == "" {
-		return nil, newError(codeNoStatement, "unnamed prepared statement does not exist")
+		return nil, pgerr.New(pgerr.NoStatement, "unnamed prepared statement does not exist")
 	}
 	if text == nil {
 		return nil, nil
 	}
-	stmt, err := s.parse(text)
-	if stmt == nil {
+	stmt, err := s.statements.Parse(text)
+	if err == nil && (stmt == nil || stmt.Kind != statement.Fetch) {
+		err = cmp.Or(s.tx.Settle(s.executed), s.tx.Advance())
+	}
+	if stmt == nil || err != nil {
 		return nil, err
 	}
-	if s.link.state().status == failedBlock && !endsFailure(stmt) {
-		return nil, errAborted
+	if s.link.State().Status == link.FailedBlock && !stmt.EndsFailure() {
+		return nil, pgerr.ErrAborted
 	}
 	var bind pgproto3.Bind
-	if bind.Decode(bytes.Clone(m.body)) != nil {
+	if bind.Decode(bytes.Clone(m.Body)) != nil {
 		return nil, errMalformed
 	}
 
 	// The engine has the parameters' types, and says if the result's have changed.
-	r := new(reply)
-	s.link.ask(r, &pgproto3.Describe{ObjectType: objectStatement, Name: source})
-	if err := s.await(r); err != nil {
+	r := new(link.Reply)
+	s.link.Ask(r, &pgproto3.Describe{ObjectType: wire.ObjectStatement, Name: source})
+	if err := s.engine.Await(r); err != nil {
 		return nil, err
 	}
 	if n := len(bind.ParameterFormatCodes); n > 1 && n != len(bind.Parameters) {
-		return nil, newError(codeProtocolViolation, "bind message has %d parameter formats but %d parameters", n, len(bind.Parameters))
+		return nil, pgerr.New(pgerr.ProtocolViolation, "bind message has %d parameter formats but %d parameters", n, len(bind.Parameters))
 	}
-	if len(bind.Parameters) != len(r.types) {
-		return nil, newError(codeProtocolViolation, "bind message supplies %d parameters, but prepared statement %q requires %d",
-			len(bind.Parameters), source, len(r.types))
+	if len(bind.Parameters) != len(r.Types) {
+		return nil, pgerr.New(pgerr.ProtocolViolation, "bind message supplies %d parameters, but prepared statement %q requires %d",
+			len(bind.Parameters), source, len(r.Types))
 	}
 
-	c := call{text.sql, r.types, bind.ParameterFormatCodes, bind.Parameters, bind.ResultFormatCodes}
-	cmd := newCommand(stmt, func() (string, error) {
-		r := &reply{forward: s.client, onNotice: s.client.write}
-		s.speakTheirs(r)
-		err := s.run(r, c)
-		return r.tag, err
+	c := link.Call{SQL: text.SQL, Types: r.Types, Formats: bind.ParameterFormatCodes, Params: bind.Parameters, Results: bind.ResultFormatCodes}
+	first := !s.executed && !others
+	cmd := s.newCommand(plan.Request{Call: c.With(stmt.SQL), Stmt: stmt}, func() (string, error) {
+		r := &link.Reply{Forward: s.client, OnNotice: s.client.Write}
+		// Some statements must be the first of their transaction, and the proxy's own calls have begun one.
+		if s.engine.SpeakTheirs(r); r.Err == nil && first && !stmt.IsControl() && s.link.State().Status == link.NoBlock && s.tx.Open() == nil {
+			r.Err = s.engine.Sync()
+		}
+		err := s.engine.Run(r, c)
+		return r.Tag, err
 	})
-	cmd.call, cmd.sql = c, stmt.SQL
 	err = s.step(func(ctx context.Context) (err error) {
-		if err = s.recodeParams(cmd); err == nil {
-			p, err = s.open(ctx, cmd)
+		if s.engine.Foreign() && s.statements.MayTouch(stmt) {
+			err = s.engine.Recode(link.FromClient, cmd.Params, cmd.Types, cmd.Formats)
+		}
+		if err == nil {
+			p, err = s.answers.Open(ctx, cmd)
 		}
 		return err
 	})
 	if err != nil {
-		s.audit(cmd.trace, err)
+		cmd.Trace.End(err)
 	}
 	return p, err
 }
 
-func (s *session) onDescribe(m message) error {
-	object, name := target(m.body)
-	p := s.portals[name]
-	if object != objectPortal || p == nil {
-		s.link.relay(m)
+func (s *session) onDescribe(m wire.Message) error {
+	object, name := target(m.Body)
+	p := s.answers.Portals[name]
+	if object != wire.ObjectPortal || p == nil {
+		s.link.Relay(m)
 		return nil
 	}
 	return s.intercept(func() error {
-		if p.fields == nil {
-			s.client.send(&pgproto3.NoData{})
+		if p.Fields == nil {
+			s.client.Send(&pgproto3.NoData{})
 		} else {
-			s.client.send(p.fields)
+			s.client.Send(p.Fields)
 		}
 		return nil
 	})
 }
 
-func (s *session) onExecute(m message) error {
+func (s *session) onExecute(m wire.Message) error {
 	first := !s.executed
 	s.executed = true
-	name, _ := twoNames(m.body)
-	p := s.portals[string(name)]
+	name, _ := twoNames(m.Body)
+	p := s.answers.Portals[string(name)]
 	if p == nil {
 		return s.relayExecute(string(name), m)
 	}
 	var execute pgproto3.Execute
-	malformed := execute.Decode(m.body) != nil
+	malformed := execute.Decode(m.Body) != nil
 	return s.intercept(func() error {
-		status := s.link.state().status
+		status := s.link.State().Status
 		switch {
 		case malformed:
 			return errMalformed
-		case status == failedBlock && !endsFailure(p.cmd.stmt):
-			return errAborted
+		case status == link.FailedBlock && !p.Stmt.EndsFailure():
+			return pgerr.ErrAborted
 		}
-		p.cmd.alone = first && status == noBlock && s.client.syncIsNext()
+		p.Alone = first && status == link.NoBlock && s.client.SyncIsNext()
 		var tag string
 		err := s.step(func(ctx context.Context) (err error) {
-			s.setTimeout(p.cmd.timeout)
-			tag, err = p.run(ctx, max(0, int(int32(execute.MaxRows))), s.sendRow)
+			tag, err = s.answers.Run(ctx, p, max(0, int(int32(execute.MaxRows))), s.sendRow)
 			return err
 		})
 		if err == nil && tag == "" {
-			p.cmd.trace.rows += int64(execute.MaxRows)
-			s.client.send(&pgproto3.PortalSuspended{})
+			p.Trace.Add(int64(execute.MaxRows))
+			s.client.Send(&pgproto3.PortalSuspended{})
 			return nil
 		}
-		p.cmd.trace.count(tag)
-		if s.audit(p.cmd.trace, err); err != nil {
-			s.closePortal(execute.Portal)
+		p.Trace.Count(tag)
+		if p.Trace.End(err); err != nil {
+			s.answers.Close(execute.Portal)
 			return err
 		}
-		s.client.send(&pgproto3.CommandComplete{CommandTag: []byte(tag)})
+		s.client.Send(&pgproto3.CommandComplete{CommandTag: []byte(tag)})
 		return nil
 	})
 }
@@ -195,43 +220,43 @@ func (s *session) onExecute(m message) error {
 // relayExecute passes on an Execute of one of the engine's portals. In a failed
 // block none of them can run, and PostgreSQL 15 may crash on one from before the
 // failure, which would end every session.
-func (s *session) relayExecute(name string, m message) error {
+func (s *session) relayExecute(name string, m wire.Message) error {
 	if s.bound != nil && *s.bound == name {
-		s.link.relay(m)
+		s.link.Relay(m)
 		return nil
 	}
 	return s.intercept(func() error {
-		if s.link.state().status == failedBlock {
-			return errAborted
+		if s.link.State().Status == link.FailedBlock {
+			return pgerr.ErrAborted
 		}
-		s.link.relay(m)
-		return nil
+		err := s.tx.Resume(name)
+		s.link.Relay(m)
+		return err
 	})
 }
 
-func (s *session) onClose(m message) error {
-	object, name := target(m.body)
-	r := request{kind: m.kind}
-	if object == objectPortal {
-		s.closePortal(name)
-	} else if p := s.statements.get(name); p != nil {
-		r.done = func(ok bool) {
-			if ok {
-				s.statements.remove(name, p)
-			}
-		}
+func (s *session) onClose(m wire.Message) error {
+	object, name := target(m.Body)
+	text := s.statements.Get(name)
+	if object == wire.ObjectPortal {
+		s.answers.Close(name)
+		s.tx.Drop(name)
 	}
-	s.link.send(r, m.body)
+	s.link.RelayThen(m, func(ok bool) {
+		if ok && object == wire.ObjectStatement {
+			s.statements.Remove(name, text)
+		}
+	})
 	return nil
 }
 
-func (s *session) onSync(m message) error {
+func (s *session) onSync(m wire.Message) error {
 	if !s.engaged() {
 		s.executed, s.bound = false, nil
-		s.link.relay(m)
+		s.link.Relay(m)
 		return nil
 	}
-	if err := s.link.wait(); err != nil {
+	if err := s.link.Wait(); err != nil {
 		return err
 	}
 	return s.finish()
@@ -240,19 +265,19 @@ func (s *session) onSync(m message) error {
 // finish does what Sync does: outside a block it commits, unless something failed.
 func (s *session) finish() error {
 	var err error
-	if state := s.link.state(); state.status == noBlock && !state.skipping {
-		err = s.commit(s.syncEngine)
+	if state := s.link.State(); state.Status == link.NoBlock && !state.Skipping {
+		err = s.commit(s.engine.Sync)
 	} else {
-		err = s.syncEngine()
+		err = s.engine.Sync()
 	}
-	if isFatalError(err) {
+	if pgerr.IsFatal(err) {
 		return err
 	}
 	if err != nil {
-		s.client.send(&toSQLError(err).ErrorResponse)
+		s.client.Send(&pgerr.From(err).ErrorResponse)
 	}
-	if s.link.state().status == noBlock {
-		s.endTransaction()
+	if s.link.State().Status == link.NoBlock {
+		s.tx.End()
 	}
 	s.ready()
 	return nil

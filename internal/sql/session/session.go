@@ -1,23 +1,51 @@
-package proxy
+// Package session is a client's conversation: its messages, in order, and their answers.
+package session
 
 import (
-	"bufio"
 	"context"
 	"errors"
-	"maps"
+	"fmt"
+	"strings"
 	"sync"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/pgslrq/pgslrq/internal/host/bug"
+	"github.com/pgslrq/pgslrq/internal/host/spill"
+	"github.com/pgslrq/pgslrq/internal/sql/answer"
+	"github.com/pgslrq/pgslrq/internal/sql/audit"
+	"github.com/pgslrq/pgslrq/internal/sql/ddl"
+	"github.com/pgslrq/pgslrq/internal/sql/feed"
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
+	"github.com/pgslrq/pgslrq/internal/sql/link"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
 	"github.com/pgslrq/pgslrq/internal/sql/pgfront"
+	"github.com/pgslrq/pgslrq/internal/sql/plan"
+	"github.com/pgslrq/pgslrq/internal/sql/prepared"
+	"github.com/pgslrq/pgslrq/internal/sql/stubs"
+	"github.com/pgslrq/pgslrq/internal/sql/supply"
+	"github.com/pgslrq/pgslrq/internal/sql/txn"
+	"github.com/pgslrq/pgslrq/internal/sql/wire"
+	"github.com/pgslrq/pgslrq/internal/sql/write"
+	"github.com/pgslrq/pgslrq/slrq"
 )
 
 // farewellTimeout bounds each thing that is done for a session that is ending.
 const farewellTimeout = 2 * time.Second
 
-var errClientGone = errors.New("the client has gone")
+// A Server is what all sessions share.
+type Server struct {
+	Client  *slrq.Client
+	Catalog *stubs.Catalog
+	Feeds   *feed.Server // nil if the engine cannot reach it
+	Log     *audit.Log
+	Spill   *spill.Pool
+	// Draining is closed when sessions are to end between transactions.
+	Draining       <-chan struct{}
+	MaxMessageSize int
+	MaxHeldBytes   int
+}
 
 // A session serves one client. Its goroutine reads the client's messages and
 // relays them without waiting, until one concerns an encrypted table. It then
@@ -26,96 +54,126 @@ type session struct {
 	server *Server
 	front  *pgfront.Session
 	ctx    context.Context
-	client *client
-	link   *link
+	client *wire.Client
+	link   *link.Link
+	// plain says that the client's database is not the one with the encrypted tables.
+	plain bool
 
-	statements statements
-	portals    map[string]*portal // those that the proxy runs; the engine has the rest
-	serial     int                // counts portals and savepoints, to order and to name them
-	tx         *transaction       // nil until the transaction touches an encrypted table
-	implicit   bool               // the open block is the proxy's, around a string of statements
-	executed   bool               // a statement has run since the last Sync
-	encoding   encodingSwitch
-	bound      *string // the last portal bound since then
-	spoke      bool    // the session's goroutine has output to flush
+	engine     *link.Engine
+	tx         *txn.Manager
+	statements *prepared.Statements
+	answers    *answer.Answerer
+
+	executed bool    // a statement has run since the last Sync
+	bound    *string // the last portal bound since then
+	spoke    bool    // the session's goroutine has output to flush
 
 	interruptMu sync.Mutex
 	stop        context.CancelCauseFunc // of the step under way, if any
 	timer       *time.Timer             // its statement_timeout
 }
 
-func (srv *Server) handle(ctx context.Context, front *pgfront.Session) {
-	srv.metrics.sessions.Inc()
-	defer srv.metrics.sessions.Dec()
-	srv.catalog.catchUp(ctx, false)
+// Handle serves a client that has logged in, until either side ends the session.
+func (srv *Server) Handle(ctx context.Context, front *pgfront.Session) {
+	srv.Log.Sessions.Inc()
+	defer srv.Log.Sessions.Dec()
+	srv.Catalog.CatchUp(ctx, false)
 
 	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
 	s := newSession(ctx, srv, front)
-	front.OnCancel(func() { s.interrupt(nil, errCanceled) })
+	if srv.Feeds != nil && !s.plain {
+		done, err := srv.Feeds.Handle(front.PID, s.answers.Supplier.Serve)
+		if err != nil {
+			s.farewell(pgerr.New(pgerr.IOError, "the folder of the proxy's feeds is gone or full: %v", err).WithHint("Restart the proxy."))
+			return
+		}
+		defer done()
+	}
+	front.OnCancel(func() { s.interrupt(nil, pgerr.ErrCanceled) })
 	if front.Ready() != nil {
-		cancel()
 		return
 	}
 
 	var helpers sync.WaitGroup
 	helpers.Go(func() {
-		defer s.client.wake()
+		defer s.client.Wake()
 		defer cancel()
 		defer s.survive()
-		s.link.pump()
+		s.link.Pump()
 	})
 	helpers.Go(func() {
 		select {
-		case <-srv.door.Draining():
-			s.client.wake()
+		case <-srv.Draining:
+			s.client.Wake()
 		case <-ctx.Done():
 		}
 	})
 	defer helpers.Wait()
 	defer s.close()
 	defer s.survive()
-	if err := s.serve(); !errors.Is(err, errClientGone) {
+	if err := s.serve(); !errors.Is(err, pgerr.ErrClientGone) {
 		s.farewell(err)
 	}
 }
 
+// newSession wires the stages together.
 func newSession(ctx context.Context, srv *Server, front *pgfront.Session) *session {
-	s := &session{server: srv, front: front, ctx: ctx, portals: map[string]*portal{}}
-	s.client = &client{
-		conn:  front.Client,
-		in:    bufio.NewReaderSize(flushFirst{front.Client, s.flush}, bufferSize),
-		out:   bufio.NewWriterSize(front.Client, bufferSize),
-		limit: srv.cfg.MaxMessageSize,
+	s := &session{server: srv, front: front, ctx: ctx, plain: front.Database != srv.Catalog.Database()}
+	s.client = wire.NewClient(front.Client, srv.MaxMessageSize, s.flush)
+	s.link = link.New(front.Engine, s.client, front.Status, link.Hooks{Reword: s.reword, Idle: func() {
+		if s.draining() || s.tx.Pinned() {
+			s.client.Wake()
+		}
+	}})
+	s.engine = &link.Engine{Link: s.link, Read: s.read}
+	s.answers = &answer.Answerer{Portals: map[string]*answer.Portal{}}
+	s.tx = &txn.Manager{Life: ctx, Client: srv.Client, Engine: s.engine, Catalog: srv.Catalog, PID: front.PID, ClosePortals: s.answers.CloseAfter}
+	s.statements = &prepared.Statements{Engine: s.engine, Catalog: srv.Catalog, Tx: s.tx}
+	lookups := &stubs.Session{Catalog: srv.Catalog, Engine: s.engine, Seen: s.answers.Seen}
+	planner := plan.Planner{Engine: s.engine, Stubs: lookups}
+	supplier := &supply.Supplier{
+		Life: ctx, Engine: s.engine, Stubs: lookups, Log: srv.Log, Role: front.User, MaxHeld: srv.MaxHeldBytes,
+		CanFeed: srv.Feeds != nil, Current: s.tx.Current, Reading: s.tx.Reading,
 	}
-	s.link = &link{
-		in:       bufio.NewReaderSize(flushFirst{front.Engine, s.client.flush}, bufferSize),
-		out:      bufio.NewWriterSize(front.Engine, bufferSize),
-		client:   s.client,
-		status:   noBlock,
-		settings: maps.Clone(front.Status),
-		explain:  srv.catalog.explain,
-		onIdle: func() {
-			if s.draining() {
-				s.client.wake()
-			}
-		},
+	writes := &write.Runner{Engine: s.engine, Stubs: lookups, Planner: planner, Tx: s.tx, Spill: srv.Spill}
+	s.answers.Parts = answer.Parts{
+		Engine: s.engine, Stubs: lookups, Statements: s.statements, Planner: planner, Supplier: supplier, Tx: s.tx, Writes: writes,
+		DDL:        &ddl.Runner{Engine: s.engine, Stubs: lookups, Planner: planner, Supplier: supplier, Tx: s.tx, Writes: writes},
+		SetTimeout: s.setTimeout,
 	}
-	s.link.changed.L = &s.link.mu
 	return s
 }
 
+// reword adds to an error of the engine's what only the proxy knows.
+func (s *session) reword(m wire.Message) *wire.Message {
+	if failure := s.server.Catalog.Failure(); failure != nil && m.Kind == wire.Error && !s.plain {
+		if e := wire.DecodeError(m); e.Code == pgerr.NoTable && e.Detail == "" {
+			e.Detail = fmt.Sprintf("It may be an encrypted table, but their list cannot be read: %v.", failure)
+			return new(wire.Encode(&e.ErrorResponse))
+		}
+	}
+	return s.answers.Supplier.Reword(m)
+}
+
+func (s *session) newCommand(req plan.Request, relay func() (string, error)) *answer.Command {
+	req.Place = func(p int) int { return p }
+	trace := s.server.Log.Start(s.front.User, strings.ToUpper(lex.FirstWord(req.SQL)))
+	return &answer.Command{Request: req, Origin: &answer.Origin{Relay: relay, Trace: trace}}
+}
+
 func (s *session) flush() error {
-	_ = s.link.out.Flush() // if the engine is gone, the pump wakes the session
+	s.link.Flush()
 	if !s.spoke {
 		return nil
 	}
 	s.spoke = false
-	return s.client.flush()
+	return s.client.Flush()
 }
 
 func (s *session) draining() bool {
 	select {
-	case <-s.server.door.Draining():
+	case <-s.server.Draining:
 		return true
 	default:
 		return false
@@ -126,13 +184,15 @@ func (s *session) draining() bool {
 func (s *session) serve() error {
 	for {
 		m, err := s.read()
-		if errors.Is(err, errWoken) {
-			if state := s.link.state(); s.draining() && state == (linkState{status: noBlock}) {
-				return newError(codeShutdown, "terminating connection because the proxy is shutting down")
+		if errors.Is(err, wire.ErrWoken) {
+			if s.link.State() != (link.State{Status: link.NoBlock}) {
+				continue
 			}
-			continue
-		}
-		if err == nil {
+			if s.draining() {
+				return pgerr.New(pgerr.Shutdown, "terminating connection because the proxy is shutting down")
+			}
+			err = s.tx.Settle(false) // lets go of a version that a guard has read
+		} else if err == nil {
 			err = s.dispatch(m)
 		}
 		if err != nil {
@@ -142,53 +202,49 @@ func (s *session) serve() error {
 }
 
 // read returns the client's next message, errWoken, or why the session must end.
-func (s *session) read() (message, error) {
-	m, err := s.client.next()
+func (s *session) read() (wire.Message, error) {
+	m, err := s.client.Next()
 	switch {
 	case s.ctx.Err() != nil:
-		return m, errEngineLost
-	case errors.Is(err, errMessageSize):
-		return m, fatalError{newError(codeLimitExceeded, "message is malformed, or longer than the limit of %d bytes", s.client.limit).
-			hint("Send large data with COPY, or raise the proxy's limit on a message.")}
-	case err != nil && !errors.Is(err, errWoken), m.kind == msgGoodbye:
-		return m, errClientGone
+		return m, pgerr.ErrEngineLost
+	case errors.Is(err, wire.ErrSize):
+		return m, pgerr.Fatal{Cause: pgerr.New(pgerr.LimitExceeded, "message is malformed, or longer than the limit of %d bytes", s.server.MaxMessageSize).
+			WithHint("Send large data with COPY, or raise the proxy's limit on a message.")}
+	case err != nil && !errors.Is(err, wire.ErrWoken), m.Kind == wire.Goodbye:
+		return m, pgerr.ErrClientGone
 	}
 	return m, err
 }
 
-// A fatalError ends the session, even if it arises inside a statement.
-type fatalError struct{ *sqlError }
-
-func (e fatalError) Unwrap() error { return e.sqlError }
-
-func isFatalError(err error) bool {
-	_, fatal := errors.AsType[fatalError](err)
-	return fatal || errors.Is(err, errEngineLost) || errors.Is(err, errClientGone)
-}
-
-func (s *session) dispatch(m message) error {
-	switch m.kind {
-	case msgQuery:
+func (s *session) dispatch(m wire.Message) error {
+	if m.Kind == wire.Query || m.Kind == wire.Bind || m.Kind == wire.Execute || m.Kind == wire.Function {
+		s.answers.Ticks++
+		if err := s.tx.Settle(s.executed); err != nil {
+			return err
+		}
+	}
+	switch m.Kind {
+	case wire.Query:
 		return s.onQuery(m)
-	case msgParse:
+	case wire.Parse:
 		return s.onParse(m)
-	case msgBind:
+	case wire.Bind:
 		return s.onBind(m)
-	case msgDescribe:
+	case wire.Describe:
 		return s.onDescribe(m)
-	case msgExecute:
+	case wire.Execute:
 		return s.onExecute(m)
-	case msgClose:
+	case wire.Close:
 		return s.onClose(m)
-	case msgSync:
+	case wire.Sync:
 		return s.onSync(m)
-	case msgFunction:
+	case wire.Function:
 		return s.onFunctionCall(m)
-	case msgFlush:
-		writeMessage(s.link.out, msgFlush)
-	case msgCopyData, msgCopyDone, msgCopyFail: // left over from a COPY that failed
+	case wire.Flush:
+		s.link.Post(wire.Flush)
+	case wire.CopyData, wire.CopyDone, wire.CopyFail: // left over from a COPY that failed
 	default:
-		return newError(codeProtocolViolation, "invalid frontend message type %d", m.kind)
+		return pgerr.New(pgerr.ProtocolViolation, "invalid frontend message type %d", m.Kind)
 	}
 	return nil
 }
@@ -196,7 +252,7 @@ func (s *session) dispatch(m message) error {
 // intercept answers a message with f, once the engine has answered all before it,
 // unless one of those failed. It returns only an error that ends the session.
 func (s *session) intercept(f func() error) error {
-	if err := s.link.wait(); err != nil || s.link.state().skipping {
+	if err := s.link.Wait(); err != nil || s.link.State().Skipping {
 		return err
 	}
 	s.spoke = true
@@ -206,98 +262,38 @@ func (s *session) intercept(f func() error) error {
 // fail reports a statement's error. It leaves the engine as one of its own would:
 // the transaction aborted, and all ignored up to Sync.
 func (s *session) fail(err error) error {
-	if err == nil || isFatalError(err) {
+	if err == nil || pgerr.IsFatal(err) {
 		return err
 	}
-	s.link.abort()
-	if err := s.link.wait(); err != nil {
+	s.link.Abort()
+	if err := s.link.Wait(); err != nil {
 		return err
 	}
-	s.client.send(&toSQLError(err).ErrorResponse)
+	s.engine.Untidy()
+	s.client.Send(&pgerr.From(err).ErrorResponse)
 	return nil
 }
 
 func (s *session) ready() {
 	s.executed, s.bound, s.spoke = false, nil, true
-	s.client.send(&pgproto3.ReadyForQuery{TxStatus: byte(s.link.state().status)})
-}
-
-// step runs f, which a cancel request or, once it is set, the timeout can stop.
-func (s *session) step(f func(ctx context.Context) error) error {
-	ctx, stop := context.WithCancelCause(s.ctx)
-	s.interruptMu.Lock()
-	s.stop = stop
-	s.interruptMu.Unlock()
-	defer func() {
-		// An interruption holds the lock until it has landed, so it hits no later step.
-		s.interruptMu.Lock()
-		defer s.interruptMu.Unlock()
-		if s.timer != nil {
-			s.timer.Stop()
-		}
-		s.stop, s.timer = nil, nil
-		stop(nil)
-	}()
-	err := s.restoreEncoding(f(ctx))
-	if err == nil || ctx.Err() == nil || isFatalError(err) {
-		return err
-	}
-	if s.ctx.Err() != nil {
-		return errEngineLost
-	}
-	// What a commit says of its outcome matters more than the interruption.
-	if code := toSQLError(err).Code; code == codeOutcomeUnknown || code == codeHalfCommitted {
-		return err
-	}
-	return context.Cause(ctx)
-}
-
-// setTimeout starts the statement_timeout of the step under way. The engine
-// cannot: it is idle during a search, and starts afresh with each batch.
-func (s *session) setTimeout(d time.Duration) {
-	s.interruptMu.Lock()
-	defer s.interruptMu.Unlock()
-	if d > 0 && s.timer == nil {
-		timer := new(*time.Timer)
-		*timer = time.AfterFunc(d, func() { s.interrupt(timer, errTimedOut) })
-		s.timer = *timer
-	}
-}
-
-// interrupt stops the search and the engine. A timer does so only in its own step.
-func (s *session) interrupt(timer **time.Timer, cause error) {
-	s.interruptMu.Lock()
-	defer s.interruptMu.Unlock()
-	if timer != nil && *timer != s.timer {
-		return
-	}
-	if s.stop != nil {
-		s.stop(cause)
-	}
-	s.cancelEngine()
-}
-
-func (s *session) cancelEngine() {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(s.ctx), farewellTimeout)
-	defer cancel()
-	_ = s.front.CancelEngine(ctx) // as in PostgreSQL, a cancel request promises nothing
+	s.client.Send(&pgproto3.ReadyForQuery{TxStatus: byte(s.link.State().Status)})
 }
 
 // survive keeps a bug from ending more than one session.
 func (s *session) survive() {
 	if p := recover(); p != nil {
-		s.server.metrics.panics.Inc()
-		s.server.cfg.Logger.Error("a session panicked", bug.Attr(p))
-		s.farewell(newError(codeInternal, "internal error in the proxy"))
+		s.server.Log.Panics.Inc()
+		s.server.Log.Error("a session panicked", bug.Attr(p))
+		s.farewell(pgerr.New(pgerr.Internal, "internal error in the proxy"))
 	}
 }
 
 func (s *session) farewell(err error) {
-	if errors.Is(err, errEngineLost) {
-		err = newError(codeConnectionFailure, "%v", errEngineLost)
+	if errors.Is(err, pgerr.ErrEngineLost) {
+		err = pgerr.New(pgerr.ConnectionFailure, "%v", pgerr.ErrEngineLost)
 	}
 	_ = s.front.Client.SetWriteDeadline(time.Now().Add(farewellTimeout))
-	s.client.end(toSQLError(err).at("FATAL"))
+	s.client.End(wire.Report(pgerr.From(err), "FATAL"))
 }
 
 // close releases the session. What the client sent before it left still runs, as
@@ -305,8 +301,8 @@ func (s *session) farewell(err error) {
 func (s *session) close() {
 	_ = s.front.Client.SetWriteDeadline(time.Now().Add(farewellTimeout))
 	_ = s.front.Engine.SetDeadline(time.Now().Add(farewellTimeout))
-	writeMessage(s.link.out, msgGoodbye)
-	_ = s.link.out.Flush() // the engine may be gone
-	s.link.waitLost()
-	s.endTransaction()
+	s.link.Post(wire.Goodbye)
+	s.link.Flush()
+	s.link.WaitLost()
+	s.tx.End()
 }

@@ -1,39 +1,52 @@
-package proxy
+package session
 
 import (
 	"bytes"
+	"cmp"
 	"context"
+	"slices"
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
+	"github.com/pgslrq/pgslrq/internal/sql/link"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
+	"github.com/pgslrq/pgslrq/internal/sql/plan"
+	"github.com/pgslrq/pgslrq/internal/sql/prepared"
+	"github.com/pgslrq/pgslrq/internal/sql/statement"
+	"github.com/pgslrq/pgslrq/internal/sql/wire"
 )
 
-var errMalformed = newError(codeProtocolViolation, "invalid message format")
+var errMalformed = pgerr.New(pgerr.ProtocolViolation, "invalid message format")
 
 // engaged reports whether the proxy has to see the transaction end.
-func (s *session) engaged() bool { return s.tx != nil || len(s.portals) > 0 }
+func (s *session) engaged() bool { return s.tx.Open() != nil || len(s.answers.Portals) > 0 }
 
-func (s *session) onQuery(m message) error {
-	text, rest, ended := bytes.Cut(m.body, []byte{0})
+func (s *session) onQuery(m wire.Message) error {
+	text, rest, ended := bytes.Cut(m.Body, []byte{0})
 	sql := string(text)
-	s.statements.remove("", s.statements.get(""))
-	if !s.engaged() && !s.server.catalog.watched.Load().mentions(sql) {
+	s.statements.Remove("", s.statements.Get(""))
+	if prepared.Controls(sql) { // a guard's scan in flight belongs to the transaction before it
+		if err := cmp.Or(s.link.Wait(), s.tx.Settle(s.executed)); err != nil {
+			return err
+		}
+	}
+	if s.plain || !s.engaged() && !prepared.Concerns(s.server.Catalog.Watched(), sql) && !s.statements.Misread(sql) {
 		s.executed, s.bound = false, nil
-		s.link.relay(m)
+		s.link.Relay(m)
 		return nil
 	}
-	if err := s.link.wait(); err != nil || s.link.state().skipping {
+	if err := s.link.Wait(); err != nil || s.link.State().Skipping {
 		return err
 	}
-	s.closePortal("")
+	s.answers.Close("")
 	err := error(errMalformed)
 	if ended && len(rest) == 0 {
 		err = s.runString(sql)
 	}
-	if err = s.fail(err); err == nil && s.implicit {
-		err = s.abandon()
+	if err = s.fail(err); err == nil && s.tx.Implicit {
+		err = s.tx.Abandon()
 	}
 	if err != nil {
 		return err
@@ -44,93 +57,90 @@ func (s *session) onQuery(m message) error {
 // runString runs the statements of a Query one by one. As in PostgreSQL, several
 // share a transaction, and the last is not reported done until that has committed.
 func (s *session) runString(sql string) error {
-	pieces := sqlrewrite.Split(sql)
+	pieces := lex.Split(sql)
 	if len(pieces) == 0 {
-		s.client.send(&pgproto3.EmptyQueryResponse{})
+		s.client.Send(&pgproto3.EmptyQueryResponse{})
 		return nil
 	}
-	if len(pieces) > 1 && strings.Contains(sql, `\`) && !s.lexesAsUsual() {
-		return errEscapes
+	if len(pieces) > 1 && strings.Contains(sql, `\`) && !s.engine.LexesAsUsual() {
+		return pgerr.ErrEscapes
 	}
-	texts := make([]*prepared, len(pieces))
+	texts := make([]*prepared.Text, len(pieces))
 	for i, piece := range pieces {
-		texts[i] = &prepared{sql: piece.SQL}
-		if len(pieces) > 1 || s.server.catalog.watched.Load().mentionsTable(sql) {
-			if err := s.checkSyntax(sql, texts[i]); err != nil {
-				return err
-			}
+		texts[i] = &prepared.Text{SQL: piece.SQL}
+	}
+	if len(texts) > 1 && slices.ContainsFunc(texts, func(t *prepared.Text) bool { return s.statements.SyntaxError(t) != nil }) {
+		if err := s.checkSyntax(sql); err != nil {
+			return err
 		}
 	}
 
 	for i, piece := range pieces {
-		outside := s.link.state().status == noBlock
-		if word := sqlrewrite.FirstWord(piece.SQL); outside && (len(pieces) > 1 || s.tx != nil) && word != "begin" && word != "start" {
-			if err := s.exec("BEGIN"); err != nil {
+		outside := s.link.State().Status == link.NoBlock
+		if word := lex.FirstWord(piece.SQL); outside && (len(pieces) > 1 || s.tx.Open() != nil) && word != "begin" && word != "start" {
+			if err := s.engine.Exec("BEGIN"); err != nil {
 				return err
 			}
-			s.implicit = true
-			s.link.setStatus(inBlock)
+			s.tx.Implicit = true
+			s.link.SetStatus(link.InBlock)
 		}
 		tag, err := s.runPiece(texts[i], outside && len(pieces) == 1 && !s.executed)
 		if err != nil {
-			return reposition(err, func(p int) int { return p + piece.Offset })
+			return pgerr.Reposition(err, func(p int) int { return p + piece.Offset })
 		}
 		if i == len(pieces)-1 {
 			if err := s.commitString(); err != nil {
 				return err
 			}
 		}
-		s.client.send(&pgproto3.CommandComplete{CommandTag: []byte(tag)})
+		s.client.Send(&pgproto3.CommandComplete{CommandTag: []byte(tag)})
 	}
 	return nil
 }
 
-// lexesAsUsual reports whether a backslash means to the engine what it does to
-// the proxy. In some encodings it may be half of a character.
-func (s *session) lexesAsUsual() bool {
-	switch s.link.setting("client_encoding") {
-	case "SJIS", "SHIFT_JIS_2004", "BIG5", "GBK", "UHC", "GB18030", "JOHAB":
-		return false
-	}
-	return s.link.setting("standard_conforming_strings") != "off"
-}
-
-// checkSyntax finds a syntax error before any statement of the string has run.
-// If the engine sees one too, it is the engine's that is returned.
-func (s *session) checkSyntax(whole string, piece *prepared) (err error) {
-	if !isASCII(piece.sql) && s.foreign() {
+// checkSyntax has the engine find a syntax error before any statement of the string has
+// run. If there is none, it says only that there are several statements, and has failed.
+// So it is asked apart from the session's transaction.
+func (s *session) checkSyntax(sql string) error {
+	if !link.IsASCII(sql) && s.engine.Foreign() {
 		return nil
 	}
-	if piece.parsed, err = sqlrewrite.Parse(piece.sql); err == nil || toSQLError(err).Code != sqlrewrite.CodeSyntax {
-		return nil
-	}
-	r := new(reply)
-	s.link.parse(r, helperName, whole, nil)
-	if refusal := s.await(r); refusal != nil && (isFatalError(refusal) || toSQLError(refusal).Position > 0) {
-		return refusal
-	}
-	return unplaced(err)
+	return s.server.Catalog.CheckSyntax(s.ctx, sql)
 }
 
-func (s *session) runPiece(text *prepared, alone bool) (tag string, err error) {
-	relay := func() (string, error) {
-		r := &reply{forward: s.client, onNotice: s.client.write}
-		s.speakTheirs(r)
-		s.link.ask(r, &pgproto3.Query{String: text.sql})
-		err := s.await(r)
-		return r.tag, err
+// relayPiece has the engine run a statement unchanged.
+func (s *session) relayPiece(sql string) (string, error) {
+	r := &link.Reply{Forward: s.client, OnNotice: s.client.Write}
+	s.engine.SpeakTheirs(r)
+	// From PostgreSQL 18, a Query that follows an Execute with no Sync joins a block that nothing ends.
+	if r.Err == nil && s.link.State().Unsynced {
+		r.Err = s.engine.Sync()
 	}
-	stmt, err := s.parse(text)
+	if r.Err != nil {
+		return "", r.Err
+	}
+	s.link.Ask(r, &pgproto3.Query{String: sql})
+	err := s.engine.Await(r)
+	return r.Tag, err
+}
+
+func (s *session) runPiece(text *prepared.Text, alone bool) (tag string, err error) {
+	s.answers.Ticks++
+	relay := func() (string, error) { return s.relayPiece(text.SQL) }
+	stmt, err := s.statements.Parse(text)
+	if err == nil && (stmt == nil || stmt.Kind != statement.Fetch) {
+		err = cmp.Or(s.tx.Settle(true), s.tx.Advance())
+	}
 	if err != nil {
 		return "", err
 	}
-	if stmt == nil || stmt.Params > 0 && isQuery(stmt) { // the engine says that it has no parameters
+	if stmt == nil || stmt.Params > 0 && stmt.IsQuery() { // the engine says that it has no parameters
 		return relay()
 	}
-	cmd := newCommand(stmt, relay)
-	cmd.alone = alone
+	cmd := s.newCommand(plan.Request{Call: link.Call{SQL: stmt.SQL}, Stmt: stmt}, relay)
+	cmd.Alone = alone
 	err = s.step(func(ctx context.Context) error {
-		p, err := s.open(ctx, cmd)
+		p, err := s.answers.Open(ctx, cmd)
 		if err != nil {
 			return err
 		}
@@ -138,47 +148,56 @@ func (s *session) runPiece(text *prepared, alone bool) (tag string, err error) {
 			tag, err = relay()
 			return err
 		}
-		defer s.release(p)
-		if p.fields != nil {
-			s.client.send(p.fields)
+		defer s.answers.Release(p)
+		if p.Fields != nil {
+			s.client.Send(p.Fields)
 		}
-		tag, err = p.run(ctx, 0, s.sendRow)
+		tag, err = s.answers.Run(ctx, p, 0, s.sendRow)
 		return err
 	})
-	cmd.trace.count(tag)
-	s.audit(cmd.trace, err)
+	cmd.Trace.Count(tag)
+	cmd.Trace.End(err)
 	return tag, err
 }
 
 func (s *session) commitString() error {
 	switch {
-	case s.implicit:
+	case s.tx.Implicit:
 		return s.commit(func() error {
-			s.link.setStatus(noBlock)
-			return s.execAloud("COMMIT")
+			s.link.SetStatus(link.NoBlock)
+			_, err := s.engine.Aloud(link.Call{SQL: "COMMIT"})
+			return pgerr.Unplaced(err)
 		})
-	case s.link.state().status == noBlock:
-		return s.commit(s.syncEngine)
+	case s.link.State().Status == link.NoBlock:
+		return s.commit(s.engine.Sync)
 	}
 	return nil
 }
 
+// commit ends the transaction, in a step that a cancel request can stop.
+func (s *session) commit(commitEngine func() error) error {
+	return s.step(func(ctx context.Context) error { return s.tx.Commit(ctx, commitEngine) })
+}
+
 func (s *session) sendRow(row []byte) error {
-	s.client.write(message{msgDataRow, row})
+	s.client.Write(wire.Message{Kind: wire.DataRow, Body: row})
 	return nil
 }
 
 // onFunctionCall relays a fast-path call, which ends a transaction as Query does.
-func (s *session) onFunctionCall(m message) error {
+func (s *session) onFunctionCall(m wire.Message) error {
 	s.bound = nil
+	if err := s.tx.Advance(); err != nil {
+		return err
+	}
 	if s.engaged() {
-		if err := s.link.wait(); err != nil {
+		if err := s.link.Wait(); err != nil {
 			return err
 		}
-		if state := s.link.state(); state.status == noBlock && !state.skipping {
-			return newError(codeProtocolViolation, "a function call needs a Sync after a statement on an encrypted table")
+		if state := s.link.State(); state.Status == link.NoBlock && !state.Skipping {
+			return pgerr.New(pgerr.ProtocolViolation, "a function call needs a Sync after a statement on an encrypted table")
 		}
 	}
-	s.link.relay(m)
+	s.link.Relay(m)
 	return nil
 }

@@ -1,4 +1,4 @@
-package sqlrewrite
+package splice
 
 import (
 	"fmt"
@@ -7,6 +7,10 @@ import (
 
 	"github.com/jackc/pgx/v5/pgtype"
 	pg "github.com/pganalyze/pg_query_go/v5"
+
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
+	"github.com/pgslrq/pgslrq/internal/sql/schema"
 )
 
 // lengthChecked lists the types whose explicit cast cuts a long value where an
@@ -18,87 +22,79 @@ var lengthChecked = map[uint32]string{
 	pgtype.VarbitOID:  "pg_catalog.varbit",
 }
 
-var lengthCheckedArrays = map[uint32]uint32{
-	pgtype.VarcharArrayOID: pgtype.VarcharOID,
-	pgtype.BPCharArrayOID:  pgtype.BPCharOID,
-	pgtype.BitArrayOID:     pgtype.BitOID,
-	pgtype.VarbitArrayOID:  pgtype.VarbitOID,
-}
-
 // assignment returns what to put around a value so that an explicit cast to
 // the column's type then acts as an assignment would.
-func assignment(c Column) (before, after string) {
+func assignment(column schema.Column) (before, after string) {
+	c := column.Local
 	if c.Typmod < 0 {
 		return "(", ")"
 	}
-	if name, ok := lengthChecked[c.Type]; ok {
+	if name, ok := lengthChecked[c.Base]; ok {
 		return name + "((", fmt.Sprintf(")::%s, %d, false)", name, c.Typmod)
 	}
-	if element, ok := lengthCheckedArrays[c.Type]; ok {
+	if name, ok := lengthChecked[c.Element]; ok {
 		return "pg_catalog.array_in(pg_catalog.array_out((",
-			fmt.Sprintf(")::%s[]), %d, %d)::pg_catalog.text", lengthChecked[element], element, c.Typmod)
+			fmt.Sprintf(")::%s[]), %d, %d)::pg_catalog.text", name, c.Element, c.Typmod)
 	}
 	return "(", ")"
 }
 
-// writeRow writes a row of the target's type. A nil value is the column's
-// missing one.
-func (w *writer) writeRow(b *builder, values []func(*builder), missing func(Column) string) {
-	b.write("ROW(")
-	for i, c := range w.target.Columns {
-		if i > 0 {
-			b.write(", ")
-		}
-		before, after := assignment(c)
-		if b.write(before); values[i] == nil {
-			b.write(missing(c))
-		} else {
-			values[i](b)
-		}
-		b.write(after)
-	}
-	b.write(")::", w.target.qualified().String())
-}
+// An expression writes itself.
+type expression func(*lex.Builder)
 
-func defaultOf(c Column) string {
-	if c.Default == "" {
-		return "NULL"
-	}
-	return c.Default
-}
+func literal(sql string) expression { return func(b *lex.Builder) { b.Write(sql) } }
 
-func literal(sql string) func(*builder) { return func(b *builder) { b.write(sql) } }
+// row is a row of the target's type. A nil value is the column's missing one.
+func (w *writer) row(values []expression, missing func(schema.Column) string) expression {
+	return func(b *lex.Builder) {
+		b.Write("ROW(")
+		for i, c := range w.target.Table.Columns {
+			if i > 0 {
+				b.Write(", ")
+			}
+			before, after := assignment(c)
+			if b.Write(before); values[i] == nil {
+				b.Write(missing(c))
+			} else {
+				values[i](b)
+			}
+			b.Write(after)
+		}
+		b.Write(")::", w.target.Table.SQLName())
+	}
+}
 
 // value is the user's expression for a column, or DEFAULT.
-func (w *writer) value(column int, ts tokens) func(*builder) {
-	if bare := ts.unwrap(); len(bare) == 1 && bare[0].is("default") {
-		return literal(defaultOf(w.target.Columns[column]))
+func (w *writer) value(column int, ts lex.Tokens) expression {
+	switch bare := ts.Unwrap(); {
+	case len(bare) == 1 && bare[0].Is("default"):
+		return literal(Default(w.target.Table.Columns[column]))
+	case bare.At(0).Is("array"), bare.At(len(bare) - 1).Is("*"):
+		// A cast would reach into the array's elements, and ROW would expand the star.
+		return func(b *lex.Builder) {
+			b.Clause("COALESCE(", ts)
+			b.Write(")")
+		}
 	}
-	return func(b *builder) { b.copy(ts) }
+	return func(b *lex.Builder) { b.Copy(ts) }
 }
 
-// assign fills in Write.Assigned.
-func (w *writer) assign(targets []*pg.Node) error {
+// assigned returns the places of the columns that a list of targets names.
+func (w *writer) assigned(targets []*pg.Node) (columns []int, err error) {
 	for _, n := range targets {
 		target := n.GetResTarget()
-		i := w.target.column(target.Name)
+		i := w.target.Table.Column(target.Name)
 		switch {
 		case i < 0:
-			return errorf(codeNoColumn, "column %q of relation %q does not exist", target.Name, w.target.Name)
+			return nil, pgerr.New(pgerr.NoColumn, "column %q of relation %q does not exist", target.Name, w.target.Name)
 		case len(target.Indirection) > 0:
-			return Unsupported("assigning to an element or a field", "Assign the whole column.")
-		case slices.Contains(w.Write.Assigned, i):
-			return errorf(CodeSyntax, "multiple assignments to same column %q", target.Name)
+			return nil, pgerr.Unsupported("assigning to an element or a field", "Assign the whole column.")
+		case slices.Contains(columns, i):
+			return nil, pgerr.New(pgerr.Syntax, "multiple assignments to same column %q", target.Name)
 		}
-		w.Write.Assigned = append(w.Write.Assigned, i)
+		columns = append(columns, i)
 	}
-	return nil
-}
-
-// A subSelect is the source of SET (a, b) = (SELECT …).
-type subSelect struct {
-	query tokens
-	alias string // with its column list
+	return columns, nil
 }
 
 func numbered(prefix string, n int) []string {
@@ -109,69 +105,76 @@ func numbered(prefix string, n int) []string {
 	return names
 }
 
-// readAssignments reads the SET list.
-func (w *writer) readAssignments() error {
-	targets := w.stmt.Node.GetUpdateStmt().TargetList
-	if err := w.assign(targets); err != nil {
-		return err
+// updated reads a SET list, and returns the row that it makes of the target's.
+func (w *writer) updated(targets []*pg.Node, list lex.Tokens) (expression, error) {
+	columns, err := w.assigned(targets)
+	if err != nil {
+		return nil, err
 	}
-	w.values = make([]func(*builder), len(w.target.Columns))
-	columns := w.Write.Assigned
-	for _, item := range w.body.from(1).split(",") {
+	w.target.all = true
+	values := make([]expression, len(w.target.Table.Columns))
+	var joins []expression // for each SET (a, b) = (SELECT …)
+	for _, item := range list.Split(",") {
 		// The lexer does not cut =- in two.
-		source := item.from(slices.IndexFunc(item, func(t token) bool { return t.kind == operatorToken }))
-		if rest := source[0].text[1:]; rest != "" {
-			source = append(tokens{{kind: operatorToken, start: source[0].start + 1, text: rest}}, source[1:]...)
+		source := item.From(slices.IndexFunc(item, func(t lex.Token) bool { return t.Kind == lex.Operator }))
+		if rest := source[0].Text[1:]; rest != "" {
+			source = append(lex.Tokens{{Kind: lex.Operator, Start: source[0].Start + 1, Text: rest}}, source[1:]...)
 		} else {
 			source = source[1:]
 		}
-		multi, n := targets[0].GetResTarget().Val.GetMultiAssignRef(), 1
+		multi := targets[0].GetResTarget().Val.GetMultiAssignRef()
+		n, cells, open := max(1, int(multi.GetNcolumns())), []lex.Tokens{source}, ""
+		if row := multi.GetSource().GetRowExpr(); row != nil {
+			if source = source.Unwrap(); source.At(0).Is("row") {
+				source, _ = source.Group()
+			}
+			if cells = source.Split(","); slices.ContainsFunc(row.Args, isStar) {
+				cells, open = nil, "SELECT "
+			}
+		} else if multi != nil {
+			cells = nil
+		}
 		switch {
-		case multi == nil:
-			w.values[columns[0]] = w.value(columns[0], source)
-		case multi.Source.GetSubLink().GetSubLinkType() == pg.SubLinkType_EXPR_SUBLINK:
-			n = int(multi.Ncolumns)
-			name := fmt.Sprintf("set%d.", len(w.subSelects))
+		case cells == nil:
+			name := fmt.Sprintf("set%d.", len(joins))
 			fields := numbered(name, n)
-			w.subSelects = append(w.subSelects, subSelect{source, `"slrq.` + name + `" (` + strings.Join(fields, ", ") + ")"})
+			joins = append(joins, func(b *lex.Builder) {
+				b.Clause(" LEFT JOIN ("+open, source)
+				b.Write(`) AS "slrq.`, name, `" (`, strings.Join(fields, ", "), ") ON true")
+			})
 			for i, field := range fields {
-				w.values[columns[i]] = literal(field)
+				values[columns[i]] = literal(field)
 			}
-		default:
-			n = int(multi.Ncolumns)
-			if source = source.unwrap(); source.at(0).is("row") {
-				source, _ = source.group()
-			}
-			cells := source.split(",")
-			if multi.Source.GetRowExpr() == nil || len(cells) != n {
-				return errorf(CodeSyntax, "number of columns does not match number of values")
-			}
-			for i, cell := range cells {
-				w.values[columns[i]] = w.value(columns[i], cell)
-			}
+		case len(cells) != n:
+			return nil, pgerr.New(pgerr.Syntax, "number of columns does not match number of values")
+		}
+		for i, cell := range cells {
+			values[columns[i]] = w.value(columns[i], cell)
 		}
 		targets, columns = targets[n:], columns[n:]
 	}
-	return nil
+	row := w.row(values, func(c schema.Column) string { return w.alias + "." + lex.QuoteIdent(c.Name) })
+	if len(joins) == 0 {
+		return row, nil
+	}
+	// As in SET, no row gives NULLs and several are an error. The condition holds, but
+	// makes the engine compute each row afresh.
+	return func(b *lex.Builder) {
+		b.Write("(SELECT ")
+		row(b)
+		b.Write(` FROM (SELECT) AS "slrq.one"`)
+		for _, join := range joins {
+			join(b)
+		}
+		b.Write(" WHERE ", oldField, " IS NOT NULL)")
+	}, nil
 }
 
-// writeUpdated writes an UPDATE's new row, and NULL for a DELETE. perRow is a
-// condition that holds, but makes the engine compute each row afresh.
-func (w *writer) writeUpdated(b *builder, old func(Column) string, perRow string) {
-	switch {
-	case w.stmt.Kind == Delete:
-		b.write("NULL::", w.target.qualified().String())
-	case len(w.subSelects) == 0:
-		w.writeRow(b, w.values, old)
-	default:
-		// As in SET, no row gives NULLs and several are an error.
-		b.write("(SELECT ")
-		w.writeRow(b, w.values, old)
-		b.write(` FROM (SELECT) AS "slrq.one"`)
-		for _, sub := range w.subSelects {
-			b.clause(" LEFT JOIN ", sub.query)
-			b.write(" AS ", sub.alias, " ON true")
-		}
-		b.write(" WHERE ", perRow, ")")
+// isStar reports whether an item of a list stands for several.
+func isStar(n *pg.Node) bool {
+	if target := n.GetResTarget(); target != nil {
+		n = target.Val
 	}
+	fields := slices.Concat(n.GetColumnRef().GetFields(), n.GetAIndirection().GetIndirection())
+	return len(fields) > 0 && fields[len(fields)-1].GetAStar() != nil
 }

@@ -1,9 +1,17 @@
-package sqlrewrite
+package splice
 
 import (
+	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
+
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
+	"github.com/pgslrq/pgslrq/internal/sql/schema"
+	"github.com/pgslrq/pgslrq/internal/sql/sqltype"
+	"github.com/pgslrq/pgslrq/internal/sql/statement"
 )
 
 // Limits on the inlining of views, which may be circular or grow exponentially.
@@ -12,83 +20,77 @@ const (
 	maxViews     = 10_000
 )
 
-// A Query is a statement with parameters in the place of its encrypted tables.
+// A Query is a statement with other sources in the place of its encrypted tables.
 type Query struct {
-	// Probe is what to EXPLAIN (VERBOSE, FORMAT JSON), with the client's
-	// parameters, for [Query.Plan]. It reads the stubs, so the engine checks
-	// the privileges to read. Its SQL is empty for an INSERT that reads none.
-	Probe Text
-	// Rewritten is what to run. It takes the client's parameters and then one
-	// for each of Tables. All their types must be declared.
-	Rewritten Text
+	// Rewritten is what to run. It takes the client's parameters, then an array for
+	// each of Tables, and then any of Write's. All their types must be declared.
+	Rewritten lex.Text
 	Tables    []*Table
 	// Write is set if the statement's target is an encrypted table.
 	Write *Write
+	// Texts are the statement and the views that were written into it.
+	Texts []*statement.Statement
+	// Unseen are the encrypted tables, and the views over them, that are left to a guard.
+	Unseen []*Relation
 
-	stmt     *Statement
-	catalog  Catalog
-	params   int
-	edits    []edit
-	views    int  // inlined so far
-	limits   int  // queries with a LIMIT or an OFFSET, views included
-	blind    bool // the write needs every row of its target, which Probe leaves out
-	collates bool // a collation other than C is named, views included
+	stmt    *statement.Statement
+	catalog Catalog
+	sources map[*Relation]Source
+	params  int
+	edits   []lex.Edit
 }
 
-// A Table is an encrypted table that a query reads. Its parameter is an array
-// of the table's row type, shared by all references to it.
+// A Table is an encrypted table that a query reads. Its source is shared by all
+// references to it.
 type Table struct {
 	*Relation
 	// Needs has an entry for each column. One that is not needed may be NULL.
 	Needs []bool
-
-	aliases [][]string // the column lists of its references, as in t (a, b)
+	// Locked says that a reference has FOR UPDATE or the like.
+	Locked bool
+	// Whole says that a row is used as one value, which only an array can supply.
+	Whole bool
+	// References counts them, and Aliases has their column lists, as in t (a, b).
+	References int
+	Aliases    [][]string
 }
 
-// Bind rewrites a Select, an Insert, an Update, a Delete, a Merge, a Declare or
-// a TableAs; of any other statement that wraps one, bind its Inner. params is the number of the
-// client's parameters. A query with no Tables and no Write needs no rewriting.
+// Bind rewrites a query; of any other statement that wraps one, bind its Inner. params
+// is the number of the client's parameters. A table that sources lacks is an array.
 //
-// Some errors show only in the original of a write, as a value whose type has
-// no assignment cast does. Have the engine parse that first.
-func (s *Statement) Bind(catalog Catalog, params int) (*Query, error) {
-	if !slices.Contains([]Kind{Select, Insert, Update, Delete, Merge, Declare, TableAs}, s.Kind) {
-		return nil, s.Refusal()
-	}
-	q := &Query{stmt: s, catalog: catalog, params: max(params, s.Params)}
-	sp, err := q.splice(s, 0)
+// Some errors show only in the original, as a missing privilege does. Have the
+// engine plan that first.
+func Bind(s *statement.Statement, catalog Catalog, params int, sources map[*Relation]Source) (*Query, error) {
+	q := &Query{stmt: s, catalog: catalog, sources: sources, params: max(params, s.Params)}
+	sp, err := q.splice(s, 0, nil)
 	if err != nil {
 		return nil, err
 	}
 	q.edits = slices.Concat(sp.edits, sp.targetEdits)
 	if sp.target != nil {
-		if err := q.bindWrite(sp); err != nil {
-			return nil, err
-		}
-		return q, nil
+		return q, q.bindWrite(sp.target)
 	}
-	probe, rewritten := newBuilder(s.SQL, nil), newBuilder(s.SQL, q.edits)
-	probe.copy(s.tokens)
-	rewritten.copy(s.tokens)
-	q.Probe, q.Rewritten = probe.text(), rewritten.text()
+	q.Rewritten = lex.Apply(s.SQL, s.Tokens, q.edits...)
 	return q, nil
 }
 
 // A binding is a reference to an encrypted table, or to a view over one.
 type binding struct {
 	*Relation
-	ref     *ref
+	ref     *statement.Ref
 	alias   string
 	renamed bool // its own name would clash with another, or be hidden by it
 	all     bool
-	whole   bool // it is used as a value, which must have the relation's row type
+	whole   bool           // it is used as a value, which must have the relation's row type
+	lock    *statement.Ref // the reference that locks it: its own, or a view's
+	grouped []string       // the columns to add to GROUP BY
 }
 
 // spliced holds the edits of one text.
 type spliced struct {
-	edits       []edit
-	target      *binding // if it is an encrypted table
-	targetEdits []edit   // of references to the target's columns
+	edits       []lex.Edit
+	target      *binding   // if it is an encrypted table
+	targetEdits []lex.Edit // of references to the target's columns
 }
 
 // ownPrefix starts every name that the rewriting brings in. In the user's text,
@@ -96,96 +98,178 @@ type spliced struct {
 // a whole row to the rewritten statement.
 const ownPrefix = "slrq."
 
-func (s *Statement) usesOwnName() bool {
-	if slices.ContainsFunc(s.tokens, func(t token) bool { return t.kind == escapedToken }) {
+func isEscaped(t lex.Token) bool { return t.Kind == lex.Escaped }
+
+func usesOwnName(s *statement.Statement) bool {
+	if slices.ContainsFunc(s.Tokens, isEscaped) {
 		return strings.Contains(s.Node.String(), `"`+ownPrefix) // only the parser reads the escapes
 	}
-	return slices.ContainsFunc(s.tokens, func(t token) bool { return t.kind == quotedToken && strings.HasPrefix(t.name(), ownPrefix) })
+	return slices.ContainsFunc(s.Tokens, func(t lex.Token) bool { return t.Kind == lex.Quoted && strings.HasPrefix(t.Name(), ownPrefix) })
 }
 
-func (q *Query) splice(s *Statement, depth int) (*spliced, error) {
-	if s.usesOwnName() {
-		return nil, Unsupported(`a name that starts with "`+ownPrefix+`"`, "Rename it.")
+// named says which of a table's columns a text may name. It goes by tokens, since
+// the engine's keywords are not quite the parser's.
+func named(s *statement.Statement, t *schema.Table) []bool {
+	named := make([]bool, len(t.Columns))
+	places := make(map[string]int, len(named))
+	for i, c := range t.Columns {
+		places[c.Name] = i
 	}
-	q.limits += s.uses.limits
-	q.collates = q.collates || s.uses.collates
-
-	sp, bound := &spliced{}, map[*ref]*binding{}
-	for _, r := range s.uses.refs {
-		relation := q.catalog[r.name]
-		if !q.catalog.reaches(r.name) {
-			if depth > 0 && r.name.Schema == "" && relation != nil {
-				// A WITH query around the inlined view must not capture the name.
-				at := int(r.node.Location)
-				sp.edits = append(sp.edits, edit{at, at, QuoteIdent(relation.Schema) + "."})
+	for _, token := range s.Tokens {
+		if isEscaped(token) {
+			return slices.Repeat([]bool{true}, len(named))
+		}
+		if token.IsName() {
+			if i, ok := places[token.Name()]; ok {
+				named[i] = true
 			}
+		}
+	}
+	return named
+}
+
+func (q *Query) splice(s *statement.Statement, depth int, lock *statement.Ref) (*spliced, error) {
+	if usesOwnName(s) {
+		return nil, pgerr.Unsupported(`a name that starts with "`+ownPrefix+`"`, "Rename it.")
+	}
+	if err := q.catalog.refuseSystemColumns(s); err != nil {
+		return nil, err
+	}
+	q.Texts = append(q.Texts, s)
+
+	sp, bound := &spliced{}, map[*statement.Ref]*binding{}
+	for _, r := range s.Uses.Refs {
+		relation := q.catalog[r.Name]
+		if relation == nil || !r.Read && !r.Written { // such as the name of a table to create
 			continue
 		}
-		bound[r] = &binding{Relation: relation, ref: r, alias: visibleName(r.node), all: r.all, renamed: r.twin}
-		switch {
-		case r.sampled:
-			return nil, Unsupported("TABLESAMPLE", "Use WHERE random() < fraction.")
-		case r.locked:
-			return nil, Unsupported("FOR UPDATE or FOR SHARE", "There are no row locks. Use REPEATABLE READ, and retry on SQLSTATE 40001.")
-		case r.read:
-		case !r.written: // the name of a table to create
-			delete(bound, r)
-		case s.Kind == Merge:
-			return nil, s.Refusal()
-		case !relation.Encrypted:
-			return nil, Unsupported("writing through a view", "Write to the table.")
-		case r != s.uses.target || s.Kind != Insert && s.Kind != Update && s.Kind != Delete:
-			return nil, Unsupported("a write inside WITH", "Make it the main statement.")
-		default:
-			sp.target = bound[r]
+		b, err := q.bind(s, r, relation, lock)
+		if err != nil {
+			return nil, err
+		}
+		if b != nil {
+			if bound[r] = b; r.Written {
+				sp.target = b
+			}
+		} else if depth > 0 && r.Name.Schema == "" {
+			// A WITH query around the inlined view must not capture the name.
+			sp.edits = append(sp.edits, lex.Before(s.Tokens[s.Tokens.Index(r.Node.Location)], lex.QuoteIdent(relation.Schema)+"."))
 		}
 	}
 	if err := q.bindColumns(s, bound, sp); err != nil {
 		return nil, err
 	}
-	for _, r := range s.uses.refs {
-		if b := bound[r]; b != nil && r.read {
-			source, err := q.source(s, b, depth)
+	for _, r := range s.Uses.Refs {
+		if b := bound[r]; b != nil && r.Read {
+			edits, err := q.replace(s, b, depth)
 			if err != nil {
 				return nil, err
 			}
-			sp.edits = append(sp.edits, replaceRef(s.tokens, b, source))
+			sp.edits = append(sp.edits, edits...)
 		}
 	}
 	return sp, nil
 }
 
+// bind returns nil for a reference that stays as it is.
+func (q *Query) bind(s *statement.Statement, r *statement.Ref, relation *Relation, lock *statement.Ref) (*binding, error) {
+	if relation.Table == nil && !relation.Watched {
+		return nil, nil
+	}
+	b := &binding{Relation: relation, ref: r, alias: statement.VisibleName(r.Node), all: r.All, renamed: r.Twin, lock: lock}
+	if r.Locked {
+		b.lock = r
+	}
+	switch {
+	case b.lock != nil && b.lock.NoWait:
+		return nil, pgerr.Unsupported("NOWAIT or SKIP LOCKED", "A row's lock is checked at commit. Leave this out, and retry on SQLSTATE 40001.")
+	case !r.Written:
+	case relation.Table == nil:
+		return nil, pgerr.Unsupported("writing through a view", "Write to the table.")
+	case r != s.Uses.Target || s.Verb() == "":
+		return nil, pgerr.Unsupported("a write inside WITH", "Make it the main statement.")
+	default:
+		return b, nil
+	}
+	if q.splices(s, b) {
+		return b, nil
+	}
+	if b.lock != nil {
+		return nil, pgerr.Unsupported("FOR UPDATE or FOR SHARE through this view", "Lock the table's rows by naming it.")
+	}
+	q.Unseen = append(q.Unseen, relation)
+	return nil, nil
+}
+
+// splices reports whether a read can be given another source.
+func (q *Query) splices(s *statement.Statement, b *binding) bool {
+	if b.Table == nil {
+		// Written out, a view would reach a guard with its reader's rights.
+		return b.View != nil && (b.AsCaller || !slices.Contains(slices.Collect(maps.Values(q.sources)), Source{Kind: Guard}))
+	}
+	if q.sources[b.Relation].Kind == Guard && b.lock == nil {
+		// ONLY would skip the guard.
+		return !b.ref.Node.Inh
+	}
+	// A table that is grouped by its primary key lets a query use its other columns.
+	// A sub-select has no key, so those are added.
+	key := b.Table.PrimaryKey()
+	if len(key) == 0 || len(b.ref.GroupedBy) == 0 {
+		return true
+	}
+	if len(b.ref.Node.Alias.GetColnames()) > 0 {
+		return !b.ref.Node.Inh
+	}
+	if slices.ContainsFunc(key, func(name string) bool { return !slices.Contains(b.ref.GroupedBy, name) }) {
+		return true
+	}
+	var whole bool
+	for _, use := range s.Uses.Columns {
+		owner, _ := q.catalog.owner(use)
+		b.all = b.all || owner == b.ref && use.Star
+		whole = whole || owner == b.ref && !use.Expands && (use.Star || b.Table.Column(use.Last()) < 0)
+	}
+	for i, used := range named(s, b.Table) {
+		c := b.Table.Columns[i]
+		if (used || b.all) && !slices.Contains(b.ref.GroupedBy, c.Name) {
+			b.grouped = append(b.grouped, c.Name)
+			whole = whole || !c.Local.Enum && !sqltype.Groupable(cmp.Or(c.Local.Element, c.Local.Base))
+		}
+	}
+	return !whole || !b.ref.Node.Inh
+}
+
 // bindColumns notes how each binding's columns are used, and mends the
 // qualifiers that an alias would no longer answer to.
-func (q *Query) bindColumns(s *Statement, bound map[*ref]*binding, sp *spliced) error {
-	owners := make([]*binding, len(s.uses.columns))
-	for i, use := range s.uses.columns {
-		owner, hidden := q.owner(use)
+func (q *Query) bindColumns(s *statement.Statement, bound map[*statement.Ref]*binding, sp *spliced) error {
+	owners := make([]*binding, len(s.Uses.Columns))
+	for i, use := range s.Uses.Columns {
+		owner, hidden := q.catalog.owner(use)
 		if b := bound[owner]; b != nil {
 			owners[i], b.renamed = b, b.renamed || hidden
 		}
 	}
 	for r, b := range bound {
-		if b.renamed = b.renamed && r.node.Alias == nil; b.renamed {
-			b.alias = fmt.Sprint(ownPrefix, r.node.Location)
+		if b.renamed = b.renamed && r.Node.Alias == nil; b.renamed {
+			b.alias = fmt.Sprint(ownPrefix, r.Node.Location)
 		}
 	}
-	for i, use := range s.uses.columns {
-		b, n := owners[i], len(use.fields)
-		switch {
-		case b == nil:
+	for i, use := range s.Uses.Columns {
+		b, n := owners[i], len(use.Fields)
+		if b == nil {
 			continue
-		case n == 1 && b.column(use.last()) >= 0:
+		}
+		switch isColumn := b.Table != nil && b.Table.Column(use.Last()) >= 0; {
+		case n == 1 && isColumn:
 		case n == 1 && b.renamed:
-			return Unsupported("a whole-row reference to one of two tables of the same name", "Give the table an alias.")
-		case use.star:
-			b.all, b.whole = true, b.whole || !use.expands
-		case n == 1, b.Encrypted && b.column(use.last()) < 0: // t.f may be f(t)
+			return pgerr.Unsupported("a whole-row reference to one of two tables of the same name", "Give the table an alias.")
+		case use.Star:
+			b.all, b.whole = true, b.whole || !use.Expands
+		case n == 1, b.Table != nil && !isColumn, b.Table == nil && !b.hasColumn(use.Last()): // t.f may be f(t)
 			b.whole = true
 		}
 		if n > 2 || n == 2 && b.renamed {
-			first := s.tokens.index(use.location)
-			e := edit{int(use.location), s.tokens.at(s.tokens.skipName(first, n-1) - 1).end(), " " + QuoteIdent(b.alias)}
+			e := requalify(s.Tokens, use, b.alias)
 			if b == sp.target {
 				sp.targetEdits = append(sp.targetEdits, e)
 			} else {
@@ -196,111 +280,18 @@ func (q *Query) bindColumns(s *Statement, bound map[*ref]*binding, sp *spliced) 
 	return nil
 }
 
-// owner finds the relation that a column reference names, if any, and says
-// whether a nearer FROM item has the same name.
-func (q *Query) owner(use columnUse) (owner *ref, hidden bool) {
-	n := len(use.fields)
-	if n == 1 && use.star {
-		return nil, false
+// hasColumn reports whether a view's text, or the reference, gives it the column.
+func (b *binding) hasColumn(name string) bool {
+	top := b.View.Node.GetSelectStmt()
+	for top.GetLarg() != nil {
+		top = top.Larg
 	}
-	for it := use.visible; it != nil; it = it.next {
-		if it.name != use.fields[max(0, n-2)] {
-			continue
-		}
-		if n <= 2 {
-			return it.ref, false
-		}
-		if it.ref != nil && it.ref.node.Alias == nil {
-			if r := q.catalog[it.ref.name]; r != nil && r.Schema == use.fields[n-3] {
-				return it.ref, hidden
-			}
-		}
-		hidden = true
-	}
-	return nil, false
+	return len(top.GetTargetList()) == 0 || slices.Contains(statement.Strings(b.ref.Node.Alias.GetColnames()), name) ||
+		slices.ContainsFunc(b.View.Tokens, func(t lex.Token) bool { return t.IsName() && t.Name() == name })
 }
 
-// parameter returns the $n of a binding's table, and adds to what it needs.
-func (q *Query) parameter(s *Statement, b *binding) (index int, param string) {
-	index = slices.IndexFunc(q.Tables, func(t *Table) bool { return t.qualified() == b.qualified() })
-	if index < 0 {
-		index = len(q.Tables)
-		q.Tables = append(q.Tables, &Table{Relation: b.Relation, Needs: make([]bool, len(b.Columns))})
-	}
-	t := q.Tables[index]
-	if names := b.ref.node.Alias.GetColnames(); len(names) > 0 {
-		t.aliases = append(t.aliases, strs(names))
-	}
-	for i, c := range b.Columns {
-		t.Needs[i] = t.Needs[i] || b.all || b.whole || s.uses.words[c.Name]
-	}
-	return index, fmt.Sprintf("$%d", q.params+1+index)
-}
-
-// source returns the FROM item that stands for a binding.
-func (q *Query) source(s *Statement, b *binding, depth int) (string, error) {
-	if !b.Encrypted {
-		return q.inline(b, depth+1)
-	}
-	_, param := q.parameter(s, b)
-	rows := "pg_catalog.unnest(" + param + ")"
-	if b.whole {
-		return rows, nil
-	}
-	// In a select list, unnest does not copy the rows into a store first.
-	return "(SELECT (u.r).* FROM (SELECT " + rows + " AS r) AS u)", nil
-}
-
-func (q *Query) inline(b *binding, depth int) (string, error) {
-	if depth > maxViewDepth {
-		return "", errorf(codeRecursion, "infinite recursion detected in rules for relation %q", b.Name)
-	}
-	// Written out, the view reads its ordinary tables as the session's role.
-	if !b.AsCaller && slices.ContainsFunc(b.View.Names, q.catalog.hasRowSecurity) {
-		return "", Unsupported("another role's view that also reads a table with row security", "Give the view security_invoker.")
-	}
-	sp, err := q.splice(b.View, depth)
-	if err != nil {
-		return "", err
-	}
-	view := newBuilder(b.View.SQL, sp.edits)
-	view.copy(b.View.tokens)
-	if q.views++; q.views > maxViews || view.out.Len() > MaxStatementSize {
-		return "", errorf(codeTooComplex, "statement is too large with its views written out")
-	}
-	source := "(" + view.out.String() + ")"
-	switch {
-	case b.whole:
-		return "pg_catalog.unnest(ARRAY(SELECT ROW(v.*)::" + b.qualified().String() + " FROM " + source + " AS v))", nil
-	case b.Barrier:
-		return "(SELECT * FROM " + source + " AS v OFFSET 0)", nil
-	}
-	return source, nil
-}
-
-// refSpan returns the tokens of a reference, without its alias: name, name *,
-// ONLY name or ONLY (name).
-func refSpan(ts tokens, r *ref) (first, end int) {
-	first = ts.index(r.node.Location)
-	end = ts.skipName(first, len(r.name.parts()))
-	switch {
-	case !r.node.Inh && ts.at(first-1).is("("):
-		return first - 2, end + 1
-	case !r.node.Inh:
-		return first - 1, end
-	case ts.at(end).is("*"):
-		return first, end + 1
-	}
-	return first, end
-}
-
-func replaceRef(ts tokens, b *binding, source string) edit {
-	first, end := refSpan(ts, b.ref)
-	if b.ref.node.Alias == nil {
-		source += " AS " + QuoteIdent(b.alias)
-	}
-	if ts.at(first - 1).is("table") {
-		first, source = first-1, "SELECT * FROM "+source
-	}
-	return edit{ts.at(first).start, ts.at(end - 1).end(), " " + source + " "}
+// requalify gives a column reference another qualifier.
+func requalify(ts lex.Tokens, use statement.ColumnUse, alias string) lex.Edit {
+	first := ts.Index(use.Location)
+	return lex.Replace(ts[first:ts.SkipName(first, len(use.Fields)-1)], " "+lex.QuoteIdent(alias))
 }

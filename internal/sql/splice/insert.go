@@ -1,4 +1,4 @@
-package sqlrewrite
+package splice
 
 import (
 	"fmt"
@@ -7,90 +7,142 @@ import (
 
 	"github.com/jackc/pgx/v5/pgtype"
 	pg "github.com/pganalyze/pg_query_go/v5"
+
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
 )
 
-func (w *writer) bindInsert(targetEdits []edit) error {
+// An insertion is the part of an INSERT, or of a MERGE's, that says which rows.
+type insertion struct {
+	*writer
+	columns  []int      // those that are given values
+	source   lex.Tokens // VALUES, a query, or DEFAULT VALUES
+	override bool       // OVERRIDING USER VALUE
+}
+
+// readInsertion reads what follows the table's name. width is the number of values,
+// or of the table's columns if that is not known.
+func (w *writer) readInsertion(targets []*pg.Node, ts lex.Tokens, width int) (_ *insertion, err error) {
+	in := &insertion{writer: w, source: ts}
+	if in.columns, err = w.assigned(targets); err != nil {
+		return nil, err
+	}
+	if len(targets) > 0 {
+		_, in.source = in.source.Group()
+	}
+	if in.source.At(0).Is("overriding") {
+		in.override, in.source = in.source.At(1).Is("user"), in.source.From(3)
+	}
+	for i := 0; len(targets) == 0 && i < min(width, len(w.target.Table.Columns)); i++ {
+		in.columns = append(in.columns, i)
+	}
+	if width != len(in.columns) {
+		return nil, pgerr.New(pgerr.Syntax, "INSERT has %d expressions for %d target columns", width, len(in.columns))
+	}
+	return in, nil
+}
+
+// newRow is the new row, given a value for each of the columns.
+func (in *insertion) newRow(value func(n, column int) expression) expression {
+	values := make([]expression, len(in.target.Table.Columns))
+	for n, column := range in.columns {
+		if !in.override || in.target.Table.Columns[column].Identity == "" {
+			values[column] = value(n, column)
+		}
+	}
+	return in.row(values, Default)
+}
+
+func (w *writer) bindInsert() error {
 	stmt := w.stmt.Node.GetInsertStmt()
-	if stmt.OnConflictClause != nil {
-		return Unsupported("ON CONFLICT", "An encrypted table has no unique constraints.")
-	}
-	if err := w.assign(stmt.Cols); err != nil {
-		return err
-	}
-	if len(stmt.Cols) > 0 {
-		_, w.body = w.body.group()
-	}
-	if w.body.at(0).is("overriding") {
-		w.body = w.body.from(3) // it concerns identity columns only
+	var conflict lex.Tokens
+	for i := range w.body.Outer() {
+		if w.body[i].Is("on") && w.body.At(i+1).Is("conflict") && stmt.OnConflictClause != nil && w.body[i+1].Start > int(stmt.OnConflictClause.Location) {
+			w.body, conflict = w.body[:i], w.body[i:]
+			break
+		}
 	}
 	source := stmt.SelectStmt.GetSelectStmt()
 	width, known := width(source)
 	if len(stmt.Cols) > 0 && !known {
 		width, known = len(stmt.Cols), true
 	} else if !known {
-		width = len(w.target.Columns)
+		width = len(w.target.Table.Columns)
 	}
-	if len(stmt.Cols) == 0 {
-		for i := range min(width, len(w.target.Columns)) {
-			w.Write.Assigned = append(w.Write.Assigned, i)
-		}
-	}
-	if width != len(w.Write.Assigned) {
-		return errorf(CodeSyntax, "INSERT has %d expressions for %d target columns", width, len(w.Write.Assigned))
-	}
-	if err := w.checkIntervals(source, known); err != nil {
+	in, err := w.readInsertion(stmt.Cols, w.body, width)
+	if err != nil {
 		return err
 	}
-
-	rows := func(b *builder) { w.writeSelected(b, known) }
+	if err := in.checkIntervals(source, known); err != nil {
+		return err
+	}
+	rows := func(b *lex.Builder) { in.writeSelected(b, known) }
 	if source == nil || isPlainValues(source) {
-		lists, err := w.valuesLists(source == nil)
+		values, err := in.values()
 		if err != nil {
 			return err
 		}
-		rows = func(b *builder) { w.writeValues(b, lists) }
+		rows = func(b *lex.Builder) { writeValues(b, values) }
 	}
-	if reads := w.returningReads(); len(w.Tables) > 0 || len(reads) > 0 {
-		probe := w.start(targetEdits)
-		w.writeResult(probe, nil, func() { rows(probe) })
-		if len(reads) > 0 { // the engine checks the privilege, and plans no scan
-			probe.write(" LEFT JOIN (SELECT ", strings.Join(reads, ", "), " FROM ", w.target.qualified().String(), ` WHERE false) AS "slrq.privileges" (`)
-			probe.write(strings.Join(numbered("read", len(reads)), ", "), ") ON true")
+	if conflict == nil {
+		w.Rewritten = w.result(nil, w.returning, rows)
+		return nil
+	}
+	w.Rewritten = w.result(nil, nil, rows)
+	return w.bindConflict(stmt, conflict)
+}
+
+// bindConflict makes the SELECT that turns proposed rows into the rows to write.
+func (w *writer) bindConflict(stmt *pg.InsertStmt, clause lex.Tokens) (err error) {
+	const proposed = `"slrq.proposed"`
+	_, action := clause.Cut("do")
+	w.Write.Conflict = &Conflict{Updates: action.At(0).Is("update")}
+	if !w.Write.Conflict.Updates && len(w.returning) == 0 {
+		return nil
+	}
+	if len(w.stmt.Writes) > 1 {
+		// It runs for each batch of rows, and so would a WITH query that writes.
+		if slices.ContainsFunc(slices.Concat(clause, w.returning), func(t lex.Token) bool { return t.Is("select", "table") }) {
+			return pgerr.Unsupported("a sub-select in ON CONFLICT or RETURNING, after a WITH query that writes,", "Make that write a statement of its own.")
 		}
-		w.Probe = probe.text()
+		w.with = nil
 	}
-	b := w.start(w.edits)
-	w.writeResult(b, nil, func() { rows(b) })
+	list, where := action.From(2).Cut("where")
+	row := literal(proposed)
+	if w.Write.Conflict.Updates {
+		if row, err = w.updated(stmt.OnConflictClause.TargetList, list); err != nil {
+			return err
+		}
+	}
+	w.Write.Conflict.Resolve = w.result(nil, w.returning, func(b *lex.Builder) {
+		b.Write("SELECT ", oldField, ", CASE WHEN ", oldField, " IS NULL THEN ", proposed, " ELSE ")
+		row(b)
+		b.Write(" END AS ", newField, " FROM (SELECT pg_catalog.unnest(", w.param(1), ") AS ", proposed, ", pg_catalog.unnest(", w.param(2), ") AS ", storedItem,
+			", pg_catalog.unnest(", w.param(3), ") AS ", oldField, `) AS "slrq.rows", `, w.named(storedItem), ", LATERAL (SELECT (", proposed, ").*) AS excluded")
+		if len(where) > 0 {
+			b.Clause(" WHERE CASE WHEN "+oldField+" IS NULL THEN true ELSE (", where)
+			b.Write(") END")
+		}
+	})
 	return nil
 }
 
 // checkIntervals refuses a bare string that an INSERT … SELECT may put in a column
 // such as interval day. PostgreSQL reads '3' as days there, and a cast as seconds.
-func (w *writer) checkIntervals(source *pg.SelectStmt, widthKnown bool) error {
+func (in *insertion) checkIntervals(source *pg.SelectStmt, widthKnown bool) error {
 	for i, n := range source.GetTargetList() {
-		columns := w.Write.Assigned
-		if widthKnown {
+		columns := in.columns
+		if widthKnown && !slices.ContainsFunc(source.TargetList, isStar) {
 			columns = columns[i : i+1]
 		}
 		if n.GetResTarget().GetVal().GetAConst().GetSval() != nil && slices.ContainsFunc(columns, func(c int) bool {
-			return w.target.Columns[c].Type == pgtype.IntervalOID && w.target.Columns[c].Typmod >= 0
+			local := in.target.Table.Columns[c].Local
+			return local.Base == pgtype.IntervalOID && local.Typmod >= 0
 		}) {
-			return Unsupported("a string without a type, selected into an interval column with fields,", "Give it one, as in interval '3' day.")
+			return pgerr.Unsupported("a string without a type, selected into an interval column with fields,", "Give it one, as in interval '3' day.")
 		}
 	}
 	return nil
-}
-
-// returningReads lists the target's columns that RETURNING may read.
-func (w *writer) returningReads() []string {
-	var names []string
-	returned := w.returned()
-	for _, c := range w.target.Columns {
-		if w.target.all || w.target.whole || slices.ContainsFunc(returned, func(use columnUse) bool { return use.last() == c.Name }) {
-			names = append(names, QuoteIdent(c.Name))
-		}
-	}
-	return names
 }
 
 // width counts the columns of an INSERT's source, unless it has a star.
@@ -102,13 +154,7 @@ func width(source *pg.SelectStmt) (n int, known bool) {
 	if len(source.GetValuesLists()) > 0 {
 		columns = source.ValuesLists[0].GetList().Items
 	}
-	return len(columns), !slices.ContainsFunc(columns, func(n *pg.Node) bool {
-		if target := n.GetResTarget(); target != nil {
-			n = target.Val
-		}
-		fields := slices.Concat(n.GetColumnRef().GetFields(), n.GetAIndirection().GetIndirection())
-		return len(fields) > 0 && fields[len(fields)-1].GetAStar() != nil
-	})
+	return len(columns), !slices.ContainsFunc(columns, isStar)
 }
 
 // isPlainValues reports whether each value is converted by itself, and may be DEFAULT.
@@ -118,82 +164,70 @@ func isPlainValues(s *pg.SelectStmt) bool {
 		s.LimitCount == nil && s.LimitOffset == nil && len(s.LockingClause) == 0
 }
 
-func (w *writer) valuesLists(defaultValues bool) ([][]tokens, error) {
-	if defaultValues {
-		return [][]tokens{nil}, nil
+// values returns the rows of VALUES, or the one of DEFAULT VALUES.
+func (in *insertion) values() (rows []expression, err error) {
+	if in.source.At(0).Is("default") {
+		return []expression{in.newRow(nil)}, nil
 	}
-	var lists [][]tokens
-	for _, row := range w.body.unwrap().from(1).split(",") {
-		inside, _ := row.group()
-		cells := inside.split(",")
-		if len(cells) != len(w.Write.Assigned) {
-			return nil, errorf(CodeSyntax, "VALUES lists must all be the same length")
+	for _, row := range in.source.Unwrap().From(1).Split(",") {
+		inside, _ := row.Group()
+		cells := inside.Split(",")
+		if len(cells) != len(in.columns) {
+			return nil, pgerr.New(pgerr.Syntax, "VALUES lists must all be the same length")
 		}
-		lists = append(lists, cells)
+		rows = append(rows, in.newRow(func(n, column int) expression { return in.value(column, cells[n]) }))
 	}
-	return lists, nil
+	return rows, nil
 }
 
-const selectInserted = "SELECT NULL::pg_catalog.int8 AS " + oldField + ", "
+const selectInserted = "SELECT NULL::pg_catalog.bytea AS " + oldField + ", "
 
-func (w *writer) writeValues(b *builder, lists [][]tokens) {
-	values := make([]func(*builder), len(w.target.Columns))
-	row := func(cells []tokens) {
-		for i, cell := range cells {
-			values[w.Write.Assigned[i]] = w.value(w.Write.Assigned[i], cell)
-		}
-		w.writeRow(b, values, defaultOf)
-	}
-	b.write(selectInserted)
-	if len(lists) == 1 { // which may call a set-returning function
-		row(lists[0])
-		b.write(" AS ", newField)
+func writeValues(b *lex.Builder, rows []expression) {
+	b.Write(selectInserted)
+	if len(rows) == 1 { // which may call a set-returning function
+		rows[0](b)
+		b.Write(" AS ", newField)
 		return
 	}
-	b.write(newField, " FROM (VALUES ")
-	for i, cells := range lists {
+	b.Write(newField, " FROM (VALUES ")
+	for i, row := range rows {
 		if i > 0 {
-			b.write(", ")
+			b.Write(", ")
 		}
-		b.write("(")
-		row(cells)
-		b.write(")")
+		b.Write("(")
+		row(b)
+		b.Write(")")
 	}
-	b.write(`) AS "slrq.values" (`, newField, ")")
+	b.Write(`) AS "slrq.values" (`, newField, ")")
 }
 
 // writeSelected covers INSERT … SELECT. If a star hides the source's width, the
 // source is padded with columns that count down: the one that lands after the
 // table's last column then tells the width.
-func (w *writer) writeSelected(b *builder, widthKnown bool) {
-	n := len(w.Write.Assigned)
+func (in *insertion) writeSelected(b *lex.Builder, widthKnown bool) {
+	n := len(in.columns)
 	fields := numbered("", n+1)
-	values := make([]func(*builder), len(w.target.Columns))
-	for i, column := range w.Write.Assigned {
-		values[column] = literal(fields[i])
-	}
-	b.write(selectInserted)
-	if widthKnown {
-		w.writeRow(b, values, defaultOf)
-		b.write(" AS ", newField, " FROM (")
-		b.copy(w.body)
-		b.write(`) AS "slrq.source"`)
+	b.Write(selectInserted)
+	in.newRow(func(i, column int) expression {
+		if widthKnown {
+			return literal(fields[i])
+		}
+		c := in.target.Table.Columns[column]
+		return literal(fmt.Sprintf("CASE WHEN %s::pg_catalog.int4 OPERATOR(pg_catalog.>) %d THEN %s::%s ELSE (%s)::%[4]s END",
+			fields[n], i, fields[i], c.Local.BaseName, Default(c)))
+	})(b)
+	if b.Write(" AS ", newField, " FROM ("); widthKnown {
+		b.Copy(in.source)
 		fields = fields[:n]
 	} else {
-		for i, c := range w.target.Columns {
-			values[i] = literal(fmt.Sprintf("CASE WHEN %s::pg_catalog.int4 OPERATOR(pg_catalog.>) %d THEN %s::%s ELSE (%s)::%[4]s END",
-				fields[n], i, fields[i], c.TypeName, defaultOf(c)))
-		}
-		w.writeRow(b, values, defaultOf)
-		b.write(" AS ", newField, " FROM (SELECT *")
+		b.Write("SELECT *")
 		for width := n; width >= 0; width-- {
-			b.write(fmt.Sprintf(", '%d'::pg_catalog.text", width))
+			b.Write(fmt.Sprintf(", '%d'::pg_catalog.text", width))
 		}
-		b.write(" FROM (")
-		b.copy(w.body)
-		b.write(`) AS "slrq.source" OFFSET 0) AS "slrq.source"`)
+		b.Clause(" FROM (", in.source)
+		b.Write(`) AS "slrq.source" OFFSET 0`)
 	}
-	if len(fields) > 0 {
-		b.write(" (", strings.Join(fields, ", "), ")")
+	if b.Write(`) AS "slrq.source"`); len(fields) > 0 {
+		b.Write(" (", strings.Join(fields, ", "), ")")
 	}
 }

@@ -1,74 +1,80 @@
-package sqlrewrite
+package splice
 
-import pg "github.com/pganalyze/pg_query_go/v5"
+import (
+	"slices"
+
+	pg "github.com/pganalyze/pg_query_go/v5"
+
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
+	"github.com/pgslrq/pgslrq/internal/sql/statement"
+)
 
 // A Stream is a query that can run once for each batch of its table's rows.
 type Stream struct {
 	// Batch is Rewritten without its LIMIT and OFFSET. Others may be appended.
-	Batch Text
+	Batch lex.Text
 	// Limits selects the LIMIT and the OFFSET, as two bigints, each NULL if
 	// absent, and perhaps negative. It takes the client's parameters. Its SQL is
 	// empty if the query has neither.
-	Limits Text
+	Limits lex.Text
 }
 
-// stream returns nil unless the query's result is the sum of its results on
-// any split of the rows, up to a top-level LIMIT and OFFSET.
-func (q *Query) stream(root *planNode) *Stream {
+// Stream returns nil unless the query's text lets it run over its rows in batches. Its
+// plan must then be one scan, under at most the Limit node of a LIMIT or an OFFSET.
+func (q *Query) Stream() *Stream {
 	s := q.stmt
 	top := s.Node.GetSelectStmt()
-	if top == nil || s.uses.into || len(q.Tables) != 1 {
+	if s.Kind != statement.Select || len(q.Tables) != 1 || q.Tables[0].References != 1 || len(q.Unseen) > 0 {
 		return nil
 	}
-	limited := top.LimitCount != nil || top.LimitOffset != nil
-	if root.Type == "Limit" && len(root.Plans) == 1 && limited && q.limits == 1 {
-		root = root.Plans[0] // the only limit there is
-	}
-	if q.scanned(root) != 0 || len(root.Plans) > 0 || top.LimitOption == pg.LimitOption_LIMIT_OPTION_WITH_TIES {
-		return nil
-	}
-	if !limited {
+	if top.LimitCount == nil && top.LimitOffset == nil {
 		return &Stream{Batch: q.Rewritten}
 	}
-	at := s.tokens.find("limit", "offset", "fetch")
-	if at == len(s.tokens) || s.tokens.find("for") < len(s.tokens) {
+	// A Limit node may also stand for an inner query's LIMIT, or for DISTINCT.
+	for _, text := range q.Texts {
+		if slices.ContainsFunc(text.Uses.Selects, func(n *pg.SelectStmt) bool {
+			return len(n.DistinctClause) > 0 || n != top && (n.LimitCount != nil || n.LimitOffset != nil)
+		}) {
+			return nil
+		}
+	}
+	at := s.Tokens.Find("limit", "offset", "fetch")
+	if at == len(s.Tokens) || s.Tokens.Find("for") < len(s.Tokens) || top.LimitOption == pg.LimitOption_LIMIT_OPTION_WITH_TIES {
 		return nil
 	}
-	batch := newBuilder(s.SQL, q.edits)
-	batch.copy(s.tokens[:at])
-	return &Stream{Batch: batch.text(), Limits: limits(s.SQL, s.tokens[at:])}
+	return &Stream{Batch: lex.Apply(s.SQL, s.Tokens[:at], q.edits...), Limits: limits(s.SQL, s.Tokens[at:])}
 }
 
 // limits reads LIMIT n, LIMIT ALL, OFFSET n [ROWS] and FETCH FIRST [n] ROWS ONLY.
-func limits(source string, clauses tokens) Text {
-	var count, offset tokens
+func limits(source string, clauses lex.Tokens) lex.Text {
+	var count, offset lex.Tokens
 	defaultCount := "NULL"
 	for len(clauses) > 0 {
 		keyword, value := clauses[0], clauses[1:]
-		end := value.find("limit", "offset", "fetch")
+		end := value.Find("limit", "offset", "fetch")
 		value, clauses = value[:end], value[end:]
 		switch {
-		case keyword.is("fetch"):
+		case keyword.Is("fetch"):
 			count, defaultCount = value[1:len(value)-2], "1"
-		case keyword.is("limit") && !value.at(0).is("all"):
+		case keyword.Is("limit") && !value.At(0).Is("all"):
 			count = value
-		case keyword.is("offset") && value.at(end-1).is("row", "rows"):
+		case keyword.Is("offset") && value.At(end-1).Is("row", "rows"):
 			offset = value[:end-1]
-		case keyword.is("offset"):
+		case keyword.Is("offset"):
 			offset = value
 		}
 	}
-	b := newBuilder(source, nil)
-	column := func(value tokens, absent string) {
-		b.write("(")
-		if b.copy(value); len(value) == 0 {
-			b.write(absent)
+	b := lex.NewBuilder(source, nil)
+	column := func(value lex.Tokens, absent string) {
+		b.Write("(")
+		if b.Copy(value); len(value) == 0 {
+			b.Write(absent)
 		}
-		b.write(")::pg_catalog.int8")
+		b.Write(")::pg_catalog.int8")
 	}
-	b.write("SELECT ")
+	b.Write("SELECT ")
 	column(count, defaultCount)
-	b.write(", ")
+	b.Write(", ")
 	column(offset, "NULL")
-	return b.text()
+	return b.Text()
 }

@@ -1,42 +1,54 @@
-package sqlrewrite
+package splice
 
 import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
+	"github.com/pgslrq/pgslrq/internal/sql/statement"
 )
 
 // The leading columns of a rewritten write. RETURNING's follow them.
 const (
-	// OldColumn is a bigint: the place, from 1, of the old row in the target's
-	// array. A join may give one several times: the first counts. NULL in an INSERT.
+	// OldColumn is a bytea: the old row's reference, as it was supplied. A join may give
+	// one several times. NULL for a row that is inserted.
 	OldColumn = iota
-	// NewColumn is the new row, of the table's row type. NULL in a DELETE.
+	// NewColumn is the new row, of the table's row type. NULL for one that is deleted.
 	NewColumn
-	// CheckColumn is an integer: the index in Checks of the first that the new
-	// row violates, or NULL.
-	CheckColumn
+	// ExtrasColumn is what [Verify] gives for the new row.
+	ExtrasColumn
 	// WriteColumns is their number.
 	WriteColumns
 )
 
-// A Write is an INSERT, an UPDATE or a DELETE of an encrypted table, rewritten
-// as a SELECT with a row for each row written. That applies casts, defaults and
-// CHECK. NOT NULL, and the privilege to write, are left to the caller.
+// A Write is an INSERT, an UPDATE, a DELETE or a MERGE of an encrypted table, rewritten
+// as a SELECT with a row for each row written. That applies casts, defaults, generated
+// columns and CHECK.
 type Write struct {
 	*Relation
-	// Old is the target's index in Query.Tables; -1 for an INSERT.
+	// Old is the target's index in Query.Tables, or -1 for an INSERT. The SELECT then
+	// takes one more parameter: a bytea[] of the references to the rows in its array.
 	Old int
-	// Assigned are the indices of the columns that an INSERT or an UPDATE gives.
-	Assigned  []int
-	Returning bool
+	// Conflict is set for ON CONFLICT. The SELECT then gives the proposed rows.
+	Conflict *Conflict
+}
+
+// A Conflict is the second half of an INSERT with ON CONFLICT.
+type Conflict struct {
+	Updates bool // DO UPDATE
+	// Resolve is a rewritten write, which is empty if it would change nothing. It takes
+	// three more arrays, of one length: proposed rows, the rows that they conflict with,
+	// and the references to those. Where there is no conflict, that is NULL.
+	Resolve lex.Text
 }
 
 // The names of the rewritten write's own items, which no user may pick.
 const (
 	writtenItem = `"slrq.written"`
 	storedItem  = `"slrq.stored"`
-	oldField    = `"slrq.old"`
+	oldField    = RefColumn
 	newField    = `"slrq.new"`
 )
 
@@ -46,50 +58,66 @@ type writer struct {
 	target *binding
 	alias  string // quoted
 
-	with, body, from, where, returning tokens
-
-	values     []func(*builder) // an UPDATE's new value for each column; nil keeps the old
-	subSelects []subSelect
+	with, body, from, where, returning lex.Tokens
 }
 
-func (q *Query) bindWrite(sp *spliced) error {
+func (q *Query) bindWrite(target *binding) error {
 	s := q.stmt
-	w := &writer{Query: q, target: sp.target, alias: QuoteIdent(sp.target.alias)}
-	first, end := refSpan(s.tokens, w.target.ref)
-	if first -= 2; s.Kind == Update { // INSERT INTO, DELETE FROM or UPDATE
+	w := &writer{Query: q, target: target, alias: lex.QuoteIdent(target.alias)}
+	first, end := refSpan(s.Tokens, target.ref)
+	if first -= 2; s.Kind == statement.Update { // INSERT INTO, DELETE FROM, MERGE INTO or UPDATE
 		first++
 	}
-	if w.target.ref.node.Alias != nil {
-		if s.tokens.at(end).is("as") {
+	if target.ref.Node.Alias != nil {
+		if s.Tokens.At(end).Is("as") {
 			end++
 		}
-		end = s.tokens.skipName(end, 1)
+		end = s.Tokens.SkipName(end, 1)
 	}
-	w.with = s.tokens[:first]
-	w.body, w.returning = s.tokens[end:].cut("returning")
-	q.Write = &Write{Relation: w.target.Relation, Old: -1, Returning: len(w.returning) > 0}
-	if s.Kind == Insert {
-		return w.bindInsert(sp.targetEdits)
+	w.with = s.Tokens[:first]
+	w.body, w.returning = s.Tokens[end:].Cut("returning")
+	q.Write = &Write{Relation: target.Relation, Old: -1}
+	switch s.Kind {
+	case statement.Insert:
+		return w.bindInsert()
+	case statement.Merge:
+		return w.bindMerge()
 	}
 	return w.bindChange()
 }
 
-func (w *writer) start(edits []edit) *builder {
-	b := newBuilder(w.stmt.SQL, edits)
-	b.copy(w.with)
-	return b
+// oldRows returns a FROM item with the target's rows and their references.
+func (w *writer) oldRows() string {
+	t, param := w.table(w.stmt, w.target)
+	w.Write.Old = slices.Index(w.Tables, t)
+	if w.sources[w.target.Relation].Kind == Feed {
+		return "(SELECT ROW(" + columnNames(t.Table) + ")::" + t.Table.SQLName() + " AS " + storedItem + ", " + oldField + " FROM " + t.Feed + `) AS "slrq.rows"`
+	}
+	return "(SELECT pg_catalog.unnest(" + param + ") AS " + storedItem + ", pg_catalog.unnest(" + w.param(1) + ") AS " + oldField + `) AS "slrq.rows"`
+}
+
+// param returns the nth parameter after the tables'.
+func (w *writer) param(n int) string { return fmt.Sprintf("$%d", w.params+len(w.Tables)+n) }
+
+// named gives a row the target's name.
+func (w *writer) named(row string) string {
+	if w.target.whole {
+		return "LATERAL pg_catalog.unnest(ARRAY[" + row + "]) AS " + w.alias
+	}
+	return "LATERAL (SELECT (" + row + ").*) AS " + w.alias
 }
 
 // bindChange rewrites an UPDATE or a DELETE.
 func (w *writer) bindChange() error {
-	w.body, w.where = w.body.cut("where")
-	w.body, w.from = w.body.cut("from", "using")
-	if w.where.at(0).is("current") && w.where.at(1).is("of") {
-		return Unsupported("WHERE CURRENT OF", "")
+	w.body, w.where = w.body.Cut("where")
+	w.body, w.from = w.body.Cut("from", "using")
+	if w.where.At(0).Is("current") && w.where.At(1).Is("of") {
+		return pgerr.Unsupported("WHERE CURRENT OF", "Name the row by its key.")
 	}
-	if w.stmt.Kind == Update {
-		w.target.all = true
-		if err := w.readAssignments(); err != nil {
+	row := literal("NULL::" + w.target.Table.SQLName())
+	if w.stmt.Kind == statement.Update {
+		var err error
+		if row, err = w.updated(w.stmt.Node.GetUpdateStmt().TargetList, w.body.From(1)); err != nil {
 			return err
 		}
 	}
@@ -97,133 +125,104 @@ func (w *writer) bindChange() error {
 	if err != nil {
 		return err
 	}
-
-	w.probeChange()
-
-	var param string
-	w.Write.Old, param = w.parameter(w.stmt, w.target)
-	b := w.start(w.edits)
-	w.writeResult(b, carried, func() {
-		b.write("SELECT ", oldField, ", ")
-		w.writeUpdated(b, func(c Column) string { return w.alias + "." + QuoteIdent(c.Name) }, oldField+" IS NOT NULL")
-		b.write(" AS ", newField)
-		if w.stmt.Kind == Delete {
-			b.write(", ", storedItem)
+	old := w.oldRows()
+	w.Rewritten = w.result(carried, w.returning, func(b *lex.Builder) {
+		if b.Write("SELECT "); len(w.from) > 0 && len(w.returning) > 0 {
+			b.Write("DISTINCT ON (", oldField, ") ") // RETURNING is evaluated once for a row that a join gives twice
 		}
-		for i := range carried {
-			b.write(", ", carrier(i))
+		b.Write(oldField, ", ")
+		row(b)
+		if b.Write(" AS ", newField); w.stmt.Kind == statement.Delete {
+			b.Write(", ", storedItem)
 		}
-		b.write(" FROM (SELECT pg_catalog.unnest(", param, ") AS ", storedItem,
-			", pg_catalog.generate_series(1, pg_catalog.cardinality(", param, "))::pg_catalog.int8 AS ", oldField, `) AS "slrq.rows", `)
-		w.writeTarget(b, storedItem)
-		b.clause(", ", w.from)
 		for i, name := range carried {
-			b.write(", LATERAL (SELECT ", carrier(i), " FROM (SELECT ", name, ".*) AS ", carrier(i), ") AS ", carrier(i))
+			b.Write(", ", carrier(i), ", pg_catalog.num_nonnulls(", name, ".*) AS ", presence(i))
 		}
-		b.clause(" WHERE ", w.where)
+		b.Write(" FROM ", old, ", ", w.named(storedItem))
+		b.Clause(", ", w.from)
+		for i, name := range carried {
+			b.Write(", LATERAL (SELECT ", carrier(i), " FROM (SELECT ", name, ".*) AS ", carrier(i), ") AS ", carrier(i))
+		}
+		b.Clause(" WHERE ", w.where)
 	})
 	return nil
 }
 
-// probeChange makes a SELECT that reads what an UPDATE or a DELETE reads. One
-// that reads no column of its target needs no privilege to, so it is left out.
-func (w *writer) probeChange() {
-	w.blind = len(w.where) == 0 && !slices.ContainsFunc(w.stmt.uses.columns, func(use columnUse) bool {
-		owner, _ := w.owner(use)
-		return owner == w.target.ref || len(use.fields) == 1 && (use.star || w.target.column(use.last()) >= 0)
-	})
-	b := w.start(nil)
-	b.write(" SELECT ")
-	w.writeUpdated(b, func(Column) string { return "NULL" }, "true") // keeping a value is not reading it
-	b.clause(", ", w.returning)
-	switch target := w.target.qualified().String(); {
-	case w.blind:
-		b.write(` FROM (SELECT) AS "slrq.unread"`)
-	case w.target.ref.node.Alias != nil:
-		b.write(" FROM ", target, " AS ", w.alias)
-	default:
-		b.write(" FROM ", target)
-	}
-	b.clause(", ", w.from)
-	b.clause(" WHERE ", w.where)
-	w.Probe = b.text()
-}
-
-// carrier names the record that takes a FROM item's row to RETURNING.
-func carrier(i int) string { return fmt.Sprintf(`"slrq.from%d"`, i) }
-
-// returned lists the column references in RETURNING.
-func (w *writer) returned() []columnUse {
-	return slices.DeleteFunc(slices.Clone(w.stmt.uses.columns), func(use columnUse) bool {
-		return len(w.returning) == 0 || int(use.location) < w.returning[0].start
-	})
-}
+// carrier names the record that takes a FROM item's row to RETURNING, and presence
+// the number that is 0 if an outer join gave that item no row.
+func carrier(i int) string  { return fmt.Sprintf(`"slrq.from%d"`, i) }
+func presence(i int) string { return fmt.Sprintf(`"slrq.present%d"`, i) }
 
 // carried returns the quoted names of the FROM items if RETURNING may use them.
 func (w *writer) carried() ([]string, error) {
-	foreign := slices.ContainsFunc(w.returned(), func(use columnUse) bool {
-		owner, _ := w.owner(use)
-		return owner != w.target.ref && (len(use.fields) > 1 || w.target.column(use.last()) < 0)
-	})
-	if !foreign {
+	uses, foreign, whole := w.stmt.Uses, false, false
+	for _, use := range uses.Columns {
+		if len(w.returning) == 0 || int(use.Location) < w.returning[0].Start {
+			continue
+		}
+		owner, _ := w.catalog.owner(use)
+		n := len(use.Fields)
+		foreign = foreign || owner != w.target.ref && (n > 1 || w.target.Table.Column(use.Last()) < 0)
+		whole = whole || (n == 1 || use.Star && !use.Expands) && slices.Contains(uses.Joined, use.Fields[max(0, n-2)])
+		// A carried item has no schema.
+		edited := slices.ContainsFunc(w.edits, func(e lex.Edit) bool { return e.Start == int(use.Location) })
+		if n > 2 && !edited && owner != nil && int(owner.Node.Location) < w.returning[0].Start {
+			w.edits = append(w.edits, requalify(w.stmt.Tokens, use, use.Fields[n-2]))
+		}
+	}
+	switch {
+	case !foreign:
 		return nil, nil
-	}
-	if w.stmt.uses.merged || slices.Contains(w.stmt.uses.joined, "") {
-		return nil, Unsupported("RETURNING from a join with USING or NATURAL, or from an item with no alias,", "Join with ON, and give each item an alias.")
-	}
-	if w.stmt.uses.unlike && slices.ContainsFunc(w.returned(), func(use columnUse) bool {
-		whole := len(use.fields) == 1 || use.star && !use.expands
-		return whole && slices.Contains(w.stmt.uses.joined, use.fields[max(0, len(use.fields)-2)])
-	}) {
-		return nil, Unsupported("RETURNING a whole row of an outer join or of a function", "Name its columns.")
+	case uses.Merged || slices.Contains(uses.Joined, ""):
+		return nil, pgerr.Unsupported("RETURNING from a join with USING or NATURAL, or from an item with no alias,", "Join with ON, and give each item an alias.")
+	case uses.Unlike && whole:
+		return nil, pgerr.Unsupported("RETURNING a whole row of a function", "Name its columns.")
 	}
 	var names []string
-	for _, name := range w.stmt.uses.joined {
-		names = append(names, QuoteIdent(name))
+	for _, name := range uses.Joined {
+		names = append(names, lex.QuoteIdent(name))
 	}
 	return names, nil
 }
 
-// writeTarget gives a row the target's name.
-func (w *writer) writeTarget(b *builder, row string) {
-	if w.target.whole {
-		b.write("LATERAL pg_catalog.unnest(ARRAY[", row, "]) AS ", w.alias)
-	} else {
-		b.write("LATERAL (SELECT (", row, ").*) AS ", w.alias)
-	}
-}
-
-// writeResult puts the checks and RETURNING around the query for the old and
-// new rows. OFFSET 0 has that make each row once, and only for a match.
-func (w *writer) writeResult(b *builder, carried []string, rows func()) {
-	b.write(" SELECT ", oldField, ", ", newField, ", ")
-	shown := newField
-	if w.stmt.Kind == Delete {
-		shown = storedItem
-	}
-	if w.stmt.Kind == Delete || len(w.target.Checks) == 0 {
-		b.write("NULL::pg_catalog.int4")
-	} else {
-		b.write("(SELECT CASE")
-		for i, check := range w.target.Checks {
-			b.write(" WHEN NOT (", check, fmt.Sprintf(") THEN %d", i))
+// result puts the checks and RETURNING around the query for the old and new rows.
+// OFFSET 0 has that make each row once, and only for a match.
+func (w *writer) result(carried []string, returning lex.Tokens, rows func(*lex.Builder)) lex.Text {
+	b := lex.NewBuilder(w.stmt.SQL, w.edits)
+	b.Copy(w.with)
+	const finished = `"slrq.finished"`
+	row, shown, verified := newField, storedItem, "NULL::pg_catalog.record"
+	generated := Generate(w.target.Relation, newField)
+	if w.stmt.Kind != statement.Delete {
+		if generated != newField {
+			row = finished
 		}
-		b.write(" END FROM pg_catalog.unnest(ARRAY[", newField, "]) AS ", QuoteIdent(w.target.Name), ")")
+		shown, verified = row, Verify(w.target.Relation, row, len(returning) > 0)
 	}
-	b.write(` AS "slrq.check"`)
-	for _, item := range w.returning.split(",") {
-		if b.write(", "); len(item) == 1 && item[0].is("*") {
-			b.write(strings.Join(append([]string{w.alias}, carried...), ".*, "), ".*")
+	if w.stmt.Kind == statement.Merge { // which may also delete
+		deleted := "CASE WHEN pg_catalog.num_nonnulls(" + newField + ") OPERATOR(pg_catalog.>) 0 THEN "
+		generated, verified = deleted+generated+" END", deleted+verified+" END"
+	}
+	b.Write(" SELECT ", oldField, ", ", row, ", ", verified, ` AS "slrq.extras"`)
+	for _, item := range returning.Split(",") {
+		if b.Write(", "); len(item) == 1 && item[0].Is("*") {
+			b.Write(strings.Join(append([]string{w.alias}, carried...), ".*, "), ".*")
 		} else {
-			b.copy(item)
+			b.Copy(item)
 		}
 	}
-	b.write(" FROM (")
-	rows()
-	b.write(" OFFSET 0) AS ", writtenItem, ", ")
-	w.writeTarget(b, shown)
-	for i, name := range carried {
-		b.write(", LATERAL (SELECT (", carrier(i), ").*) AS ", name)
+	if b.Write(" FROM ("); row == finished {
+		b.Write("SELECT *, ", generated, " AS ", finished, " FROM (")
+		rows(b)
+		b.Write(" OFFSET 0) AS ", writtenItem)
+	} else {
+		rows(b)
 	}
-	w.Rewritten = b.text()
+	if b.Write(" OFFSET 0) AS ", writtenItem); len(returning) > 0 {
+		b.Write(" CROSS JOIN ", w.named(shown))
+	}
+	for i, name := range carried {
+		b.Write(" LEFT JOIN LATERAL (SELECT (", carrier(i), ").*) AS ", name, " ON ", presence(i), " OPERATOR(pg_catalog.>) 0")
+	}
+	return b.Text()
 }

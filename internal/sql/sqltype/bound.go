@@ -1,6 +1,7 @@
 package sqltype
 
 import (
+	"encoding/binary"
 	"math"
 	"slices"
 	"time"
@@ -18,12 +19,16 @@ type Cast struct {
 	Rounds bool
 	// Truncates is set for date_trunc, which keeps the type: the longest that its unit lasts.
 	Truncates time.Duration
+	// Shifts is set for AT TIME ZONE: at least that zone's greatest distance from UTC.
+	Shifts time.Duration
 }
 
 // An Operand is a range column's side of a comparison.
 type Operand struct {
 	Type  uint32
 	Casts []Cast // innermost first
+	// Field is "year" or "epoch" if that is extracted after the casts.
+	Field string
 	// Zone is at least the session's greatest distance from UTC.
 	Zone time.Duration
 }
@@ -36,11 +41,38 @@ type Limits struct {
 	Below   slrq.Key // if operand < bound, key <= Below
 }
 
+// For returns the ends of the keys for which operand op bound may hold. The zero Key
+// is an open end.
+func (l Limits) For(op string) (lo, hi slrq.Key) {
+	switch op {
+	case ">=":
+		lo = l.AtLeast
+	case ">":
+		lo = l.Above
+	case "<=":
+		hi = l.AtMost
+	case "<":
+		hi = l.Below
+	default:
+		lo, hi = l.AtLeast, l.AtMost
+	}
+	return lo, hi
+}
+
+// KeepsNull reports whether the operand is NULL only where the column is. A cast
+// from infinity to time, for one, is not.
+func (o Operand) KeepsNull() bool {
+	return o.Field == "" && !slices.ContainsFunc(o.Casts, func(c Cast) bool { return types[c.To].family != types[o.Type].family })
+}
+
 func between(lo, hi slrq.Key) Limits { return Limits{AtLeast: lo, Above: lo, AtMost: hi, Below: hi} }
 
 // Limits converts a bound that is not NULL, rounding outward. It reports false
 // if the comparison says nothing that is sure about the key.
 func (o Operand) Limits(bound Value) (Limits, bool) {
+	if o.Field != "" {
+		return o.fieldLimits(bound)
+	}
 	key, err := Key(bound.Type, bound.Data)
 	fam := types[o.Type].family
 	leavesFamily := slices.ContainsFunc(o.Casts, func(c Cast) bool { return types[c.To].family != fam || c.Truncates > 0 && fam != instants })
@@ -60,6 +92,34 @@ func (o Operand) Limits(bound Value) (Limits, bool) {
 		return o.instantLimits(bound), true
 	}
 	return between(key, key), len(o.Casts) == 0
+}
+
+// fieldLimits turns a year, or seconds since 1970, into instants.
+func (o Operand) fieldLimits(bound Value) (Limits, bool) {
+	if _, err := Key(bound.Type, bound.Data); err != nil || types[bound.Type].family != numbers || types[o.Type].family != instants {
+		return Limits{}, false
+	}
+	f, _ := nearestFloat(bound) // Key has checked it
+	field, boundType := o.Field, uint32(pgtype.TimestampOID)
+	o.Field = ""
+	at := func(micros int64) Limits {
+		limits, _ := o.Limits(Value{boundType, binary.BigEndian.AppendUint64(nil, uint64(micros))})
+		return limits
+	}
+	if _, ok := o.Limits(Value{boundType, make([]byte, 8)}); !ok {
+		return Limits{}, false
+	}
+	if field == "epoch" {
+		if o.after(len(o.Casts)) == pgtype.TimestamptzOID {
+			boundType = pgtype.TimestamptzOID
+		}
+		return between(at((int64(f)-epoch-2)*second).AtLeast, at((int64(f)-epoch+2)*second).AtMost), math.Abs(f) < 1e12
+	}
+	// A bound that only rounds to a whole number may lie on either side of it.
+	start := func(year float64) int64 {
+		return (time.Date(int(year), 1, 1, 0, 0, 0, 0, time.UTC).Unix() - epoch) * second
+	}
+	return between(at(start(math.Floor(f))).AtLeast, at(start(math.Floor(f)+1)).AtMost), f >= 1 && f < 100_000
 }
 
 // after returns the operand's type after its first n casts.
@@ -162,7 +222,11 @@ func (o Operand) instantLimits(bound Value) Limits {
 		if hi = add(hi, c.Truncates.Microseconds()); c.Truncates > 0 && c.To == pgtype.TimestamptzOID {
 			widen(2 * o.Zone.Microseconds()) // the clocks may have changed within the unit
 		}
-		crossZone(c.To, o.after(i))
+		if c.Shifts > 0 {
+			widen(c.Shifts.Microseconds())
+		} else {
+			crossZone(c.To, o.after(i))
+		}
 	}
 	if o.Type == pgtype.DateOID {
 		// Dates go on where timestamps end, so an infinite lower limit stays

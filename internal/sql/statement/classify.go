@@ -1,11 +1,13 @@
-package sqlrewrite
+package statement
 
 import (
-	"slices"
 	"strconv"
 	"strings"
 
 	pg "github.com/pganalyze/pg_query_go/v5"
+
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
 )
 
 // The bits of DeclareCursorStmt.Options.
@@ -30,10 +32,13 @@ var transactionKinds = map[pg.TransactionStmtKind]Kind{
 
 // classify sets Kind and the fields that go with it.
 func (s *Statement) classify() error {
-	ts := s.tokens
+	ts := s.Tokens
 	switch n := s.Node.Node.(type) {
 	case *pg.Node_SelectStmt:
 		s.Kind = Select
+		if into := s.Uses.into; into != nil {
+			return s.classifyInto(into)
+		}
 	case *pg.Node_InsertStmt:
 		s.Kind, s.Target = Insert, nameOf(n.InsertStmt.Relation)
 	case *pg.Node_UpdateStmt:
@@ -50,18 +55,18 @@ func (s *Statement) classify() error {
 		flags := n.DeclareCursorStmt.Options
 		s.Kind, s.Label = Declare, n.DeclareCursorStmt.Portalname
 		s.Hold, s.Scroll, s.Binary = flags&cursorHold != 0, flags&cursorScroll != 0, flags&cursorBinary != 0
-		_, inner := ts.cut("for")
+		_, inner := ts.Cut("for")
 		return s.wrap(inner)
 	case *pg.Node_FetchStmt:
 		s.Kind, s.Label, s.Fetch = Fetch, n.FetchStmt.Portalname, n.FetchStmt
 	case *pg.Node_ClosePortalStmt:
 		s.Kind, s.Label = Close, n.ClosePortalStmt.Portalname
 	case *pg.Node_PrepareStmt:
-		_, inner := ts.cut("as")
+		_, inner := ts.Cut("as")
 		s.Kind, s.Label = Prepare, n.PrepareStmt.Name
 		return s.wrap(inner)
 	case *pg.Node_ExecuteStmt:
-		s.Kind, s.Label, s.Args = Execute, n.ExecuteStmt.Name, ts[ts.find("("):].in(s.SQL)
+		s.Kind, s.Label, s.Args = Execute, n.ExecuteStmt.Name, ts[ts.Find("("):].In(s.SQL)
 	case *pg.Node_DeallocateStmt:
 		s.Kind, s.Label = Deallocate, n.DeallocateStmt.Name
 	case *pg.Node_TransactionStmt:
@@ -77,63 +82,69 @@ func (s *Statement) classify() error {
 }
 
 func (s *Statement) classifyDDL() error {
-	const cascade = pg.DropBehavior_DROP_CASCADE
 	switch n := s.Node.Node.(type) {
 	case *pg.Node_CreateStmt:
-		return s.classifyCreate(n.CreateStmt)
+		s.Kind, s.Target, s.IfExists = CreateTable, nameOf(n.CreateStmt.Relation), n.CreateStmt.IfNotExists
 	case *pg.Node_CreateTableAsStmt:
 		return s.classifyCreateAs(n.CreateTableAsStmt)
 	case *pg.Node_DropStmt:
-		if d := n.DropStmt; isTable(d.RemoveType) {
-			s.Kind, s.IfExists, s.Cascade = Drop, d.MissingOk, d.Behavior == cascade
-			for _, object := range d.Objects {
-				parts := append([]string{"", ""}, strs(object.GetList().GetItems())...)
+		s.Kind = kindFor(n.DropStmt.RemoveType)
+		if n.DropStmt.RemoveType == pg.ObjectType_OBJECT_TABLE {
+			s.Kind = Drop
+		}
+		for _, object := range n.DropStmt.Objects {
+			if parts := append([]string{"", ""}, Strings(object.GetList().GetItems())...); s.Kind == Drop || s.Kind == Alter {
 				parts = parts[len(parts)-3:]
 				s.Names = append(s.Names, Name{parts[0], parts[1], parts[2]})
 			}
 		}
 	case *pg.Node_TruncateStmt:
-		s.Kind, s.Cascade = Truncate, n.TruncateStmt.Behavior == cascade
+		s.Kind = Truncate
 	case *pg.Node_ReindexStmt:
-		if n.ReindexStmt.Kind == pg.ReindexObjectType_REINDEX_OBJECT_TABLE {
+		if n.ReindexStmt.Relation != nil {
 			s.Kind, s.Target = Reindex, nameOf(n.ReindexStmt.Relation)
 		}
 	case *pg.Node_RenameStmt:
-		if r := n.RenameStmt; isTable(r.RenameType) {
-			s.Kind, s.Target, s.Label, s.IfExists = RenameTable, nameOf(r.Relation), r.Newname, r.MissingOk
-		}
+		s.Kind = kindFor(n.RenameStmt.RenameType)
 	case *pg.Node_AlterObjectSchemaStmt:
-		if a := n.AlterObjectSchemaStmt; isTable(a.ObjectType) {
-			s.Kind, s.Target, s.Label, s.IfExists = SetSchema, nameOf(a.Relation), a.Newschema, a.MissingOk
-		}
+		s.Kind = kindFor(n.AlterObjectSchemaStmt.ObjectType)
 	case *pg.Node_AlterTableStmt:
-		if !slices.ContainsFunc(n.AlterTableStmt.Cmds, changesTable) {
-			s.Kind = Harmless
-		}
+		s.Kind, s.Target = kindFor(n.AlterTableStmt.Objtype), nameOf(n.AlterTableStmt.Relation)
+	case *pg.Node_IndexStmt:
+		s.Kind = Alter
+	case *pg.Node_AlterSeqStmt, *pg.Node_CreateSeqStmt, *pg.Node_AlterEnumStmt, *pg.Node_AlterDomainStmt:
+		s.Kind = AlterType
 	case *pg.Node_VacuumStmt:
 		s.Kind = Vacuum
-	case *pg.Node_GrantStmt, *pg.Node_CommentStmt, *pg.Node_ViewStmt:
-		s.Kind = Harmless
+	case *pg.Node_AlterRoleStmt:
+		s.Kind, s.Label = AlterRole, n.AlterRoleStmt.Role.GetRolename()
 	}
 	return nil
 }
 
-func isTable(t pg.ObjectType) bool {
-	return t == pg.ObjectType_OBJECT_TABLE || t == pg.ObjectType_OBJECT_FOREIGN_TABLE
+// kindFor returns the kind of a statement that changes an object of the given type.
+func kindFor(t pg.ObjectType) Kind {
+	switch t {
+	case pg.ObjectType_OBJECT_TABLE, pg.ObjectType_OBJECT_INDEX, pg.ObjectType_OBJECT_COLUMN, pg.ObjectType_OBJECT_TABCONSTRAINT:
+		return Alter
+	case pg.ObjectType_OBJECT_TYPE, pg.ObjectType_OBJECT_DOMAIN, pg.ObjectType_OBJECT_DOMCONSTRAINT, pg.ObjectType_OBJECT_SEQUENCE:
+		return AlterType
+	}
+	return Other
 }
 
 // wrap parses a run of tokens as Inner.
-func (s *Statement) wrap(inner tokens) (err error) {
+func (s *Statement) wrap(inner lex.Tokens) (err error) {
 	if len(inner) == 0 {
-		return errorf(CodeSyntax, "syntax error at end of input")
+		return pgerr.New(pgerr.Syntax, "syntax error at end of input")
 	}
-	s.Before = s.SQL[:inner[0].start]
-	s.Inner, err = Parse(inner.in(s.SQL))
+	s.Before = s.SQL[:inner[0].Start]
+	s.Inner, err = Parse(inner.In(s.SQL))
 	return err
 }
 
-// strs returns the values of String nodes, and "*" for a star.
-func strs(nodes []*pg.Node) []string {
+// Strings returns the values of String nodes, and "*" for a star.
+func Strings(nodes []*pg.Node) []string {
 	var values []string
 	for _, n := range nodes {
 		values = append(values, optionValue(n))
@@ -161,7 +172,7 @@ func optionValue(arg *pg.Node) string {
 	case *pg.Node_Boolean:
 		return strconv.FormatBool(n.Boolean.Boolval)
 	case *pg.Node_TypeName:
-		return strings.Join(strs(n.TypeName.Names), ".")
+		return strings.Join(Strings(n.TypeName.Names), ".")
 	case *pg.Node_AStar:
 		return "*"
 	}

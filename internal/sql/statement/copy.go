@@ -1,10 +1,11 @@
-package sqlrewrite
+package statement
 
 import (
 	"bytes"
 	"cmp"
 	"encoding/binary"
 	"slices"
+	"strings"
 
 	pg "github.com/pganalyze/pg_query_go/v5"
 )
@@ -25,21 +26,34 @@ type Copy struct {
 }
 
 func (s *Statement) classifyCopy(stmt *pg.CopyStmt) error {
-	direction := s.tokens.find("from", "to")
+	direction := s.Tokens.Find("from", "to")
 	c := &Copy{
-		Columns: strs(stmt.Attlist), Stdio: stmt.Filename == "" && !stmt.IsProgram,
-		Options: s.tokens.from(direction + 2).in(s.SQL), HasWhere: stmt.WhereClause != nil,
+		Columns: Strings(stmt.Attlist), Stdio: stmt.Filename == "" && !stmt.IsProgram,
+		Options: s.Tokens.From(direction + 2).In(s.SQL), HasWhere: stmt.WhereClause != nil,
 	}
-	if s.tokens.at(1).is("binary") { // the oldest syntax has this option before the table
-		if list, _ := s.tokens.from(direction).group(); len(list) > 0 {
-			c.Options = "(FORMAT binary, " + list.in(s.SQL) + ")"
+	if s.Tokens.At(1).Is("binary") { // the oldest syntax has this option before the table
+		if list, _ := s.Tokens.From(direction).Group(); len(list) > 0 {
+			c.Options = "(FORMAT binary, " + list.In(s.SQL) + ")"
 		} else {
 			c.Options += " BINARY"
 		}
 	}
+	if list, _ := s.Tokens.From(direction).Group(); len(list) > 0 && stmt.IsFrom && options(stmt.Options)["freeze"] != "" {
+		// FREEZE is about a heap, which an encrypted table does not use.
+		kept := []string{"HEADER false"}
+		if options(stmt.Options)["header"] != "" {
+			kept = nil
+		}
+		for _, option := range list.Split(",") {
+			if !option.At(0).Is("freeze") {
+				kept = append(kept, option.In(s.SQL))
+			}
+		}
+		c.Options = "(" + strings.Join(kept, ", ") + ")"
+	}
 	c.readOptions(stmt.Options)
 	s.Kind, s.Target, s.Copy = CopyTo, nameOf(stmt.Relation), c
-	inside, _ := s.tokens[:direction].group()
+	inside, _ := s.Tokens[:direction].Group()
 	switch {
 	case stmt.IsFrom:
 		s.Kind = CopyFrom
@@ -48,7 +62,7 @@ func (s *Statement) classifyCopy(stmt *pg.CopyStmt) error {
 		return s.wrap(inside)
 	}
 	var err error
-	s.Inner, err = Parse("SELECT " + cmp.Or(inside.in(s.SQL), "*") + " FROM ONLY " + s.Target.String())
+	s.Inner, err = Parse("SELECT " + cmp.Or(inside.In(s.SQL), "*") + " FROM ONLY " + s.Target.String())
 	return err
 }
 
@@ -67,7 +81,7 @@ func (c *Copy) readOptions(list []*pg.Node) {
 	c.quote, c.escape = cmp.Or(values["quote"], `"`)[0], cmp.Or(values["escape"], values["quote"], `"`)[0]
 	for _, n := range list {
 		if option := n.GetDefElem(); option.Defname == "force_quote" {
-			c.quoteAll, c.quoted = option.Arg.GetAStar() != nil, strs(option.Arg.GetList().GetItems())
+			c.quoteAll, c.quoted = option.Arg.GetAStar() != nil, Strings(option.Arg.GetList().GetItems())
 		}
 	}
 }

@@ -1,138 +1,137 @@
-package sqlrewrite
+package statement
 
 import (
+	"cmp"
 	"slices"
 	"strconv"
+	"strings"
 
 	pg "github.com/pganalyze/pg_query_go/v5"
 
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
-// accessMethod is the word after USING that makes a table encrypted.
-const accessMethod = "slrq"
+// The access methods that make a table encrypted.
+const (
+	Searchable = "slrq"
+	Oblivious  = "slrq_oblivious"
+)
+
+// Encrypts reports whether an access method is one of them.
+func Encrypts(method string) bool { return method == Searchable || method == Oblivious }
 
 const rangeColumnsHint = "Write USING slrq WITH (range_columns = 'price, volume')."
 
-// A Create holds the details of CREATE TABLE … USING slrq.
+// A Create holds the details of a statement that makes an encrypted table.
 type Create struct {
-	// StubSQL is CREATE FOREIGN TABLE name (…) SERVER slrq. Its columns have
-	// DEFAULT, NOT NULL, COLLATE and CHECK at most. It is empty with AS.
+	// StubSQL makes the table in the engine, with no rows and without the options below.
 	StubSQL string
-	// Columns are the names given before AS, if any.
-	Columns []string
 	NoData  bool
 
 	RangeColumns         []string // distinct; whether they exist is not checked
 	BucketSize, LeafSize int      // 0 if not given
 }
 
-var refusedConstraints = map[pg.ConstrType]string{
-	pg.ConstrType_CONSTR_PRIMARY:   "PRIMARY KEY",
-	pg.ConstrType_CONSTR_UNIQUE:    "UNIQUE",
-	pg.ConstrType_CONSTR_EXCLUSION: "EXCLUDE",
-	pg.ConstrType_CONSTR_FOREIGN:   "FOREIGN KEY",
-	pg.ConstrType_CONSTR_IDENTITY:  "GENERATED AS IDENTITY",
-	pg.ConstrType_CONSTR_GENERATED: "GENERATED ALWAYS AS",
-}
-
-func (s *Statement) classifyCreate(c *pg.CreateStmt) error {
-	s.Target = nameOf(c.Relation)
-	if c.AccessMethod != accessMethod {
-		if len(c.InhRelations) == 0 && !s.uses.foreignKey {
-			s.Kind = Harmless
-		}
-		return nil
-	}
-	switch {
-	case c.Partspec != nil || c.Partbound != nil:
-		return Unsupported("PARTITION", "")
-	case len(c.InhRelations) > 0:
-		return Unsupported("INHERITS", "")
-	case c.OfTypename != nil:
-		return Unsupported("CREATE TABLE OF", "")
-	}
-	for _, element := range c.TableElts {
-		if err := checkElement(element); err != nil {
-			return err
-		}
-	}
-	elements, _ := s.tokens.group()
-	stub := "CREATE FOREIGN TABLE " + s.Target.String() + " (" + elements.in(s.SQL) + ") SERVER " + accessMethod
-	s.Create, s.IfExists = &Create{StubSQL: stub}, c.IfNotExists
-	return s.encrypt(&pg.IntoClause{Rel: c.Relation, Options: c.Options, OnCommit: c.Oncommit, TableSpaceName: c.Tablespacename})
-}
-
-func checkElement(element *pg.Node) error {
-	if element.GetTableLikeClause() != nil {
-		return Unsupported("LIKE", "Use CREATE TABLE ... USING slrq ... AS SELECT * FROM the other table WITH NO DATA.")
-	}
-	column := element.GetColumnDef()
-	if names := strs(column.GetTypeName().GetNames()); len(names) == 1 &&
-		slices.Contains([]string{"smallserial", "serial", "bigserial", "serial2", "serial4", "serial8"}, names[0]) {
-		return Unsupported(names[0], "Use bigint, or uuid DEFAULT gen_random_uuid().")
-	}
-	for _, constraint := range append([]*pg.Node{element}, column.GetConstraints()...) {
-		if feature, refused := refusedConstraints[constraint.GetConstraint().GetContype()]; refused {
-			return Unsupported(feature, "A column may have DEFAULT, NOT NULL and CHECK.")
-		}
-	}
-	return nil
-}
-
 func (s *Statement) classifyCreateAs(c *pg.CreateTableAsStmt) error {
-	s.Target = nameOf(c.Into.Rel)
-	if c.Objtype != pg.ObjectType_OBJECT_TABLE && c.Into.AccessMethod == accessMethod {
-		return s.Refusal()
-	} else if c.Objtype != pg.ObjectType_OBJECT_TABLE {
+	if c.Objtype != pg.ObjectType_OBJECT_TABLE {
 		return nil
 	}
-	s.Kind = TableAs
-	_, query := s.tokens.cut("as")
-	if n := len(query); query.at(n-1).is("data") && query.at(n-2).is("with") {
+	s.Kind, s.Target, s.IfExists = TableAs, nameOf(c.Into.Rel), c.IfNotExists
+	_, query := s.Tokens.Cut("as")
+	if n := len(query); query.At(n-1).Is("data") && query.At(n-2).Is("with") {
 		query = query[:n-2]
 	} else if c.Into.SkipData {
 		query = query[:max(0, n-3)] // WITH NO DATA
 	}
-	if err := s.wrap(query); err != nil || c.Into.AccessMethod != accessMethod {
-		return err
-	}
-	s.Create, s.IfExists = &Create{Columns: strs(c.Into.ColNames), NoData: c.Into.SkipData}, c.IfNotExists
-	return s.encrypt(c.Into)
+	return s.wrap(query)
 }
 
-// encrypt reads what both forms of CREATE TABLE … USING slrq have in common.
-func (s *Statement) encrypt(into *pg.IntoClause) error {
-	switch {
-	case into.Rel.Relpersistence == "t" || into.Rel.Schemaname == "pg_temp":
-		return Unsupported("TEMPORARY", "")
-	case into.Rel.Relpersistence == "u":
-		return Unsupported("UNLOGGED", "")
-	case into.OnCommit != pg.OnCommitAction_ONCOMMIT_NOOP:
-		return Unsupported("ON COMMIT", "")
-	case into.TableSpaceName != "":
-		return Unsupported("TABLESPACE", "")
+// classifyInto makes Inner the SELECT without its INTO.
+func (s *Statement) classifyInto(into *pg.IntoClause) (err error) {
+	s.Kind, s.Target = TableAs, nameOf(into.Rel)
+	first := s.Tokens.Index(into.Rel.Location)
+	end := s.Tokens.SkipName(first, len(s.Target.Parts()))
+	for first > 0 && !s.Tokens[first].Is("into") {
+		first--
 	}
-	s.Kind = CreateEncrypted
-	seen := map[string]bool{}
-	for _, n := range into.Options {
-		name := n.GetDefElem().GetDefname()
-		if space := n.GetDefElem().GetDefnamespace(); space != "" {
-			name = space + "." + name
-		}
-		if seen[name] {
-			return errorf(codeParameter, "parameter %q specified more than once", name)
-		}
-		seen[name] = true
-		if err := s.Create.set(name, optionValue(n.GetDefElem().GetArg())); err != nil {
-			return err
-		}
-	}
-	if s.Create.RangeColumns == nil {
-		return &Error{Code: codeParameter, Message: "an encrypted table needs range_columns", Hint: rangeColumnsHint}
-	}
-	return nil
+	s.Inner, err = Parse(lex.Apply(s.SQL, s.Tokens, lex.Replace(s.Tokens[first:end], " ")).SQL)
+	return err
 }
+
+// into returns what all the ways to make a table have in common.
+func (s *Statement) into() *pg.IntoClause {
+	if c := s.Node.GetCreateStmt(); c != nil {
+		return &pg.IntoClause{Rel: c.Relation, AccessMethod: c.AccessMethod, Options: c.Options, OnCommit: c.Oncommit}
+	}
+	return cmp.Or(s.Node.GetCreateTableAsStmt().GetInto(), s.Uses.into)
+}
+
+// Method returns the access method that a CreateTable or a TableAs names, if any.
+func (s *Statement) Method() string { return s.into().GetAccessMethod() }
+
+// NoData reports whether a TableAs leaves its query unrun.
+func (s *Statement) NoData() bool { return s.Kind == TableAs && s.into().GetSkipData() }
+
+// Temporary reports whether a CreateTable or a TableAs says TEMPORARY.
+func (s *Statement) Temporary() bool { return s.into().GetRel().GetRelpersistence() == "t" }
+
+// Encrypted reads a CreateTable or a TableAs as making an encrypted table.
+func (s *Statement) Encrypted() (*Create, error) {
+	into, table := s.into(), s.Node.GetCreateStmt()
+	switch {
+	case table.GetPartspec() != nil || table.GetPartbound() != nil:
+		return nil, pgerr.Unsupported("PARTITION", "Make it one table: its indexes narrow a read as partitions would.")
+	case len(table.GetInhRelations()) > 0:
+		return nil, pgerr.Unsupported("INHERITS", "Use LIKE, and a view with UNION ALL.")
+	case s.Uses.ForeignKey:
+		return nil, ErrForeignKey
+	case into.OnCommit == pg.OnCommitAction_ONCOMMIT_DELETE_ROWS:
+		return nil, pgerr.Unsupported("ON COMMIT DELETE ROWS", "Use ON COMMIT DROP, or TRUNCATE.")
+	}
+	c := &Create{NoData: into.SkipData}
+	if s.Uses.into != nil {
+		persistence := map[string]string{"t": "TEMPORARY ", "u": "UNLOGGED "}[into.Rel.Relpersistence]
+		c.StubSQL = "CREATE " + persistence + "TABLE " + s.Target.String() + " AS " + s.Inner.SQL + "\nWITH NO DATA"
+		return c, nil
+	}
+	head, tail := s.Tokens, ""
+	if s.Inner != nil {
+		head, _ = s.Tokens.Cut("as")
+		tail = " AS " + s.Inner.SQL + "\nWITH NO DATA"
+	}
+	if len(into.Options) == 0 {
+		c.StubSQL = head.In(s.SQL) + tail
+		return c, nil
+	}
+	before, rest := head.Cut("with")
+	list, after := rest.Group()
+	var kept []string // the engine's own options
+	seen := map[string]bool{}
+	for i, item := range list.Split(",") {
+		option := into.Options[i].GetDefElem()
+		if option.Defnamespace != "" || !slices.Contains([]string{"range_columns", "bucket_size", "leaf_size"}, option.Defname) {
+			kept = append(kept, item.In(s.SQL))
+			continue
+		}
+		if seen[option.Defname] {
+			return nil, pgerr.New(pgerr.InvalidParameter, "parameter %q specified more than once", option.Defname)
+		}
+		seen[option.Defname] = true
+		if err := c.set(option.Defname, optionValue(option.Arg)); err != nil {
+			return nil, err
+		}
+	}
+	if c.StubSQL = before.In(s.SQL); len(kept) > 0 {
+		c.StubSQL += " WITH (" + strings.Join(kept, ", ") + ")"
+	}
+	c.StubSQL += " " + after.In(s.SQL) + tail
+	return c, nil
+}
+
+// ErrForeignKey refuses a foreign key from or to an encrypted table.
+var ErrForeignKey = pgerr.Unsupported("FOREIGN KEY", "It could not be enforced. Leave it out, and check the reference in the application.")
 
 func (c *Create) set(name, value string) (err error) {
 	switch name {
@@ -142,10 +141,6 @@ func (c *Create) set(name, value string) (err error) {
 		c.BucketSize, err = positive(name, value)
 	case "leaf_size":
 		c.LeafSize, err = positive(name, value)
-	default:
-		refusal := errorf(codeParameter, "unrecognized parameter %q", name)
-		refusal.Hint = "An encrypted table takes range_columns, bucket_size and leaf_size."
-		return refusal
 	}
 	return err
 }
@@ -153,25 +148,30 @@ func (c *Create) set(name, value string) (err error) {
 func positive(name, value string) (int, error) {
 	n, err := strconv.Atoi(value)
 	if err != nil || n <= 0 {
-		return 0, errorf(codeParameter, "%s must be a positive integer, not %q", name, value)
+		return 0, pgerr.New(pgerr.InvalidParameter, "%s must be a positive integer, not %q", name, value)
 	}
 	return n, nil
 }
 
+var errNoList = pgerr.New(pgerr.InvalidParameter, "range_columns must be a list of column names").WithHint(rangeColumnsHint)
+
 // rangeColumns reads a list of identifiers, spelled as in SQL.
 func rangeColumns(list string) ([]string, error) {
 	var names []string
-	for _, item := range tokens(slices.Collect(lex(list))).split(",") {
-		if len(item) != 1 || item[0].kind != wordToken && item[0].kind != quotedToken {
-			return nil, &Error{Code: codeParameter, Message: "range_columns must be a list of column names", Hint: rangeColumnsHint}
+	for _, item := range lex.All(list).Split(",") {
+		if len(item) != 1 || !item[0].IsName() {
+			return nil, errNoList
 		}
-		name := item[0].name()
+		name := item[0].Name()
 		if slices.Contains(names, name) {
-			return nil, errorf(codeParameter, "range_columns names %q more than once", name)
+			return nil, pgerr.New(pgerr.InvalidParameter, "range_columns names %q more than once", name)
 		}
 		if names = append(names, name); len(names) > slrq.MaxRangeColumns {
-			return nil, errorf(codeParameter, "range_columns may name at most %d columns", slrq.MaxRangeColumns)
+			return nil, pgerr.New(pgerr.InvalidParameter, "range_columns may name at most %d columns", slrq.MaxRangeColumns)
 		}
+	}
+	if names == nil {
+		return nil, errNoList
 	}
 	return names, nil
 }

@@ -1,4 +1,4 @@
-package sqlrewrite
+package statement
 
 import (
 	"cmp"
@@ -6,40 +6,47 @@ import (
 	"strings"
 
 	pg "github.com/pganalyze/pg_query_go/v5"
+
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
 )
 
 // An Explanation holds the details of EXPLAIN.
 type Explanation struct {
 	Analyze bool
 	Format  string // text, json, yaml or xml, unless the engine will refuse it
+	// Generic says that the statement is planned without values for its parameters.
+	Generic bool
 	// PlanOnly is "EXPLAIN (…) " without the options that run the statement.
 	PlanOnly string
 }
 
 func (s *Statement) classifyExplain(stmt *pg.ExplainStmt) error {
 	values := options(stmt.Options)
-	analyze, given := values["analyze"]
+	on := func(option string) bool {
+		value, given := values[option]
+		return given && !slices.Contains([]string{"false", "off", "0"}, strings.ToLower(value))
+	}
 	s.Kind, s.Explain = Explain, &Explanation{
-		Analyze: given && !slices.Contains([]string{"false", "off", "0"}, strings.ToLower(analyze)),
-		Format:  cmp.Or(values["format"], "text"),
+		Analyze: on("analyze"), Generic: on("generic_plan"),
+		Format: cmp.Or(values["format"], "text"),
 	}
 	kept := []string{"ANALYZE false"}
 	for _, n := range stmt.Options {
 		if name := n.GetDefElem().Defname; !slices.Contains([]string{"analyze", "timing", "wal", "buffers", "serialize"}, name) {
 			value := optionValue(n.GetDefElem().Arg)
 			if n.GetDefElem().Arg.GetInteger() == nil {
-				value = QuoteIdent(value)
+				value = lex.QuoteIdent(value)
 			}
-			kept = append(kept, QuoteIdent(name)+" "+value)
+			kept = append(kept, lex.QuoteIdent(name)+" "+value)
 		}
 	}
 	s.Explain.PlanOnly = "EXPLAIN (" + strings.Join(kept, ", ") + ") "
 
-	inner := s.tokens.from(1)
-	if inner.at(0).is("(") && len(stmt.Options) > 0 {
-		_, inner = inner.group()
+	inner := s.Tokens.From(1)
+	if inner.At(0).Is("(") && len(stmt.Options) > 0 {
+		_, inner = inner.Group()
 	}
-	for inner.at(0).is("analyze", "analyse", "verbose") {
+	for inner.At(0).Is("analyze", "analyse", "verbose") {
 		inner = inner[1:]
 	}
 	return s.wrap(inner)

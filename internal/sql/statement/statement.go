@@ -1,15 +1,8 @@
-// Package sqlrewrite turns SQL over encrypted tables into boxes for the index,
-// and into SQL that the engine can run over the rows found. It does no I/O.
+// Package statement is the first stage: it parses one statement, says what kind it
+// is, and lists the relations that it names. It does no I/O.
 //
-// A statement goes through three steps:
-//
-//	Parse           classifies it, and lists the relations that it names
-//	Statement.Bind  given those, puts a parameter, an array of rows, in each encrypted table's place
-//	Query.Plan      given the engine's plan for the original, says which rows each array needs
-//
-// The user's text is spliced at token positions and never printed from a tree.
-// It must be UTF-8, and written for standard_conforming_strings = on.
-package sqlrewrite
+// The text must be UTF-8, and written for standard_conforming_strings = on.
+package statement
 
 import (
 	"errors"
@@ -19,6 +12,9 @@ import (
 	pg "github.com/pganalyze/pg_query_go/v5"
 	"github.com/pganalyze/pg_query_go/v5/parser"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
 )
 
 // A Kind is what a statement does.
@@ -26,15 +22,13 @@ type Kind int
 
 // Beside each kind stand the fields of [Statement] that it sets.
 const (
-	// Other is any statement not listed here. Refuse it, with
-	// [Statement.Refusal], if one of its Names is an encrypted table.
+	// Other is left to the engine, where a stub refuses what would harm it.
 	Other Kind = iota
 	Empty
-	// Harmless may name an encrypted table, but neither reads nor changes it:
-	// GRANT, COMMENT, CREATE VIEW, a change of owner, CREATE TABLE (LIKE t).
-	Harmless
+	// Unparsed is too new for the parser, or is wrong. It has only SQL and Tokens.
+	Unparsed
 
-	Select // also VALUES, TABLE and SELECT INTO
+	Select // also VALUES and TABLE
 	Insert // Target
 	Update // Target
 	Delete // Target
@@ -43,7 +37,6 @@ const (
 	CopyFrom // Target, Copy
 	CopyTo   // Inner (for a table: a SELECT of it, and Target), Copy
 	Explain  // Inner, Explain
-	TableAs  // Inner, Target: CREATE TABLE AS of an ordinary table
 
 	Declare    // Label, Inner, Hold, Scroll, Binary
 	Fetch      // Label, Fetch; also MOVE
@@ -63,13 +56,15 @@ const (
 	Set        // Label, the setting; also RESET and SET TRANSACTION
 	Discard    // Label: all, plans, sequences or temp
 
-	CreateEncrypted // Target, Create, IfExists (for IF NOT EXISTS), and Inner after AS
-	Drop            // Names, IfExists, Cascade: DROP TABLE and DROP FOREIGN TABLE
-	Truncate        // Names, Cascade
-	Reindex         // Target: REINDEX TABLE
-	RenameTable     // Target, Label (the new name), IfExists
-	SetSchema       // Target, Label (the schema), IfExists
-	Vacuum          // Names; also ANALYZE
+	CreateTable // Target, IfExists (for IF NOT EXISTS)
+	TableAs     // Inner, Target, IfExists: CREATE TABLE AS and SELECT INTO
+	Alter       // Names: ALTER TABLE, and making, altering or dropping an index
+	AlterType   // of a type, a domain or a sequence, which tables may use
+	Drop        // Names: DROP TABLE
+	Truncate    // Names
+	Reindex     // Target: REINDEX TABLE and REINDEX INDEX
+	Vacuum      // Names; also ANALYZE
+	AlterRole   // Label: ALTER ROLE, of its attributes
 )
 
 // A Name is a relation's name as a statement spells it.
@@ -78,13 +73,14 @@ type Name struct{ Database, Schema, Relation string }
 // String returns the name quoted, as to_regclass takes it.
 func (n Name) String() string {
 	var parts []string
-	for _, part := range n.parts() {
-		parts = append(parts, QuoteIdent(part))
+	for _, part := range n.Parts() {
+		parts = append(parts, lex.QuoteIdent(part))
 	}
 	return strings.Join(parts, ".")
 }
 
-func (n Name) parts() []string {
+// Parts returns those that were given.
+func (n Name) Parts() []string {
 	return slices.DeleteFunc([]string{n.Database, n.Schema, n.Relation}, func(p string) bool { return p == "" })
 }
 
@@ -107,7 +103,7 @@ type Statement struct {
 	Params int
 
 	// Inner is the statement that this one wraps. Before is the text before it,
-	// unless Inner was made up for COPY.
+	// unless Inner was made up, for COPY or SELECT INTO.
 	Inner  *Statement
 	Before string
 
@@ -115,20 +111,18 @@ type Statement struct {
 	Args    string // in its parentheses; empty if there are none
 	Explain *Explanation
 	Copy    *Copy
-	Create  *Create
 	Fetch   *pg.FetchStmt
 
-	IfExists, Cascade, Chain bool
-	Hold, Scroll, Binary     bool
+	IfExists, Chain      bool
+	Hold, Scroll, Binary bool
 
-	tokens tokens
-	uses   *usage
+	Tokens lex.Tokens
+	Uses   *Usage
 }
 
-// Parse parses one statement; see [Split]. A CREATE TABLE … USING slrq that asks
-// for what encrypted tables lack is refused here.
+// Parse parses one statement; see [lex.Split].
 func Parse(sql string) (*Statement, error) {
-	ts, err := tokenize(sql)
+	ts, err := lex.Tokenize(sql)
 	if err != nil {
 		return nil, err
 	}
@@ -142,25 +136,25 @@ func Parse(sql string) (*Statement, error) {
 		s.Kind = Empty
 		return s, nil
 	case len(nodes) > 1:
-		return nil, errorf(CodeSyntax, "cannot insert multiple commands into a prepared statement")
+		return nil, pgerr.New(pgerr.Syntax, "cannot insert multiple commands into a prepared statement")
 	}
-	for ts.at(0).is(";") {
+	for ts.At(0).Is(";") {
 		ts = ts[1:]
 	}
-	for ts.at(len(ts) - 1).is(";") {
+	for ts.At(len(ts) - 1).Is(";") {
 		ts = ts[:len(ts)-1]
 	}
-	s.Node, s.tokens = nodes[0].Stmt, ts
-	s.uses = survey(s.Node)
-	s.Params = s.uses.params
+	s.Node, s.Tokens = nodes[0].Stmt, ts
+	s.Uses = survey(s.Node)
+	s.Params = s.Uses.Params
 	seen := map[Name]bool{}
-	for _, r := range s.uses.refs {
-		if !seen[r.name] {
-			seen[r.name] = true
-			s.Names = append(s.Names, r.name)
+	for _, r := range s.Uses.Refs {
+		if !seen[r.Name] {
+			seen[r.Name] = true
+			s.Names = append(s.Names, r.Name)
 		}
-		if r.written {
-			s.Writes = append(s.Writes, r.name)
+		if r.Written {
+			s.Writes = append(s.Writes, r.Name)
 		}
 	}
 	if err := s.classify(); err != nil {
@@ -172,63 +166,33 @@ func Parse(sql string) (*Statement, error) {
 func parseTree(sql string) ([]*pg.RawStmt, error) {
 	data, err := parser.ParseToProtobuf(sql)
 	if err != nil {
-		refusal := &Error{Code: CodeSyntax, Message: err.Error()}
+		refusal := pgerr.New(pgerr.Syntax, "%v", err)
 		if cause := new(parser.Error); errors.As(err, &cause) {
-			refusal.Position = cause.Cursorpos
+			refusal.Position = int32(cause.Cursorpos)
 		}
 		return nil, refusal
 	}
 	var tree pg.ParseResult
-	if err := (proto.UnmarshalOptions{RecursionLimit: 16 * MaxDepth}).Unmarshal(data, &tree); err != nil {
-		return nil, errorf(codeEncoding, "cannot read the parsed statement: %v", err)
+	if err := (proto.UnmarshalOptions{RecursionLimit: 16 * lex.MaxDepth}).Unmarshal(data, &tree); err != nil {
+		return nil, pgerr.New(pgerr.Encoding, "cannot read the parsed statement: %v", err)
 	}
 	return tree.Stmts, nil
 }
 
-// Refusal is the error for a statement that cannot be applied to an encrypted
-// table. It names the command.
-func (s *Statement) Refusal() *Error {
-	switch n := s.Node.GetNode().(type) {
-	case *pg.Node_IndexStmt:
-		return Unsupported("CREATE INDEX", "The range columns are indexed already.")
-	case *pg.Node_CreateTrigStmt:
-		return Unsupported("CREATE TRIGGER", "")
-	case *pg.Node_RenameStmt:
-		return Unsupported("ALTER TABLE RENAME of a column or a constraint", "")
-	case *pg.Node_RuleStmt:
-		return Unsupported("CREATE RULE", "")
-	case *pg.Node_CreateTableAsStmt:
-		return Unsupported("CREATE MATERIALIZED VIEW", "Use a view.")
-	case *pg.Node_CreateStmt, *pg.Node_CreateForeignTableStmt:
-		return Unsupported("inheritance, partitioning or a FOREIGN KEY", "")
-	case *pg.Node_AlterTableStmt:
-		return Unsupported("ALTER TABLE"+alteration(n.AlterTableStmt), "Copy the rows with CREATE TABLE ... USING slrq ... AS SELECT.")
-	}
-	words := 1
-	if s.tokens.at(0).is("create", "alter", "drop") {
-		words = 2
-	}
-	if s.Kind == Merge {
-		return Unsupported("MERGE", "Use UPDATE and INSERT in one transaction.")
-	}
-	return Unsupported(strings.ToUpper(s.tokens[:min(words, len(s.tokens))].in(s.SQL)), "")
+// IsQuery reports whether the engine plans the statement, so that it may read rows.
+func (s *Statement) IsQuery() bool {
+	return slices.Contains([]Kind{Select, Insert, Update, Delete, Merge, Declare, TableAs}, s.Kind)
 }
 
-// alteration spells the first subcommand that is not harmless: AT_AddColumn is
-// " ADD COLUMN".
-func alteration(stmt *pg.AlterTableStmt) string {
-	var b strings.Builder
-	if i := slices.IndexFunc(stmt.Cmds, changesTable); i >= 0 {
-		for _, r := range strings.TrimPrefix(stmt.Cmds[i].GetAlterTableCmd().GetSubtype().String(), "AT_") {
-			if 'A' <= r && r <= 'Z' {
-				b.WriteByte(' ')
-			}
-			b.WriteRune(r)
-		}
-	}
-	return strings.ToUpper(b.String())
+// IsControl reports whether the statement controls a transaction.
+func (s *Statement) IsControl() bool { return s.Kind >= Begin && s.Kind <= TwoPhase }
+
+// EndsFailure reports whether the statement may run in a failed block.
+func (s *Statement) EndsFailure() bool {
+	return s.IsControl() && !slices.Contains([]Kind{Begin, Savepoint, Release}, s.Kind)
 }
 
-func changesTable(cmd *pg.Node) bool {
-	return cmd.GetAlterTableCmd().GetSubtype() != pg.AlterTableType_AT_ChangeOwner
+// Verb names a write.
+func (s *Statement) Verb() string {
+	return map[Kind]string{Insert: "INSERT", Update: "UPDATE", Delete: "DELETE", Merge: "MERGE"}[s.Kind]
 }

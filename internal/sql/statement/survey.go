@@ -1,6 +1,7 @@
-package sqlrewrite
+package statement
 
 import (
+	"cmp"
 	"slices"
 
 	pg "github.com/pganalyze/pg_query_go/v5"
@@ -8,47 +9,56 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 )
 
-// usage is what a statement does with relations and their columns.
-type usage struct {
-	refs    []*ref
-	columns []columnUse
-	words   map[string]bool // every name that may be a column's
-	params  int
-	limits  int // queries with a LIMIT or an OFFSET
+// Usage is what a statement does with relations and their columns.
+type Usage struct {
+	Refs    []*Ref
+	Columns []ColumnUse
+	Selects []*pg.SelectStmt
+	Params  int
+	// Nodes has the name of each type of node in the parse tree.
+	Nodes map[string]bool
 
-	target *ref     // of the outermost statement
-	joined []string // the FROM items beside target
-	merged bool     // a join among those has USING or NATURAL
-	unlike bool     // one of those may have a whole row that is not the record of its columns
+	Target *Ref     // of the outermost statement
+	Joined []string // the FROM items beside Target
+	Merged bool     // a join among those has USING or NATURAL
+	Unlike bool     // one of those is a function, whose whole row may not be the record of its columns
 
-	collates, foreignKey, into bool
+	Collates, ForeignKey bool
+	// Equates says that an operator is looked up by a name that the text does not
+	// spell, and so cannot qualify, as in USING and NULLIF.
+	Equates bool
+
+	into *pg.IntoClause
 }
 
-// A ref is one mention of a relation.
-type ref struct {
-	node *pg.RangeVar
-	name Name
+// A Ref is one mention of a relation.
+type Ref struct {
+	Node *pg.RangeVar
+	Name Name
 
-	read, written   bool
-	sampled, locked bool
-	all             bool // its columns may be used without being named
-	twin            bool // a relation of this name in another schema is in the same FROM
+	Read, Written bool
+	Locked        bool
+	NoWait        bool // locked with NOWAIT or SKIP LOCKED
+	Sample        *pg.RangeTableSample
+	All           bool     // its columns may be used without being named
+	Twin          bool     // a relation of this name in another schema is in the same FROM
+	GroupedBy     []string // the columns of it that its query may group by
 }
 
-// An item is an entry of a FROM clause, linked to those that are visible with it.
-type item struct {
-	name string
-	ref  *ref // nil unless it is a relation
-	next *item
+// An Item is an entry of a FROM clause, linked to those that are visible with it.
+type Item struct {
+	Name string
+	Ref  *Ref // nil unless it is a relation
+	Next *Item
 }
 
-// A columnUse is a column reference, or a star, and the items it can see.
-type columnUse struct {
-	location int32
-	fields   []string
-	star     bool // the last field is *
-	expands  bool // it stands alone in a select list
-	visible  *item
+// A ColumnUse is a column reference, or a star, and the items it can see.
+type ColumnUse struct {
+	Location int32
+	Fields   []string
+	Star     bool // the last field is *
+	Expands  bool // it stands alone in a select list
+	Visible  *Item
 }
 
 // A cte is a WITH query's name, linked to those that are visible with it.
@@ -59,13 +69,13 @@ type cte struct {
 
 // A scope holds the names that mean something at a place in a statement.
 type scope struct {
-	items *item
+	items *Item
 	ctes  *cte
 }
 
-func (sc scope) with(items []item) scope {
+func (sc scope) with(items []Item) scope {
 	for _, it := range items {
-		it.next = sc.items
+		it.Next = sc.items
 		sc.items = &it
 	}
 	return sc
@@ -80,16 +90,17 @@ func (sc scope) hasCTE(name string) bool {
 	return false
 }
 
-func survey(root *pg.Node) *usage {
-	u := &usage{words: map[string]bool{}}
+func survey(root *pg.Node) *Usage {
+	u := &Usage{Nodes: map[string]bool{}}
 	u.walk(root, scope{})
 	return u
 }
 
-func (u *usage) walk(m proto.Message, sc scope) {
+func (u *Usage) walk(m proto.Message, sc scope) {
 	if !m.ProtoReflect().IsValid() {
 		return
 	}
+	u.Nodes[string(m.ProtoReflect().Descriptor().Name())] = true
 	switch n := m.(type) {
 	case *pg.A_Const, *pg.String:
 		return
@@ -122,16 +133,23 @@ func (u *usage) walk(m proto.Message, sc scope) {
 		u.addColumn(n, sc, false)
 		return
 	case *pg.ParamRef:
-		u.params = max(u.params, int(n.Number))
+		u.Params = max(u.Params, int(n.Number))
 	case *pg.CollateClause:
-		u.collates = u.collates || !slices.Contains([]string{"C", "POSIX"}, optionValue(n.Collname[len(n.Collname)-1]))
+		u.Collates = u.Collates || !slices.Contains([]string{"C", "POSIX"}, optionValue(n.Collname[len(n.Collname)-1]))
+	case *pg.A_Expr:
+		u.Equates = u.Equates || n.Kind != pg.A_Expr_Kind_AEXPR_OP && n.Kind != pg.A_Expr_Kind_AEXPR_OP_ANY && n.Kind != pg.A_Expr_Kind_AEXPR_OP_ALL ||
+			n.Lexpr.GetRowExpr() != nil
+	case *pg.CaseExpr:
+		u.Equates = u.Equates || n.Arg != nil
+	case *pg.SubLink:
+		u.Equates = u.Equates || n.Testexpr != nil
 	case *pg.Constraint:
-		u.foreignKey = u.foreignKey || n.Pktable != nil
+		u.ForeignKey = u.ForeignKey || n.Pktable != nil
 	}
 	u.walkChildren(m, sc)
 }
 
-func (u *usage) walkChildren(m proto.Message, sc scope) {
+func (u *Usage) walkChildren(m proto.Message, sc scope) {
 	m.ProtoReflect().Range(func(field protoreflect.FieldDescriptor, v protoreflect.Value) bool {
 		switch {
 		case field.Message() == nil:
@@ -148,7 +166,7 @@ func (u *usage) walkChildren(m proto.Message, sc scope) {
 
 // walkWith returns the scope of the statement after the clause. Without
 // RECURSIVE, a WITH query sees only those before it.
-func (u *usage) walkWith(with *pg.WithClause, sc scope) scope {
+func (u *Usage) walkWith(with *pg.WithClause, sc scope) scope {
 	all := sc
 	for _, n := range with.GetCtes() {
 		all.ctes = &cte{n.GetCommonTableExpr().Ctename, all.ctes}
@@ -163,17 +181,15 @@ func (u *usage) walkWith(with *pg.WithClause, sc scope) scope {
 	return all
 }
 
-func (u *usage) walkSelect(n *pg.SelectStmt, sc scope) {
+func (u *Usage) walkSelect(n *pg.SelectStmt, sc scope) {
 	sc = u.walkWith(n.WithClause, sc)
-	u.into = u.into || n.IntoClause != nil
-	if n.LimitCount != nil || n.LimitOffset != nil {
-		u.limits++
-	}
-	before := len(u.refs)
+	u.into, u.Selects = cmp.Or(u.into, n.IntoClause), append(u.Selects, n)
+	before := len(u.Refs)
 	items := u.walkFrom(n.FromClause, sc, nil)
 	for _, clause := range n.LockingClause {
-		lock(clause.GetLockingClause().LockedRels, items, u.refs[before:])
+		lock(clause.GetLockingClause(), items, u.Refs[before:])
 	}
+	noteGrouping(n, items)
 	u.walkTargets(n.TargetList, items, sc.with(items))
 	u.walkChildren(&pg.SelectStmt{
 		DistinctClause: n.DistinctClause, WhereClause: n.WhereClause, GroupClause: n.GroupClause,
@@ -184,33 +200,61 @@ func (u *usage) walkSelect(n *pg.SelectStmt, sc scope) {
 
 // lock marks what a locking clause may reach: the relations that it names, or
 // else all that are under the FROM clause.
-func lock(names []*pg.Node, items []item, under []*ref) {
+func lock(clause *pg.LockingClause, items []Item, under []*Ref) {
+	names := clause.LockedRels
+	mark := func(r *Ref) {
+		r.Locked, r.NoWait = true, r.NoWait || clause.WaitPolicy != pg.LockWaitPolicy_LockWaitBlock
+	}
 	all := len(names) == 0
 	for _, it := range items {
-		if slices.ContainsFunc(names, func(n *pg.Node) bool { return n.GetRangeVar().Relname == it.name }) {
-			if all = all || it.ref == nil; it.ref != nil {
-				it.ref.locked = true
+		if slices.ContainsFunc(names, func(n *pg.Node) bool { return n.GetRangeVar().Relname == it.Name }) {
+			if all = all || it.Ref == nil; it.Ref != nil {
+				mark(it.Ref)
 			}
 		}
 	}
 	for _, r := range under {
-		r.locked = r.locked || all
+		if all {
+			mark(r)
+		}
+	}
+}
+
+// noteGrouping gives each relation the bare columns in GROUP BY that may be its own.
+func noteGrouping(n *pg.SelectStmt, items []Item) {
+	var exprs []*pg.Node
+	for _, key := range n.GroupClause {
+		exprs = append(append(exprs, key), key.GetRowExpr().GetArgs()...)
+		for i, target := range n.TargetList {
+			place, name := key.GetAConst().GetIval().GetIval(), Strings(key.GetColumnRef().GetFields())
+			if int(place) == i+1 || slices.Equal(name, []string{target.GetResTarget().GetName()}) {
+				exprs = append(exprs, target.GetResTarget().GetVal())
+			}
+		}
+	}
+	for _, expr := range exprs {
+		fields := Strings(expr.GetColumnRef().GetFields())
+		for _, it := range items {
+			if n := len(fields); it.Ref != nil && (n == 1 || n > 1 && fields[n-2] == it.Name) {
+				it.Ref.GroupedBy = append(it.Ref.GroupedBy, fields[n-1])
+			}
+		}
 	}
 }
 
 // walkWrite covers a statement with a target; rest holds its other clauses.
-func (u *usage) walkWrite(relation *pg.RangeVar, from, returning []*pg.Node, sc scope, rest proto.Message) {
+func (u *Usage) walkWrite(relation *pg.RangeVar, from, returning []*pg.Node, sc scope, rest proto.Message) {
 	target := u.addRef(relation)
-	target.written = true
-	items := u.walkFrom(from, sc, []item{target.item()})
+	target.Written = true
+	items := u.walkFrom(from, sc, []Item{target.item()})
 	u.walkTargets(returning, items, sc.with(items))
 	u.walkChildren(rest, sc.with(items))
 
 	// The outermost statement gets here last.
-	u.target, u.joined, u.merged = target, nil, slices.ContainsFunc(from, mergesColumns)
-	u.unlike = slices.ContainsFunc(from, unlikeItsColumns)
+	u.Target, u.Joined, u.Merged = target, nil, slices.ContainsFunc(from, mergesColumns)
+	u.Unlike = slices.ContainsFunc(from, unlikeItsColumns)
 	for _, it := range items[1:] {
-		u.joined = append(u.joined, it.name)
+		u.Joined = append(u.Joined, it.Name)
 	}
 }
 
@@ -219,66 +263,66 @@ func mergesColumns(from *pg.Node) bool {
 	return j != nil && j.Alias == nil && (j.IsNatural || len(j.UsingClause) > 0 || mergesColumns(j.Larg) || mergesColumns(j.Rarg))
 }
 
-// unlikeItsColumns reports whether a whole row in a FROM item may be NULL, by an
-// outer join, or a function's one value under another name than its column's.
+// unlikeItsColumns reports whether a whole row in a FROM item may be a function's
+// one value, under another name than its column's.
 func unlikeItsColumns(from *pg.Node) bool {
 	if f := from.GetRangeFunction(); f != nil {
 		unaliased := &pg.Node{Node: &pg.Node_RangeFunction{RangeFunction: &pg.RangeFunction{Functions: f.Functions}}}
 		return len(f.Alias.GetColnames()) > 0 || !slices.Contains([]string{"generate_series", "unnest"}, functionItemName(unaliased))
 	}
 	j := from.GetJoinExpr()
-	return j != nil && (j.Jointype != pg.JoinType_JOIN_INNER || unlikeItsColumns(j.Larg) || unlikeItsColumns(j.Rarg))
+	return j != nil && (unlikeItsColumns(j.Larg) || unlikeItsColumns(j.Rarg))
 }
 
-func (u *usage) walkTargets(targets []*pg.Node, items []item, sc scope) {
+func (u *Usage) walkTargets(targets []*pg.Node, items []Item, sc scope) {
 	for _, target := range targets {
 		column := target.GetResTarget().GetVal().GetColumnRef()
 		if column == nil {
 			u.walk(target, sc)
-		} else if use := u.addColumn(column, sc, true); use.star && len(use.fields) == 1 {
+		} else if use := u.addColumn(column, sc, true); use.Star && len(use.Fields) == 1 {
 			useAll(items)
 		}
 	}
 }
 
-func useAll(items []item) {
+func useAll(items []Item) {
 	for _, it := range items {
-		if it.ref != nil {
-			it.ref.all = true
+		if it.Ref != nil {
+			it.Ref.All = true
 		}
 	}
 }
 
 // walkFrom appends a FROM clause's items to those on its left.
-func (u *usage) walkFrom(from []*pg.Node, sc scope, items []item) []item {
+func (u *Usage) walkFrom(from []*pg.Node, sc scope, items []Item) []Item {
 	for _, n := range from {
 		items = u.walkItem(n, sc, items)
 	}
-	first := map[string]*ref{}
+	first := map[string]*Ref{}
 	for _, it := range items {
-		if twin := first[it.name]; twin != nil && it.ref != nil {
-			twin.twin, it.ref.twin = true, true
-		} else if it.ref != nil {
-			first[it.name] = it.ref
+		if twin := first[it.Name]; twin != nil && it.Ref != nil {
+			twin.Twin, it.Ref.Twin = true, true
+		} else if it.Ref != nil {
+			first[it.Name] = it.Ref
 		}
 	}
 	return items
 }
 
-func (u *usage) walkItem(node *pg.Node, sc scope, left []item) []item {
+func (u *Usage) walkItem(node *pg.Node, sc scope, left []Item) []Item {
 	switch n := node.Node.(type) {
 	case *pg.Node_RangeVar:
 		if v := n.RangeVar; v.Schemaname == "" && sc.hasCTE(v.Relname) {
-			return append(left, item{name: visibleName(v)})
+			return append(left, Item{Name: VisibleName(v)})
 		}
 		r := u.addRef(n.RangeVar)
-		r.read, r.all = true, len(n.RangeVar.Alias.GetColnames()) > 0
+		r.Read, r.All = true, len(n.RangeVar.Alias.GetColnames()) > 0
 		return append(left, r.item())
 	case *pg.Node_RangeTableSample:
 		u.walkChildren(&pg.RangeTableSample{Args: n.RangeTableSample.Args, Repeatable: n.RangeTableSample.Repeatable}, sc.with(left))
 		left = u.walkItem(n.RangeTableSample.Relation, sc, left)
-		if r := left[len(left)-1].ref; r != nil {
-			r.sampled = true
+		if r := left[len(left)-1].Ref; r != nil {
+			r.Sample = n.RangeTableSample
 		}
 		return left
 	case *pg.Node_JoinExpr:
@@ -288,27 +332,25 @@ func (u *usage) walkItem(node *pg.Node, sc scope, left []item) []item {
 			sc = sc.with(left)
 		}
 		u.walk(n.RangeSubselect.Subquery, sc)
-		return append(left, item{name: n.RangeSubselect.Alias.GetAliasname()})
+		return append(left, Item{Name: n.RangeSubselect.Alias.GetAliasname()})
 	}
 	u.walk(node, sc.with(left))
-	return append(left, item{name: functionItemName(node)})
+	return append(left, Item{Name: functionItemName(node)})
 }
 
-func (u *usage) walkJoin(j *pg.JoinExpr, sc scope, left []item) []item {
+func (u *Usage) walkJoin(j *pg.JoinExpr, sc scope, left []Item) []Item {
 	items := u.walkItem(j.Rarg, sc, u.walkItem(j.Larg, sc, left))
 	own := items[len(left):]
 	u.walk(j.Quals, sc.with(own))
-	for _, name := range strs(j.UsingClause) {
-		u.words[name] = true
-	}
+	u.Equates = u.Equates || j.IsNatural || len(j.UsingClause) > 0
 	if j.IsNatural || j.Alias != nil {
 		useAll(own)
 	}
 	switch {
 	case j.Alias != nil:
-		return append(items[:len(left)], item{name: j.Alias.Aliasname})
+		return append(items[:len(left)], Item{Name: j.Alias.Aliasname})
 	case j.JoinUsingAlias != nil:
-		return append(items, item{name: j.JoinUsingAlias.Aliasname})
+		return append(items, Item{Name: j.JoinUsingAlias.Aliasname})
 	}
 	return items
 }
@@ -329,24 +371,25 @@ func functionItemName(node *pg.Node) string {
 	return optionValue(name[len(name)-1])
 }
 
-func (u *usage) addRef(v *pg.RangeVar) *ref {
-	r := &ref{node: v, name: nameOf(v)}
-	u.refs = append(u.refs, r)
+func (u *Usage) addRef(v *pg.RangeVar) *Ref {
+	r := &Ref{Node: v, Name: nameOf(v)}
+	u.Refs = append(u.Refs, r)
 	return r
 }
 
-func (u *usage) addColumn(c *pg.ColumnRef, sc scope, expands bool) columnUse {
-	use := columnUse{c.Location, strs(c.Fields), c.Fields[len(c.Fields)-1].GetAStar() != nil, expands, sc.items}
-	u.columns = append(u.columns, use)
-	u.words[use.last()] = true
+func (u *Usage) addColumn(c *pg.ColumnRef, sc scope, expands bool) ColumnUse {
+	use := ColumnUse{c.Location, Strings(c.Fields), c.Fields[len(c.Fields)-1].GetAStar() != nil, expands, sc.items}
+	u.Columns = append(u.Columns, use)
 	return use
 }
 
-func (c columnUse) last() string { return c.fields[len(c.fields)-1] }
+// Last is the column's own name, or the star.
+func (c ColumnUse) Last() string { return c.Fields[len(c.Fields)-1] }
 
-func (r *ref) item() item { return item{name: visibleName(r.node), ref: r} }
+func (r *Ref) item() Item { return Item{Name: VisibleName(r.Node), Ref: r} }
 
-func visibleName(v *pg.RangeVar) string {
+// VisibleName is the name by which a query knows a relation.
+func VisibleName(v *pg.RangeVar) string {
 	if v.Alias != nil {
 		return v.Alias.Aliasname
 	}

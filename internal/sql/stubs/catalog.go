@@ -1,22 +1,25 @@
-package proxy
+package stubs
 
 import (
-	"bytes"
 	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
-	"slices"
+	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
+	"unicode/utf8"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
+	"github.com/pgslrq/pgslrq/internal/sql/schema"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
@@ -29,91 +32,113 @@ const (
 
 var errSlowCatalog = errors.New("the DSP is slow to answer")
 
-// A watchList holds the bare names of the stubs and of the views over them. A
-// statement with none of these words cannot reach an encrypted table, so it is
-// relayed unparsed. If the list is behind, the statement fails on the stub.
-type watchList struct{ names map[string]bool }
+// A WatchList holds the bare names of the stubs and of the views over them. A
+// statement with none of these words is relayed unparsed. If the list is behind,
+// a read gets the whole table from its guard, and a write fails.
+type WatchList struct{ Names map[string]bool }
 
-// A catalog keeps the engine's stubs equal to the DSP's tables.
-type catalog struct {
+// Config configures a [Catalog].
+type Config struct {
+	Client   *slrq.Client
+	Engine   string // a superuser's URL
+	Logger   *slog.Logger
+	Untested bool // allows a newer PostgreSQL than the tests run on
+}
+
+// A Catalog keeps the engine's stubs equal to the DSP's tables.
+type Catalog struct {
 	client *slrq.Client
 	admin  *pgxpool.Pool
 	log    *slog.Logger
-	secret []byte
+	*installation
+	database string
 
 	watchMu sync.Mutex // orders the refreshes of watched
-	watched atomic.Pointer[watchList]
+	watched atomic.Pointer[WatchList]
 	failure atomic.Pointer[error] // why the last sync did not get the DSP's tables
+	known   sync.Map              // *Stub by OID: the last one that a session looked up
+	work    sync.Map              // *Work, as a set
 
-	turn     chan struct{} // held during a sync; guards the rest
-	syncedAt time.Time     // when the last good sync began
-	troubles string        // what the last repair could not do, so that it is logged once
+	turn     chan struct{}    // held during a sync; guards the rest
+	syncedAt time.Time        // when the last good sync began
+	troubles string           // what the last repair could not do, so that it is logged once
+	passed   map[string]int64 // the other engines' counters that our sequences have been moved past
 }
 
-func openCatalog(ctx context.Context, cfg Config) (*catalog, error) {
-	pool, err := pgxpool.ParseConfig(cfg.Engine)
-	if err != nil {
-		return nil, err
-	}
-	pool.MaxConns = 2 // a sync that waits for the DSP leaves one for the watch list
-	maps.Copy(pool.ConnConfig.RuntimeParams, map[string]string{
-		"application_name":              "pgslrq catalog",
-		"search_path":                   "pg_catalog, pg_temp",
-		"client_encoding":               "UTF8",
-		"standard_conforming_strings":   "on",
-		"default_transaction_isolation": "read committed",
-		"default_transaction_read_only": "off",
-		"statement_timeout":             "0",
-		"lock_timeout":                  "300ms", // give way before a deadlock costs a client its statement
-	})
-	c := &catalog{client: cfg.Client, log: cfg.Logger, turn: make(chan struct{}, 1)}
-	if c.admin, err = pgxpool.NewWithConfig(ctx, pool); err != nil {
+// Open checks the engine's privileges and logging, and installs the slrq schema.
+func Open(ctx context.Context, cfg Config) (_ *Catalog, err error) {
+	c := &Catalog{client: cfg.Client, log: cfg.Logger, turn: make(chan struct{}, 1), passed: map[string]int64{}}
+	if c.admin, err = connect(ctx, cfg.Engine); err != nil {
 		return nil, err
 	}
 	err = pgx.BeginFunc(ctx, c.admin, func(tx pgx.Tx) (err error) {
-		c.secret, err = install(ctx, tx)
-		return err
+		if c.installation, err = install(ctx, tx, cfg.Untested); err != nil {
+			return err
+		}
+		for _, name := range []string{"drop", "change", "rewrite", "fill"} {
+			if _, err := tx.Exec(ctx, "ALTER EVENT TRIGGER slrq_guard_"+name+" ENABLE ALWAYS"); err != nil {
+				return err
+			}
+		}
+		return tx.QueryRow(ctx, "SELECT current_database()").Scan(&c.database)
 	})
 	if err == nil {
-		err = c.refreshWatched(ctx)
+		err = c.RefreshWatched(ctx)
 	}
 	if err != nil {
-		c.admin.Close()
+		c.Close()
 		return nil, err
 	}
 	return c, nil
 }
 
-// token authorises one call of slrq.register.
-func (c *catalog) token(oid uint32, id string, meta []byte) []byte {
-	call := sha256.Sum256(fmt.Appendf(nil, "%d %s %s", oid, id, meta))
-	token := sha256.Sum256(slices.Concat(c.secret, call[:]))
-	return token[:]
+// Close closes the connections to the engine.
+func (c *Catalog) Close() { c.admin.Close() }
+
+// Database returns the name of the one that has the stubs.
+func (c *Catalog) Database() string { return c.database }
+
+// Role returns the name of the proxy's own role.
+func (c *Catalog) Role() string { return c.role }
+
+// Check returns nil if the engine and the DSP answer.
+func (c *Catalog) Check(ctx context.Context) error {
+	if err := c.admin.Ping(ctx); err != nil {
+		return fmt.Errorf("proxy: the engine: %w", err)
+	}
+	_, err := c.tables(ctx)
+	return err
 }
 
-func (c *catalog) refreshWatched(ctx context.Context) error {
+// Watched returns the present list. A new list has a new address.
+func (c *Catalog) Watched() *WatchList { return c.watched.Load() }
+
+// RefreshWatched reads the list again.
+func (c *Catalog) RefreshWatched(ctx context.Context) error {
 	c.watchMu.Lock()
 	defer c.watchMu.Unlock()
 	var names map[string]bool
 	err := c.admin.QueryRow(ctx, `SELECT coalesce(jsonb_object_agg(relname, true), '{}')
 		FROM slrq.watched JOIN pg_class ON oid = relid`).Scan(&names)
-	if old := c.watched.Load(); err == nil && (old == nil || !maps.Equal(old.names, names)) {
-		c.watched.Store(&watchList{names})
+	if old := c.watched.Load(); err == nil && (old == nil || !maps.Equal(old.Names, names)) {
+		c.watched.Store(&WatchList{names})
+		c.known.Clear() // some are of tables that have gone
 	}
 	return err
 }
 
-// follow syncs until ctx ends.
-func (c *catalog) follow(ctx context.Context) {
+// Follow syncs until ctx ends.
+func (c *Catalog) Follow(ctx context.Context) {
 	ticker := time.NewTicker(syncInterval)
 	defer ticker.Stop()
-	for failing := false; ; {
+	for failing, working := false, true; ; {
 		select {
 		case <-ctx.Done():
 			return
 		case <-ticker.C:
 		}
-		err := c.sync(ctx, false)
+		working = c.showWork(ctx, working)
+		err := c.Sync(ctx, false)
 		if err != nil && !failing && ctx.Err() == nil {
 			c.log.Warn("cannot follow the DSP's list of tables", "error", err)
 		}
@@ -121,38 +146,29 @@ func (c *catalog) follow(ctx context.Context) {
 	}
 }
 
-// catchUp syncs, unless that would keep a client waiting for a DSP that is down.
-// What goes wrong is left to follow, and to the statements that need the DSP.
-func (c *catalog) catchUp(ctx context.Context, exact bool) {
+// CatchUp syncs, unless that would keep a client waiting for a DSP that is down.
+// What goes wrong is left to Follow, and to the statements that need the DSP.
+func (c *Catalog) CatchUp(ctx context.Context, exact bool) {
 	ctx, cancel := context.WithTimeout(ctx, catchUpTimeout)
 	defer cancel()
 	if c.failure.Load() == nil {
-		if err := c.sync(ctx, exact); ctx.Err() != nil && err != nil {
+		if err := c.Sync(ctx, exact); ctx.Err() != nil && err != nil {
 			c.failure.CompareAndSwap(nil, &errSlowCatalog)
 		}
 	}
 }
 
-// explain adds to an error of the engine's what only the proxy knows.
-func (c *catalog) explain(m message) message {
-	if bytes.Contains(m.body, []byte(stubFile)) {
-		e := newError(sqlrewrite.CodeUnsupported, "an encrypted table cannot be read from here").
-			hint("Name it, or a view over it, in the statement itself. Functions, DO blocks, rules, policies and materialized views cannot read one.")
-		e.Where = decodeError(m).Where
-		return encode(&e.ErrorResponse)
-	}
+// Failure returns why the DSP's list of tables cannot be read, or nil.
+func (c *Catalog) Failure() error {
 	if failure := c.failure.Load(); failure != nil {
-		if e := decodeError(m); e.Code == codeNoTable && e.Detail == "" {
-			e.Detail = fmt.Sprintf("It may be an encrypted table, but their list cannot be read: %v.", *failure)
-			return encode(&e.ErrorResponse)
-		}
+		return *failure
 	}
-	return m
+	return nil
 }
 
-// sync brings the stubs, the sizes and the watch list up to date. The planner's
+// Sync brings the stubs, the sizes and the watch list up to date. The planner's
 // row counts are made exact if that is asked, and are otherwise kept close.
-func (c *catalog) sync(ctx context.Context, exact bool) error {
+func (c *Catalog) Sync(ctx context.Context, exact bool) error {
 	asked := time.Now()
 	select {
 	case c.turn <- struct{}{}:
@@ -169,25 +185,25 @@ func (c *catalog) sync(ctx context.Context, exact bool) error {
 		c.failure.Store(&failure)
 	} else {
 		c.failure.Store(nil)
-		err = errors.Join(c.syncStubs(ctx, tables), c.syncSizes(ctx, tables, exact))
+		err = errors.Join(c.syncStubs(ctx, tables), c.syncSequences(ctx, tables), c.syncSizes(ctx, tables, exact))
 	}
-	if err = errors.Join(err, c.refreshWatched(ctx)); err == nil {
+	if err = errors.Join(err, c.RefreshWatched(ctx)); err == nil {
 		c.syncedAt = began
 	}
 	return err
 }
 
-func (c *catalog) tables(ctx context.Context) ([]slrq.TableInfo, error) {
+func (c *Catalog) tables(ctx context.Context) ([]slrq.TableInfo, error) {
 	tx := c.client.Begin()
 	defer tx.Rollback()
 	return tx.Tables(ctx)
 }
 
-// stubPages is how long file_fdw takes a missing file to be. With the same
+// feedPages is how long file_fdw takes a program's output to be. With the same
 // number in relpages, its estimate of the rows is reltuples.
-const stubPages = 10
+const feedPages = 10
 
-func (c *catalog) syncSizes(ctx context.Context, tables []slrq.TableInfo, exact bool) error {
+func (c *Catalog) syncSizes(ctx context.Context, tables []slrq.TableInfo, exact bool) error {
 	ids := make([]string, len(tables))
 	var rows, bytes, indexBytes []int64
 	for i, t := range tables {
@@ -198,14 +214,72 @@ func (c *catalog) syncSizes(ctx context.Context, tables []slrq.TableInfo, exact 
 	_, err := c.admin.Exec(ctx, `
 		WITH latest (table_id, rows, bytes, index_bytes) AS (SELECT * FROM unnest($1::text[], $2::bigint[], $3::bigint[], $4::bigint[])),
 		gone AS (DELETE FROM slrq.sizes WHERE table_id <> ALL ($1)),
+		untouched AS (DELETE FROM slrq.touches),
 		changed AS (
 			INSERT INTO slrq.sizes SELECT * FROM latest EXCEPT SELECT * FROM slrq.sizes
 			ON CONFLICT (table_id) DO UPDATE SET rows = excluded.rows, bytes = excluded.bytes, index_bytes = excluded.index_bytes),
 		behind AS (
-			SELECT c.oid, rows FROM latest JOIN slrq.stubs USING (table_id) JOIN pg_class c ON c.oid = relid
-			WHERE CASE WHEN $5 THEN reltuples <> rows::real ELSE abs(reltuples - rows) > greatest(100, rows / 10) END
+			SELECT c.oid, rows FROM latest JOIN slrq.registry USING (table_id)
+			JOIN pg_class c ON c.oid = ANY (ARRAY[relid, to_regclass('pg_slrq.slrq_guard_' || relid), to_regclass('pg_slrq.slrq_feed_' || relid)]::oid[])
+			WHERE NOT departed AND CASE WHEN $5 THEN reltuples <> rows::real ELSE abs(reltuples - rows) > greatest(100, rows / 10) END
 			FOR UPDATE OF c SKIP LOCKED)
-		UPDATE pg_class c SET reltuples = rows, relpages = $6 FROM behind WHERE c.oid = behind.oid`,
-		ids, rows, bytes, indexBytes, exact, stubPages)
+		UPDATE pg_class c SET reltuples = rows, relpages = CASE relkind WHEN 'f' THEN $6 ELSE 0 END FROM behind WHERE c.oid = behind.oid`,
+		ids, rows, bytes, indexBytes, exact, feedPages)
 	return err
+}
+
+// Counter names the highest value that this engine's sessions have put in a column
+// that has a sequence, or minus the lowest if that descends.
+func (c *Catalog) Counter(column schema.Column) string { return fmt.Sprint(column.ID, " ", c.id) }
+
+// syncSequences moves each sequence past the values that were written through other
+// engines. Those of this one's own sessions move it no more than in PostgreSQL.
+func (c *Catalog) syncSequences(ctx context.Context, tables []slrq.TableInfo) (err error) {
+	for _, info := range tables {
+		for counter, value := range info.Counters {
+			id, engine, _ := strings.Cut(counter, " ")
+			key := fmt.Sprintf("%s %s %x", info.ID, counter, sha256.Sum256(info.Meta))
+			if passed, ok := c.passed[key]; engine == c.id || ok && passed == value {
+				continue
+			}
+			t, foreign := schema.Parse(info.Meta)
+			if foreign != nil || t.Temporary != "" {
+				continue
+			}
+			var failed error
+			for _, s := range t.Sequences {
+				if strconv.Itoa(t.Columns[t.Column(s.Column)].ID) == id {
+					_, failed = c.admin.Exec(ctx, `SELECT setval(seqrelid, LEAST(GREATEST(used, seqmin), seqmax))
+						FROM pg_sequence, LATERAL (SELECT sign(seqincrement)::bigint * $2) counter (used)
+						WHERE seqrelid = $1::regclass AND $2 >= sign(seqincrement) * COALESCE(pg_sequence_last_value(seqrelid), seqstart)`,
+						schema.Qualified(s.Schema, s.Name), value)
+				}
+			}
+			if err = errors.Join(err, failed); failed == nil {
+				c.passed[key] = value
+			}
+		}
+	}
+	return err
+}
+
+// CheckSyntax returns the engine's syntax error in a string of statements, if it has one.
+// It runs none of them.
+func (c *Catalog) CheckSyntax(ctx context.Context, sql string) error {
+	conn, err := c.admin.Acquire(ctx)
+	if err != nil {
+		return err
+	}
+	defer conn.Release()
+	// Two statements more keep it from being analysed: it fails as soon as it has been parsed.
+	_, err = conn.Conn().PgConn().Prepare(ctx, "", sql+"\n;SELECT;SELECT", nil)
+	refusal, ok := errors.AsType[*pgconn.PgError](err)
+	if !ok || refusal.Position == 0 {
+		return nil
+	}
+	e := pgerr.New(refusal.Code, "%s", refusal.Message).WithHint("%s", refusal.Hint)
+	if e.Position = refusal.Position; int(e.Position) > utf8.RuneCountInString(sql) {
+		e.Message, e.Position = "syntax error at end of input", int32(utf8.RuneCountInString(sql)+1)
+	}
+	return e
 }

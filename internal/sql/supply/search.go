@@ -1,129 +1,149 @@
-package proxy
+package supply
 
 import (
+	"cmp"
 	"context"
-	"slices"
+	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/pgslrq/pgslrq/internal/sql/audit"
+	"github.com/pgslrq/pgslrq/internal/sql/schema"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
 // How long a search may be kept waiting by a portal that is suspended, and by a
 // client that does not take its rows.
 const (
-	suspendedPatience = time.Second
-	stalledPatience   = 15 * time.Second
+	SuspendedPatience = time.Second
+	StalledPatience   = 15 * time.Second
 )
 
-// A feed is a search under way. It may outlive the step that began it.
-type feed struct {
-	s      *session
-	trace  *trace
-	rows   *slrq.Rows
-	boxes  []slrq.Box // if set, rows outside them are dropped here
-	index  bool
-	cancel context.CancelFunc
+var errStopped = errors.New("the statement has ended")
+
+// A Read says which rows of a table to find.
+type Read struct {
+	Table *schema.Table
+	slrq.Search
+	// Refs says that the rows must be fit to delete or to lock.
+	Refs bool
+	// Reason, if set, replaces the library's.
+	Reason string
+	Trace  *audit.Trace
+}
+
+// A Search is a read under way. It may outlive the step that began it.
+type Search struct {
+	Read
+	supplier *Supplier
+	rows     *slrq.Rows
+	index    bool
+	cancel   context.CancelFunc
 
 	paused  atomic.Bool
+	mu      sync.Mutex // held while rows are taken
 	timer   *time.Timer
-	mu      sync.Mutex // held while spooling
 	spooled []slrq.Row
 	closed  bool
 }
 
-// startSearch begins a search that is needed.
-func (s *session) startSearch(ctx context.Context, tx *transaction, x *search, t *trace) (f *feed, err error) {
-	if err := tx.confirm(ctx, x.table); err != nil {
-		return nil, err
-	}
-	life, cancel := context.WithCancel(s.ctx)
+// Start begins a read. ctx bounds only the wait for that.
+func (s *Supplier) Start(ctx context.Context, view *slrq.Tx, r Read) (_ *Search, err error) {
+	life, cancel := context.WithCancel(s.Life)
 	defer context.AfterFunc(ctx, cancel)()
-	f = &feed{s: s, trace: t, cancel: cancel, index: !x.Scan && !x.forced}
-	if f.index {
-		f.rows, err = tx.Query(life, x.table.tableName(), x.Boxes...)
-	} else {
-		f.rows, err = tx.Scan(life, x.table.tableName())
-		f.boxes = x.Boxes
-	}
-	if err != nil {
+	x := &Search{Read: r, supplier: s, cancel: cancel}
+	if x.rows, err = view.Read(life, r.Table.StoredName(), r.Search); err != nil {
 		cancel()
 		return nil, err
 	}
-	return f, nil
+	x.index = x.rows.Stats().Strategy == slrq.ByIndex
+	return x, nil
 }
 
-// each gives rows to take until that reports it has enough, or there are no more.
-func (f *feed) each(ctx context.Context, take func(slrq.Row) (enough bool, err error)) error {
-	defer context.AfterFunc(ctx, f.cancel)()
-	f.paused.Store(false)
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	for {
+// Each gives rows to take until that reports it has enough, or there are no more. A
+// row is valid only during the call.
+func (x *Search) Each(ctx context.Context, take func(slrq.Row) (enough bool, err error)) (ended bool, err error) {
+	defer context.AfterFunc(ctx, x.cancel)()
+	x.paused.Store(false)
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	for !x.closed {
 		var row slrq.Row
 		switch {
-		case len(f.spooled) > 0:
-			row, f.spooled = f.spooled[0], f.spooled[1:]
-		case f.rows.Next():
-			row = f.rows.Row()
+		case len(x.spooled) > 0:
+			row, x.spooled = x.spooled[0], x.spooled[1:]
+		case !x.rows.Next():
+			return true, x.rows.Err()
+		case x.Refs:
+			row = x.rows.Row()
 		default:
-			return f.rows.Err()
-		}
-		if f.boxes != nil && !slices.ContainsFunc(f.boxes, func(b slrq.Box) bool { return b.Contains(row.Keys) }) {
-			continue
+			row.Data = x.rows.Data()
 		}
 		if enough, err := take(row); enough || err != nil {
-			return err
+			return false, err
 		}
 	}
+	return false, errStopped
 }
 
-// pause says that it is up to the client when more rows are wanted. Only so many
+// unread puts rows back, to be given first.
+func (x *Search) unread(rows []slrq.Row) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.spooled = append(rows, x.spooled...)
+}
+
+// Pause says that it is up to the client when more rows are wanted. Only so many
 // searches of the index run at once, so one that is left waiting is read into
 // memory, up to the cap, and gives up its place.
-func (f *feed) pause(patience time.Duration) {
-	if f == nil || !f.index {
+func (x *Search) Pause(patience time.Duration) {
+	if x == nil || !x.index {
 		return
 	}
-	f.paused.Store(true)
-	if f.timer == nil {
-		f.timer = time.AfterFunc(patience, f.spool)
+	x.paused.Store(false)
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if x.paused.Store(true); x.timer == nil {
+		x.timer = time.AfterFunc(patience, x.spool)
 	} else {
-		f.timer.Reset(patience)
+		x.timer.Reset(patience)
 	}
 }
 
-func (f *feed) spool() {
-	defer f.s.survive()
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	room := f.s.server.cfg.MaxHeldBytes
-	for _, row := range f.spooled {
+func (x *Search) spool() {
+	defer x.supplier.survive()
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	room := x.supplier.MaxHeld
+	for _, row := range x.spooled {
 		room -= len(row.Data)
 	}
-	for room > 0 && f.paused.Load() && f.rows.Next() {
-		f.spooled = append(f.spooled, f.rows.Row())
-		room -= len(f.rows.Row().Data)
+	for room > 0 && x.paused.Load() && !x.closed && x.rows.Next() {
+		x.spooled = append(x.spooled, x.rows.Row())
+		room -= len(x.rows.Data())
 	}
 }
 
-// close stops both clouds' work, and records what the search cost.
-func (f *feed) close() {
-	if f == nil || f.closed {
+// Close stops both clouds' work, and records what the search cost. Any goroutine may call it.
+func (x *Search) Close() {
+	if x == nil {
 		return
 	}
-	f.closed = true
-	f.paused.Store(false)
-	if f.timer != nil && !f.timer.Stop() {
-		f.cancel() // spool may be waiting for a row
+	if x.paused.Store(false); !x.mu.TryLock() {
+		x.cancel() // another goroutine may be waiting for a row
+		x.mu.Lock()
 	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.rows.Close()
-	f.cancel()
-	f.spooled = nil
-	stats := f.rows.Stats()
-	f.trace.searches = append(f.trace.searches, stats)
-	f.s.server.metrics.countSearch(stats)
+	defer x.mu.Unlock()
+	if x.closed {
+		return
+	}
+	if x.closed, x.spooled = true, nil; x.timer != nil {
+		x.timer.Stop()
+	}
+	x.rows.Close()
+	x.cancel()
+	stats := x.rows.Stats()
+	stats.Reason = cmp.Or(x.Reason, stats.Reason)
+	x.Trace.Searched(x.Table.Label(), stats)
 }

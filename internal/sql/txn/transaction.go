@@ -1,26 +1,42 @@
-package proxy
+// Package txn keeps the two halves of a session's transaction together: the engine's,
+// and the encrypted one. It also says which version of the encrypted tables each
+// statement sees.
+package txn
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"maps"
 	"slices"
+	"sync"
 
-	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/sql/link"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
+	"github.com/pgslrq/pgslrq/internal/sql/schema"
+	"github.com/pgslrq/pgslrq/internal/sql/stubs"
+	"github.com/pgslrq/pgslrq/internal/sql/supply"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
-var errAborted = newError(codeAborted, "current transaction is aborted, commands ignored until end of transaction block")
-
-// A transaction is the encrypted half of a session's transaction. The other half
-// is the engine's, and the two begin, roll back and end together.
-type transaction struct {
+// A Transaction is the encrypted half of a session's transaction.
+type Transaction struct {
 	*slrq.Tx
+	// Resized says that it wrote enough for the planner's row counts to matter.
+	Resized bool
+	// Reshaped says that it made or renamed a stub or a view, which the watch list may lack.
+	Reshaped bool
+	// Upserted says that a key which another transaction takes first is a conflict to retry.
+	Upserted bool
+
 	start      savepoint // stands for every savepoint from before this half began
 	savepoints []savepoint
+	isolation  string // empty until it has been asked
+	viewed     bool   // it has a snapshot
+	imported   bool   // the engine's half has another transaction's snapshot
 
-	wrote    bool
-	declared bool // it has had a streaming cursor
-	resized  bool // it wrote enough for the planner's row counts to matter
-	reshaped bool // it made or renamed a stub or a view, which the watch list may lack
+	written map[string]*schema.Layout // by name at the DSP
+	read    map[string]bool           // guarded by the manager's lock
 }
 
 type savepoint struct {
@@ -29,203 +45,153 @@ type savepoint struct {
 	mark   slrq.Savepoint
 }
 
-func (s *session) begin() *transaction {
-	if s.tx == nil {
-		tx := s.server.cfg.Client.Begin()
-		s.tx = &transaction{Tx: tx, start: savepoint{serial: s.serial, mark: tx.Savepoint()}}
+// Locks notes a table whose rows the transaction locks, which its commit must check.
+func (tx *Transaction) Locks(t *schema.Table) {
+	if _, noted := tx.written[t.StoredName()]; !noted {
+		tx.written[t.StoredName()] = nil
 	}
-	return s.tx
 }
 
-// snapshot gives a statement the version of the tables that its isolation level asks for.
-func (s *session) snapshot(env *environment) *transaction {
-	tx := s.begin()
-	switch env.Isolation {
-	case "serializable":
-		tx.Serializable()
-	case "repeatable read":
-	default:
-		tx.Refresh()
-	}
-	return tx
+// Writes notes a table that the transaction changes.
+func (tx *Transaction) Writes(t *schema.Table, l *schema.Layout) { tx.written[t.StoredName()] = l }
+
+// A Manager serves one session. A guard's scan may begin a transaction from another
+// goroutine, but only while the session's own waits for the engine or relays.
+type Manager struct {
+	Life    context.Context
+	Client  *slrq.Client
+	Engine  *link.Engine
+	Catalog *stubs.Catalog
+	PID     uint32
+	// ClosePortals closes those that were opened after a serial number.
+	ClosePortals func(after int)
+
+	// Implicit says that the open block is the proxy's, around a string of statements.
+	Implicit bool
+	// Serial counts portals and savepoints, to order and to name them.
+	Serial int
+
+	mu      sync.Mutex
+	tx      *Transaction // nil until the transaction touches an encrypted table
+	pinned  bool         // only a guard has, so the session has not seen where it began
+	current *supply.Version
+	kept    map[string]keptVersion // by the name of a portal or a cursor in the engine
 }
 
-// endTransaction drops what is left of the transaction in the proxy.
-func (s *session) endTransaction() {
-	s.closePortalsAfter(0)
-	if s.tx != nil {
-		s.tx.Rollback()
-	}
-	s.tx, s.implicit, s.encoding = nil, false, encodingSwitch{}
+// Open returns the transaction, or nil if there is none yet.
+func (m *Manager) Open() *Transaction {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.tx
 }
 
-// abandon rolls back both halves, whatever state the engine is in.
-func (s *session) abandon() error {
-	s.endTransaction()
-	s.link.abort()
-	if err := s.syncEngine(); err != nil || s.link.state().status == noBlock {
+// Begin returns the transaction.
+func (m *Manager) Begin() *Transaction {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.pinned = false
+	return m.begin(m.Serial)
+}
+
+func (m *Manager) begin(serial int) *Transaction {
+	if m.tx == nil {
+		tx := m.Client.Begin()
+		m.tx = &Transaction{Tx: tx, start: savepoint{serial: serial, mark: tx.Savepoint()}, written: map[string]*schema.Layout{}, read: map[string]bool{}}
+	}
+	return m.tx
+}
+
+// Reading notes a table that the transaction reads.
+func (m *Manager) Reading(t *schema.Table) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.tx != nil {
+		m.tx.read[t.StoredName()] = true
+	}
+}
+
+// End drops what is left of the transaction in the proxy.
+func (m *Manager) End() {
+	m.ClosePortals(0)
+	m.Implicit = false
+	m.forgetVersions()
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.tx != nil {
+		m.tx.Rollback()
+	}
+	m.tx, m.pinned = nil, false
+}
+
+// Abandon rolls back both halves, whatever state the engine is in.
+func (m *Manager) Abandon() error {
+	m.End()
+	m.Engine.Link.Abort()
+	if err := m.Engine.Sync(); err != nil || m.Engine.Link.State().Status == link.NoBlock {
 		return err
 	}
-	if err := s.exec("ROLLBACK"); err != nil {
+	if err := m.Engine.Exec("ROLLBACK"); err != nil {
 		return err
 	}
-	return s.syncEngine()
+	return m.Engine.Sync()
 }
 
-// commit commits the encrypted half, and then has commitEngine do the other. The
+// Commit commits the encrypted half, and then has commitEngine do the other. The
 // first is far the likelier to fail, and nothing is committed if it does.
-func (s *session) commit(commitEngine func() error) error {
-	tx := s.tx
-	if tx != nil && tx.wrote {
-		if err := s.commitEncrypted(); err != nil {
-			if lost := s.abandon(); lost != nil {
+func (m *Manager) Commit(ctx context.Context, commitEngine func() error) error {
+	tx := m.Open()
+	wrote := tx != nil && len(tx.written) > 0
+	if wrote || tx != nil && tx.isolation == "serializable" {
+		if err := m.commitEncrypted(ctx, tx); err != nil {
+			if lost := m.Abandon(); lost != nil {
 				return lost
 			}
 			return err
 		}
 	}
+	m.resumeHeld()
 	err := commitEngine()
-	s.endTransaction()
-	if tx == nil || isFatalError(err) {
+	m.End()
+	if tx == nil || pgerr.IsFatal(err) {
 		return err
 	}
-	if err != nil && tx.wrote {
+	if err != nil && wrote {
 		// Under its own code, a client might run the whole transaction again.
-		half := newError(codeHalfCommitted, "the writes to encrypted tables were committed, but the rest of the transaction was not")
+		half := pgerr.New(pgerr.HalfCommitted, "the writes to encrypted tables were committed, but the rest of the transaction was not")
 		half.Detail = err.Error()
 		err = half
 	}
-	if tx.reshaped {
-		_ = s.server.catalog.refreshWatched(s.ctx) // the next sync tries again
+	if tx.Reshaped {
+		_ = m.Catalog.RefreshWatched(m.Life) // the next sync tries again
 	}
-	if tx.resized {
-		s.server.catalog.catchUp(s.ctx, true)
+	if tx.Resized {
+		m.Catalog.CatchUp(m.Life, true)
 	}
 	return err
 }
 
-func (s *session) commitEncrypted() error {
+func (m *Manager) commitEncrypted(ctx context.Context, tx *Transaction) error {
+	m.mu.Lock()
+	read, written := slices.Collect(maps.Keys(tx.read)), slices.Collect(maps.Keys(tx.written))
+	m.mu.Unlock()
 	// Bring forward what could make the engine refuse its half.
-	checks := []string{"SET CONSTRAINTS ALL IMMEDIATE"}
-	if s.tx.reshaped {
-		checks = append(checks, "SELECT pg_catalog.pg_advisory_xact_lock_shared("+catalogLock+"::pg_catalog.int8)")
+	r := &link.Reply{Err: m.Engine.SpeakUTF8()}
+	m.Engine.Queue(r, link.Call{SQL: "SET CONSTRAINTS ALL IMMEDIATE"})
+	m.Engine.Queue(r, link.TextCall("SELECT slrq.prepare_commit($1, $2)", link.TextArray(read), link.TextArray(written)))
+	if err := m.Engine.RestoreEncoding(m.Engine.Await(r)); err != nil {
+		return pgerr.Unplaced(err)
 	}
-	if err := s.exec(checks...); err != nil {
-		return err
-	}
-	// A cancel request must not leave the outcome unknown.
-	return s.tx.Commit(s.ctx)
-}
-
-func isControl(stmt *sqlrewrite.Statement) bool {
-	return stmt.Kind >= sqlrewrite.Begin && stmt.Kind <= sqlrewrite.TwoPhase
-}
-
-// endsFailure reports whether a statement may run in a failed block.
-func endsFailure(stmt *sqlrewrite.Statement) bool {
-	return isControl(stmt) && !slices.Contains([]sqlrewrite.Kind{sqlrewrite.Begin, sqlrewrite.Savepoint, sqlrewrite.Release}, stmt.Kind)
-}
-
-// control runs a statement of transaction control in both halves.
-func (s *session) control(_ context.Context, cmd *command) (string, error) {
-	stmt := cmd.stmt
-	if s.implicit {
-		if err := s.leaveImplicit(stmt); err != nil {
-			return "", err
-		}
-	}
-	switch stmt.Kind {
-	case sqlrewrite.Begin:
-		return s.beginBlock(cmd)
-	case sqlrewrite.Savepoint, sqlrewrite.Release, sqlrewrite.RollbackTo:
-		tag, err := cmd.relay()
-		if err != nil {
-			return "", err
-		}
-		s.link.setStatus(inBlock)
-		return tag, s.moveSavepoint(stmt)
-	}
-
-	status := s.link.state().status
-	if stmt.Kind == sqlrewrite.TwoPhase && s.tx != nil && s.tx.wrote {
-		return "", sqlrewrite.Unsupported("PREPARE TRANSACTION", "")
-	}
-	var tag string
-	end := func() (err error) {
-		if tag, err = cmd.relay(); err == nil {
-			s.link.setStatus(noBlock)
-			if stmt.Chain {
-				s.link.setStatus(inBlock)
-			}
-		}
-		return err
-	}
-	// The engine refuses a chain outside a block.
-	if stmt.Kind == sqlrewrite.Commit && (status == inBlock || status == noBlock && !stmt.Chain) {
-		err := s.commit(end)
-		return tag, err
-	}
-	err := end()
-	if err == nil {
-		s.endTransaction()
-	}
-	return tag, err
-}
-
-// leaveImplicit answers as PostgreSQL does in the implicit block around a string
-// of statements, which the engine takes for a real one.
-func (s *session) leaveImplicit(stmt *sqlrewrite.Statement) error {
-	name := map[sqlrewrite.Kind]string{
-		sqlrewrite.Savepoint: "SAVEPOINT", sqlrewrite.Release: "RELEASE SAVEPOINT", sqlrewrite.RollbackTo: "ROLLBACK TO SAVEPOINT",
-		sqlrewrite.Commit: "COMMIT AND CHAIN", sqlrewrite.Rollback: "ROLLBACK AND CHAIN",
-	}[stmt.Kind]
+	defer m.Catalog.Show(&stubs.Work{PID: m.PID, Tables: written})()
+	err := tx.Commit(ctx)
+	m.mu.Lock()
+	m.tx = nil // a cursor WITH HOLD may yet read, in a transaction of its own
+	m.mu.Unlock()
+	duplicate, ok := errors.AsType[*slrq.DuplicateError](err)
 	switch {
-	case name == "":
-	case stmt.Chain || stmt.Label != "":
-		return newError(codeNoTransaction, "%s can only be used in transaction blocks", name)
-	default:
-		s.client.write(newError(codeNoTransaction, "there is no transaction in progress").at("WARNING"))
+	case !ok:
+		return err
+	case tx.Upserted:
+		return fmt.Errorf("%w: it has taken a key that this one found free", slrq.ErrConflict)
 	}
-	return nil
-}
-
-func (s *session) beginBlock(cmd *command) (tag string, err error) {
-	if s.implicit {
-		r := new(reply) // drops the warning that a block is open already
-		err = s.run(r, call{sql: cmd.sql})
-		tag = r.tag
-	} else {
-		tag, err = cmd.relay()
-	}
-	if err == nil {
-		s.implicit = false
-		s.link.setStatus(inBlock)
-	}
-	return tag, err
-}
-
-// moveSavepoint follows a SAVEPOINT, a RELEASE or a ROLLBACK TO that the engine has done.
-func (s *session) moveSavepoint(stmt *sqlrewrite.Statement) error {
-	tx := s.tx
-	if tx == nil {
-		return nil
-	}
-	if stmt.Kind == sqlrewrite.Savepoint {
-		tx.savepoints = append(tx.savepoints, savepoint{stmt.Label, s.serial, tx.Savepoint()})
-		return nil
-	}
-	point, at := tx.start, -1
-	for i, candidate := range slices.Backward(tx.savepoints) {
-		if candidate.name == stmt.Label {
-			point, at = candidate, i
-			break
-		}
-	}
-	if stmt.Kind == sqlrewrite.Release {
-		tx.savepoints = tx.savepoints[:max(0, at)]
-		return nil
-	}
-	tx.savepoints = tx.savepoints[:at+1]
-	s.closePortalsAfter(point.serial)
-	return tx.RollbackTo(point.mark)
+	return errors.Join(tx.written[duplicate.Table].Violation(duplicate.Index), err)
 }

@@ -1,18 +1,26 @@
-package proxy
+package write
 
 import (
+	"bytes"
 	"context"
-	"encoding/hex"
-	"errors"
+	"encoding/base64"
+	"slices"
 	"strconv"
 	"strings"
 
-	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
+	"github.com/pgslrq/pgslrq/internal/sql/link"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
+	"github.com/pgslrq/pgslrq/internal/sql/plan"
+	"github.com/pgslrq/pgslrq/internal/sql/splice"
+	"github.com/pgslrq/pgslrq/internal/sql/statement"
+	"github.com/pgslrq/pgslrq/internal/sql/stubs"
+	"github.com/pgslrq/pgslrq/internal/sql/wire"
 )
 
 // COPY FROM is read by the engine, so that its formats, options and errors are
 // PostgreSQL's own. It goes into a temporary view, the funnel, whose trigger
-// stores nothing and sends each row back in a notice. See slrq.make_funnel.
+// stores nothing and sends each row back in a notice.
 const (
 	funnelName = "pgslrq_funnel"
 	funnel     = "pg_temp." + funnelName
@@ -20,127 +28,154 @@ const (
 	codeFunnelRow = "SLRQ0"
 )
 
-func (s *session) copyFrom(ctx context.Context, cmd *command) (string, error) {
-	stmt := cmd.stmt
-	if !s.mayTouch(stmt) {
-		return cmd.relay()
-	}
-	env, err := s.lookup(cmd, stmt.Target)
+// ErrServerFile refuses a COPY whose data would pass through the engine's disk.
+var ErrServerFile = pgerr.Unsupported("COPY with a file or a program on the server", `Use STDIN or STDOUT, as psql's \copy does.`)
+
+// Copy runs COPY FROM into an encrypted table.
+func (r *Runner) Copy(ctx context.Context, c *statement.Copy, env *stubs.Environment, table *stubs.Relation) (string, error) {
+	columns, err := r.admitCopy(c, env, table)
 	if err != nil {
 		return "", err
 	}
-	table := env.Relations[0]
-	if !table.encrypted() {
-		return cmd.relay()
+	tx, _, err := r.Tx.Statement(env, true)
+	if err == nil {
+		err = table.Confirm(ctx, tx.Tx)
 	}
-	if err := s.admitCopy(stmt.Copy, env, table); err != nil {
-		return "", err
-	}
-	tx := s.snapshot(env)
-	if err := tx.confirm(ctx, table); err != nil {
-		return "", err
-	}
-	if err := s.run(new(reply), textCall("SELECT slrq.make_funnel($1, $2)", table.oid(), strconv.FormatBool(s.foreign()))); err != nil {
-		return "", err
-	}
-
-	w := newWriter(tx, table.meta)
-	r := &reply{forward: s.client, theirs: true}
-	r.onNotice = func(m message) {
-		if notice := decodeError(m); notice.Code != codeFunnelRow {
-			s.client.write(m)
-		} else if r.err == nil {
-			r.fail(w.insertNotice(ctx, notice))
-		}
-	}
-	err = s.run(r, call{sql: "COPY " + funnel + columnList(stmt.Copy.Columns) + " FROM STDIN " + stmt.Copy.Options})
-	if err != nil {
-		return "", rename(unplaced(err), funnelName, table.Name)
-	}
-	if r.tag != "COPY "+strconv.FormatInt(w.written, 10) {
-		return "", newError(codeWrongState, "the engine reported %s, but gave the proxy %d rows", r.tag, w.written).
-			hint("COPY needs triggers, so session_replication_role must not be replica.")
-	}
-	tx.resized = true
-	return r.tag, s.exec("DROP VIEW "+funnel, "DROP FUNCTION "+funnel+"()")
-}
-
-func columnList(columns []string) string {
-	if len(columns) == 0 {
-		return ""
-	}
-	quoted := make([]string, len(columns))
-	for i, name := range columns {
-		quoted[i] = sqlrewrite.QuoteIdent(name)
-	}
-	return " (" + strings.Join(quoted, ", ") + ")"
-}
-
-func (s *session) admitCopy(c *sqlrewrite.Copy, env *environment, table *relation) error {
-	switch {
-	case !c.Stdio:
-		return errServerFile
-	case c.HasWhere:
-		return sqlrewrite.Unsupported("COPY FROM with WHERE", "Filter the rows before they are sent.")
-	}
-	var columns []int
-	for _, name := range c.Columns {
-		if columns = append(columns, table.meta.columnIndex(name)); table.meta.columnIndex(name) < 0 {
-			return newError(codeNoColumn, "column %q of relation %q does not exist", name, table.Name)
-		}
-	}
-	for i := 0; c.Columns == nil && i < len(table.Columns); i++ {
-		columns = append(columns, i)
-	}
-	if err := env.usable(); err != nil {
-		return err
-	}
-	if err := s.require(table, "INSERT", columns); err != nil {
-		return err
-	}
-	return env.writable("COPY FROM")
-}
-
-// insertNotice adds the row in a notice of the funnel's.
-func (w *writer) insertNotice(ctx context.Context, notice *sqlError) error {
-	record, err := hex.DecodeString(notice.Message)
-	violated := -1
-	if err == nil && notice.Detail != "" {
-		violated, err = strconv.Atoi(notice.Detail)
+	target := plan.Entry(table)
+	if err == nil {
+		err = r.Planner.Spell(target)
 	}
 	if err == nil {
-		err = w.insertRecord(ctx, record, violated)
+		err = r.Engine.Exec(funnelSQL(target, r.Engine.Foreign())...)
+	}
+	if err != nil {
+		return "", err
+	}
+
+	w := r.NewWriter(tx, target)
+	defer w.Close()
+	client := r.Engine.Client()
+	reply := &link.Reply{Forward: client, Theirs: true, Raw: true}
+	var row funnelRow
+	reply.OnNotice = func(m wire.Message) {
+		if !row.read(m.Body) {
+			client.Write(m)
+		} else if reply.Err == nil {
+			reply.Fail(row.insert(ctx, w))
+		}
+	}
+	err = r.Engine.Run(reply, link.Call{SQL: "COPY " + funnel + lex.ColumnList(columns) + " FROM STDIN " + c.Options})
+	if err != nil {
+		return "", pgerr.Rename(w.Reword(pgerr.Unplaced(err)), funnelName, table.Name)
+	}
+	if reply.Tag != "COPY "+strconv.FormatInt(w.Rows(), 10) {
+		return "", pgerr.New(pgerr.WrongState, "the engine reported %s, but gave the proxy %d rows", reply.Tag, w.Rows()).
+			WithHint("COPY needs triggers, so session_replication_role must not be replica.")
+	}
+	tx.Resized = true
+	if err := r.Engine.Exec("DROP VIEW "+funnel, "DROP FUNCTION "+funnel+"()"); err != nil {
+		return "", err
+	}
+	return reply.Tag, w.Finish(ctx)
+}
+
+// admitCopy returns the columns that are copied.
+func (r *Runner) admitCopy(c *statement.Copy, env *stubs.Environment, table *stubs.Relation) (columns []string, err error) {
+	switch {
+	case !c.Stdio:
+		return nil, ErrServerFile
+	case c.HasWhere:
+		return nil, pgerr.Unsupported("COPY FROM with WHERE", "Filter the rows before they are sent.")
+	}
+	for _, column := range table.Table.Columns {
+		switch {
+		case column.Generated == "" && c.Columns == nil:
+			columns = append(columns, column.Name)
+		case column.Generated != "" && slices.Contains(c.Columns, column.Name):
+			return nil, pgerr.New(pgerr.BadColumnReference, "column %q is a generated column", column.Name)
+		}
+	}
+	columns = append(columns, c.Columns...)
+	if err := env.Usable(); err != nil {
+		return nil, err
+	}
+	// Planning an INSERT checks the columns and the privilege, and locks the table.
+	values := " DEFAULT VALUES"
+	if len(columns) > 0 {
+		values = " VALUES (DEFAULT" + strings.Repeat(", DEFAULT", len(columns)-1) + ")"
+	}
+	if err := r.Engine.Exec("EXPLAIN INSERT INTO " + table.Table.SQLName() + lex.ColumnList(columns) + values); err != nil {
+		return nil, err
+	}
+	return columns, env.Writable("COPY FROM")
+}
+
+// funnelSQL makes the view and its trigger. With recode, the client's encoding is not UTF-8.
+func funnelSQL(target *splice.Relation, recode bool) []string {
+	t := target.Table
+	steps := []string{"CREATE VIEW " + funnel + " AS SELECT (NULL::" + t.SQLName() + ").*"}
+	for _, c := range t.Columns {
+		if c.Default != "" || c.Identity != "" {
+			steps = append(steps, "ALTER VIEW "+funnel+" ALTER "+lex.QuoteIdent(c.Name)+" SET DEFAULT ("+splice.Default(c)+")")
+		}
+	}
+	const row = `"slrq.row"`
+	body, options, sent := "#variable_conflict use_column\n", "", "NEW"
+	if generated, verified := splice.Generate(target, row), splice.Verify(target, row, false); generated != row || !strings.HasPrefix(verified, "NULL") {
+		body += "DECLARE " + row + " record = NEW; BEGIN " + row + " = " + generated + "; RAISE INFO USING DETAIL = COALESCE(pg_catalog.encode(pg_catalog.record_send(" + verified + "), 'base64'), ''),"
+		sent = row
+	} else {
+		body += "BEGIN RAISE INFO USING"
+	}
+	// A trigger that returned the row would keep a copy of it until COPY ends.
+	body += " ERRCODE = '" + codeFunnelRow + "', MESSAGE = pg_catalog.encode(pg_catalog.record_send(" + sent + "), 'base64'); RETURN NULL; END"
+	if recode {
+		options = "SET client_encoding = UTF8"
+	}
+	return append(steps, "CREATE FUNCTION "+funnel+"() RETURNS trigger LANGUAGE plpgsql "+options+" AS "+lex.QuoteLiteral(body),
+		"CREATE TRIGGER funnel INSTEAD OF INSERT ON "+funnel+" FOR EACH ROW EXECUTE FUNCTION "+funnel+"()")
+}
+
+// A funnelRow is the fields of a notice, which are valid only while that is.
+type funnelRow struct {
+	code, message, detail, where []byte
+	record, extras               []byte
+}
+
+// read reports whether the notice is the funnel's.
+func (f *funnelRow) read(notice []byte) bool {
+	f.code, f.message, f.detail, f.where = nil, nil, nil, nil
+	for field := range bytes.SplitSeq(notice, []byte{0}) {
+		if len(field) == 0 {
+			break
+		}
+		switch field[0] {
+		case 'C':
+			f.code = field[1:]
+		case 'M':
+			f.message = field[1:]
+		case 'D':
+			f.detail = field[1:]
+		case 'W':
+			f.where = field[1:]
+		}
+	}
+	return string(f.code) == codeFunnelRow
+}
+
+func (f *funnelRow) insert(ctx context.Context, w *Writer) (err error) {
+	var extras []byte
+	if f.record, err = base64.StdEncoding.AppendDecode(f.record[:0], f.message); err == nil && len(f.detail) > 0 {
+		f.extras, err = base64.StdEncoding.AppendDecode(f.extras[:0], f.detail)
+		extras = f.extras
+	}
+	if err == nil {
+		err = w.InsertRecord(ctx, f.record, extras)
 	}
 	if err == nil {
 		return nil
 	}
-	// After the trigger's own line of context comes COPY's, which names the line.
-	e := toSQLError(err)
-	_, e.Where, _ = strings.Cut(notice.Where, "\n")
+	e := pgerr.From(err)
+	e.Where = copyContext(string(f.where))
 	return e
-}
-
-// relayCopyData passes the client's data to the engine, until either of them ends
-// the COPY. It returns only an error that ends the session.
-func (s *session) relayCopyData(r *reply) error {
-	abort := func(why string) { writeMessage(s.link.out, msgCopyFail, []byte(why), []byte{0}) }
-	for !r.failed.Load() {
-		m, err := s.read()
-		switch {
-		case errors.Is(err, errWoken):
-		case err != nil:
-			abort("the client has gone")
-			return err
-		case m.kind == msgCopyData:
-			writeMessage(s.link.out, m.kind, m.body)
-		case m.kind == msgCopyDone, m.kind == msgCopyFail:
-			writeMessage(s.link.out, m.kind, m.body)
-			return nil
-		case m.kind != msgFlush && m.kind != msgSync:
-			abort("unexpected message")
-			return fatalError{newError(codeProtocolViolation, "unexpected message type 0x%02X during COPY from stdin", m.kind)}
-		}
-	}
-	abort("a row was refused") // the engine ignores this if the error was its own
-	return nil
 }

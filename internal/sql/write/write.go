@@ -1,191 +1,130 @@
-package proxy
+// Package write runs INSERT, UPDATE, DELETE, MERGE and COPY FROM on encrypted tables.
+// The engine computes and checks each row, and the proxy puts it in the transaction.
+package write
 
 import (
 	"context"
-	"encoding/binary"
-	"errors"
 	"fmt"
-	"math/rand/v2"
 	"slices"
-	"time"
 
-	"github.com/jackc/pgx/v5/pgproto3"
-
-	"github.com/pgslrq/pgslrq/internal/sql/sqlrewrite"
-	"github.com/pgslrq/pgslrq/internal/sql/sqltype"
+	"github.com/pgslrq/pgslrq/internal/host/spill"
+	"github.com/pgslrq/pgslrq/internal/sql/audit"
+	"github.com/pgslrq/pgslrq/internal/sql/lex"
+	"github.com/pgslrq/pgslrq/internal/sql/link"
+	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
+	"github.com/pgslrq/pgslrq/internal/sql/plan"
+	"github.com/pgslrq/pgslrq/internal/sql/splice"
+	"github.com/pgslrq/pgslrq/internal/sql/statement"
+	"github.com/pgslrq/pgslrq/internal/sql/stubs"
+	"github.com/pgslrq/pgslrq/internal/sql/supply"
+	"github.com/pgslrq/pgslrq/internal/sql/txn"
+	"github.com/pgslrq/pgslrq/internal/sql/wire"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
-const (
-	// maxAttempts bounds the runs of a statement that keeps meeting conflicts.
-	maxAttempts = 100
-	// bulkRows is how many rows a statement must write for its commit to wait
-	// until the planner's row counts are updated.
-	bulkRows = 100
-)
-
-func (p *plan) verb() string {
-	switch p.cmd.stmt.Kind {
-	case sqlrewrite.Insert:
-		return "INSERT"
-	case sqlrewrite.Update:
-		return "UPDATE"
-	}
-	return "DELETE"
+// A Runner serves one session.
+type Runner struct {
+	Engine  *link.Engine
+	Stubs   *stubs.Session
+	Planner plan.Planner
+	Tx      *txn.Manager
+	Spill   *spill.Pool
 }
 
-// writeRetrying runs a write. One that is a whole READ COMMITTED transaction is
-// committed here, and run again after a conflict: PostgreSQL would have waited
-// for the other writer, so its clients expect no error.
-func (s *session) writeRetrying(ctx context.Context, p *plan, out rowFunc) (string, error) {
-	for attempt := 1; ; attempt++ {
-		began := time.Now()
-		tag, err := s.write(ctx, p, out)
-		if err != nil || !p.cmd.alone || p.env.Isolation != "read committed" {
-			return tag, err
-		}
-		if err = s.commit(s.syncEngine); !errors.Is(err, slrq.ErrConflict) || attempt == maxAttempts {
-			return tag, err
-		}
-		_ = out(nil) // drops RETURNING's rows
-		select {
-		case <-time.After(rand.N(time.Since(began) * time.Duration(min(attempt, 4)))):
-		case <-ctx.Done():
-			return "", ctx.Err()
-		}
-		if p, err = s.plan(ctx, p.cmd); err != nil {
-			return "", err
-		}
-		if p == nil || p.target == nil {
-			return "", slrq.ErrConflict // the table is no longer what it was
-		}
-	}
+// A run is one write under way.
+type run struct {
+	*Writer
+	plan    *plan.Plan
+	out     link.RowFunc
+	changed []uint64 // a bit for each row of the target's read
+	count   int64
 }
 
-// write runs an INSERT, an UPDATE or a DELETE, as a SELECT of the rows to change.
-func (s *session) write(ctx context.Context, p *plan, out rowFunc) (string, error) {
-	if err := p.env.writable(p.verb()); err != nil {
-		return "", err
+// Run runs a plan that writes. view is the tables as they were before it. out gets RETURNING's rows.
+func (r *Runner) Run(ctx context.Context, tx *txn.Transaction, view *slrq.Tx, p *plan.Plan, rows *supply.Supplied, trace *audit.Trace, out link.RowFunc) (tag string, err error) {
+	q := rows.Query
+	x := &run{Writer: r.NewWriter(tx, q.Write.Relation), plan: p, out: out}
+	defer x.Close()
+	tx.Upserted = tx.Upserted || q.Write.Conflict != nil || p.Stmt.Kind == statement.Merge
+	call := rows.Call
+	if q.Write.Old >= 0 {
+		call = call.With(call.SQL, rows.Refs)
 	}
-	tx := s.snapshot(p.env)
-	if err := tx.confirm(ctx, p.target); err != nil {
-		return "", err
+	if q.Write.Conflict != nil {
+		err = (&upsert{run: x, view: view, rows: rows, trace: trace}).all(ctx)
+	} else {
+		err = x.apply(ctx, q.Rewritten, call)
 	}
-	arrays, old, err := s.fetch(ctx, tx, p)
-	if err != nil {
-		return "", err
+	if err == nil {
+		err = x.Finish(ctx)
 	}
-	if err := s.recheck(p); err != nil {
-		return "", err
+	if p.Stmt.Kind == statement.Insert {
+		return fmt.Sprintf("INSERT 0 %d", x.count), x.Reword(err)
 	}
-	w, changed, count := newWriter(tx, p.target.meta), make([]bool, len(old)), 0
+	return fmt.Sprintf("%s %d", p.Stmt.Verb(), x.count), x.Reword(err)
+}
 
-	c := p.call(p.query.Rewritten, arrays...)
-	c.results = slices.Repeat(allBinary, sqlrewrite.WriteColumns)
-	if p.fields != nil {
-		c.results = append(c.results, spell(p.cmd.results, len(p.fields.Fields))...)
+// apply runs a rewritten write, and makes the change that each of its rows stands for.
+func (x *run) apply(ctx context.Context, text lex.Text, call link.Call) error {
+	p := x.plan
+	call.Results = slices.Repeat(wire.AllBinary, splice.WriteColumns)
+	if p.Fields != nil {
+		call.Results = append(call.Results, wire.Formats(p.Results, len(p.Fields.Fields))...)
 	}
-	r := &reply{onNotice: s.client.write, onRow: func(row []byte) error {
-		values, err := splitRow(row)
+	engine := x.runner.Engine
+	return p.Locate(text, engine.Run(&link.Reply{OnNotice: engine.Client().Write, OnRow: func(row []byte) error {
+		values, err := wire.SplitRow(row)
 		if err != nil {
 			return err
 		}
-		if place := values[sqlrewrite.OldColumn]; place != nil {
-			i := binary.BigEndian.Uint64(place) - 1
-			if changed[i] { // a join gave the row again
-				return nil
-			}
-			changed[i] = true
-			if err := tx.Delete(ctx, w.table, old[i]); err != nil {
+		if ref := values[splice.OldColumn]; ref != nil {
+			if first, err := x.delete(ctx, ref); !first || err != nil {
 				return err
 			}
 		}
-		if record := values[sqlrewrite.NewColumn]; record != nil {
-			violated := -1
-			if check := values[sqlrewrite.CheckColumn]; check != nil {
-				violated = int(binary.BigEndian.Uint32(check))
-			}
-			if err := w.insertRecord(ctx, record, violated); err != nil {
+		if record := values[splice.NewColumn]; record != nil {
+			if err := x.InsertRecord(ctx, record, values[splice.ExtrasColumn]); err != nil {
 				return err
 			}
 		}
-		if count++; p.fields == nil {
+		if x.count++; p.Fields == nil {
 			return nil
 		}
-		return out(encode(&pgproto3.DataRow{Values: values[sqlrewrite.WriteColumns:]}).body)
-	}}
-	if err := s.run(r, c); err != nil {
-		return "", p.locate(p.query.Rewritten, err)
-	}
-	tx.resized = tx.resized || count >= bulkRows
-	if p.cmd.stmt.Kind == sqlrewrite.Insert {
-		return fmt.Sprintf("INSERT 0 %d", count), nil
-	}
-	return fmt.Sprintf("%s %d", p.verb(), count), nil
+		return x.out(wire.JoinRow(values[splice.WriteColumns:]...))
+	}}, call))
 }
 
-// A writer checks rows, and adds them to one table.
-type writer struct {
-	tx      *transaction
-	table   string
-	meta    *tableMeta
-	ranges  []int
-	values  [][]byte
-	row     slrq.Row
-	written int64
-}
-
-func newWriter(tx *transaction, meta *tableMeta) *writer {
-	tx.wrote = true
-	ranges := meta.rangeIndexes()
-	return &writer{
-		tx: tx, table: tableName(meta.Schema, meta.Name), meta: meta, ranges: ranges,
-		row: slrq.Row{Keys: make([]slrq.Key, len(ranges))},
-	}
-}
-
-// insertRecord takes a value of the table's row type, and the index of a check
-// that it violates, or -1.
-func (w *writer) insertRecord(ctx context.Context, record []byte, violated int) error {
-	fields, err := sqltype.Fields(record)
+// delete reports false if a join has given the row before.
+func (x *run) delete(ctx context.Context, ref []byte) (first bool, err error) {
+	place, row, err := supply.SplitRef(ref)
 	if err != nil {
-		return err
+		return false, err
 	}
-	if !slices.EqualFunc(fields, w.meta.Columns, func(f sqltype.Value, c column) bool { return f.Type == c.TypeOID }) {
-		return errors.New("the engine gave a row of another type than the table's")
-	}
-	w.values = w.values[:0]
-	for i, f := range fields {
-		if c := w.meta.Columns[i]; f.Data == nil && c.NotNull {
-			e := w.violation(codeNotNullViolation, "null value in column %q of relation %q violates not-null constraint", c.Name, w.meta.Name)
-			e.ColumnName = c.Name
-			return e
+	if place > 0 {
+		word, bit := int(place/64), uint64(1)<<(place%64)
+		if word >= len(x.changed) {
+			x.changed = append(x.changed, make([]uint64, word+1-len(x.changed))...)
 		}
-		w.values = append(w.values, f.Data)
+		if x.changed[word]&bit != 0 && x.plan.Stmt.Kind == statement.Merge {
+			return false, pgerr.New(pgerr.Cardinality, "MERGE command cannot affect row a second time").
+				WithHint("Ensure that not more than one source row matches any one target row.")
+		} else if x.changed[word]&bit != 0 {
+			return false, nil
+		}
+		x.changed[word] |= bit
 	}
-	if violated >= 0 {
-		name := w.meta.Checks[violated].Name
-		e := w.violation(codeCheckViolation, "new row for relation %q violates check constraint %q", w.meta.Name, name)
-		e.ConstraintName = name
-		return e
-	}
-	return w.insert(ctx, w.values)
+	return true, x.Delete(ctx, row)
 }
 
-func (w *writer) violation(code, format string, args ...any) *sqlError {
-	e := newError(code, format, args...)
-	e.SchemaName, e.TableName = w.meta.Schema, w.meta.Name
-	return e
-}
-
-// insert takes a binary value for each column.
-func (w *writer) insert(ctx context.Context, values [][]byte) (err error) {
-	for i, column := range w.ranges {
-		if w.row.Keys[i], err = sqltype.Key(w.meta.Columns[column].TypeOID, values[column]); err != nil {
+// Refill inserts the rows of a call whose SQL [splice.Refill] made.
+func (w *Writer) Refill(ctx context.Context, call link.Call) error {
+	call.Results = wire.AllBinary
+	engine := w.runner.Engine
+	return w.Reword(pgerr.Unplaced(engine.Run(&link.Reply{Err: engine.SpeakUTF8(), OnNotice: engine.Client().Write, OnRow: func(row []byte) error {
+		values, err := wire.SplitRow(row)
+		if err != nil {
 			return err
 		}
-	}
-	w.row.Data = appendRow(w.row.Data[:0], values)
-	w.written++
-	return w.tx.Insert(ctx, w.table, w.row)
+		return w.InsertRecord(ctx, values[0], values[1])
+	}}, call)))
 }

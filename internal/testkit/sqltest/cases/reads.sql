@@ -64,8 +64,9 @@ SELECT count(*) FROM items WHERE price > NULL
 SELECT count(*) FROM items WHERE price > 9 AND price < 3
 SELECT count(*) FROM items WHERE stock = ANY ('{}')
 WITH items AS (SELECT 1 AS id) SELECT * FROM items
--- scan_no_range
 SELECT count(*) FROM items
+-- scan_no_range
+SELECT count(id) FROM items
 SELECT id FROM items WHERE price > 20 OR id = 1
 SELECT id FROM items WHERE stock <> 3
 SELECT id FROM items WHERE stock NOT IN (1, 2)
