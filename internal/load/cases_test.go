@@ -52,6 +52,8 @@ func TestWhatStandsAboveTheHeader(t *testing.T) {
 		{name: "details with data", file: "Printed,2026-01-05\nPages,3\n" + body, want: table},
 		{name: "details as full as the header", file: "By,Ann,stores\nShift,late,\n" + body, err: "--header-line 1 or --header-line 3"},
 		{name: "details with figures in place", file: "Account,No,Balance\nCurrent,12,3.50\n" + body, err: "--header-line 3"},
+		{name: "details with a figure at the end", file: "Station,Oslo,94\n" + body, err: "--header-line 2"},
+		{name: "a figure over the one column of data", file: "Report,Q1,x\nYear,,2026\nName,City,Score\nAnn,Rome,1\nBob,Oslo,2\n", err: "--header-line 3"},
 		{name: "a wider note", file: "a,b,c,d,e\n" + body, err: "--header-line 2"},
 		{name: "one column of data", file: "Account,Current\nName,Score\nAnn,1\nBob,2\n", err: "--header-line 2"},
 		{name: "over text alone", file: "By,Ann,stores,\nItem,Bin,Who,Why\na,b,c,d\ne,f,g,h\n", err: "--header-line 2"},
@@ -74,6 +76,7 @@ func TestHeadersOfPeriods(t *testing.T) {
 		{name: "in a worksheet", file: workbook(t, nil, []any{"r", 2010, 2000}, []any{"x", 1, 2}), want: "r text, _2010 integer, _2000 integer\nx|1|2"},
 		{name: "years over years", file: "Ann,2019,2020\nBob,2018,2021\n", err: "--no-header"},
 		{name: "figures near years", file: "North,1950,2100\nSouth,2500,1700\n", err: "--no-header"},
+		{name: "dates over words", file: "n,a,b\nx,2026-01-31,2026-02-28\ny,tbd,tbd\n", want: "n text, a text, b text\nx|2026-01-31|2026-02-28\ny|tbd|tbd"},
 		{name: "dates over dates", file: "x,2026-01-31,2026-02-28\ny,2026-03-31,2026-04-30\n", err: "--no-header"},
 	})
 }
@@ -103,6 +106,7 @@ func TestTextThatLooksLikeNumbers(t *testing.T) {
 		{name: "an exponent", file: column("1e3", "1000"), want: "a text\n1e3\n1000"},
 		{name: "a sign", file: column("+1", "1"), want: "a text\n+1\n1"},
 		{name: "numbers stored as text", file: column("12.50", "3.25", "7"), want: "a numeric\n12.50\n3.25\n7"},
+		{name: "after an apostrophe", file: rawWorkbook(t, rawHeader+`<row><c><v>1</v></c><c t="s" s="2"><v>0</v></c></row>`, "<si><t>12</t></si>", "0"), want: "a integer, b text\n1|12"},
 		{name: "in a range column", file: column("1.1", "1.10"), opts: by("a"), err: "--type a=numeric…--type a=text"},
 		{name: "quoted among bare", file: "n,a\n1,\"1.1\"\n2,\"1.10\"\n", want: "n integer, a text\n1|1.1\n2|1.10"},
 		{name: "bare", file: "a\n1.1\n1.10\n", want: "a numeric\n1.1\n1.10", note: "--type a=text"},
@@ -144,6 +148,7 @@ func TestZonesAndMidnight(t *testing.T) {
 	run(t, []fileCase{
 		{name: "without separators", file: "a,b\n20260105T100000+0100,20260105T1000\n", want: "a timestamptz, b timestamp\n2026-01-05 09:00:00Z|2026-01-05 10:00:00"},
 		{name: "an abbreviation of many zones", file: "a\n2026-01-05 10:00 IST\n", err: "line 2…IST…--time-zone"},
+		{name: "an unknown zone", file: "a\n2026-01-05 10:00 XYZ\n", want: "a text\n2026-01-05 10:00 XYZ", note: "cannot be read"},
 		{name: "in India", file: "a\n2026-01-05 10:00 IST\n", opts: zone("Asia/Kolkata"), want: "a timestamptz\n2026-01-05 04:30:00Z"},
 		{name: "in a zone that has no such name", file: "a\n2026-01-05 10:00 AST\n", opts: zone("Asia/Riyadh"), want: "a timestamptz\n2026-01-05 07:00:00Z"},
 		{name: "in the wrong zone", file: "a\n2026-01-05 10:00 CST\n", opts: zone("Europe/Paris"), err: "CST"},

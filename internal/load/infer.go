@@ -92,11 +92,10 @@ func (p *Plan) bestReadings(c *column) ([]reading, error) {
 	case !misfits.any():
 		return best, nil
 	case 2*f.plain >= f.values:
-		problem := "is not " + best[0].describe() + ", as other values are"
 		if misfits.count == f.values {
-			problem = "cannot be read as it is written, or as the flags say"
+			return nil, p.keepAsText(c, misfits, "cannot be read as it is written, or as the flags say", "")
 		}
-		return nil, p.keepAsText(c, misfits, fmt.Sprintf("%s (%s)", problem, plural(misfits.count, "such value")), misfits.null+" if it means no value")
+		return nil, p.keepAsText(c, misfits, fmt.Sprintf("is not %s, as other values are (%s)", best[0].describe(), plural(misfits.count, "such value")), misfits.null+" if it means no value")
 	}
 	return nil, nil
 }

@@ -240,6 +240,12 @@ func (c *column) observeMoment(line int, s string, opts *Options, fits *[reading
 	f := &c.profile
 	m, ok := value.ParseMoment(s)
 	if !ok {
+		// A time in a zone that is not known must not become text without a word.
+		if i := strings.LastIndexByte(s, ' '); i > 0 && strings.Contains(s[:i], ":") && strings.ToUpper(s[i:]) == s[i:] {
+			if m, ok := value.ParseMoment(s[:i]); ok && m.HasDate {
+				f.plain++
+			}
+		}
 		return false
 	}
 	if m.HasDate || !m.Weak {

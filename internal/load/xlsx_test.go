@@ -99,7 +99,7 @@ func TestWorkbooks(t *testing.T) {
 }
 
 // rawWorkbook wraps a sheet's rows, a table of strings and a number format,
-// which is the second style's.
+// which is the second style's. The third marks text.
 func rawWorkbook(t testing.TB, rows, sharedStrings, format string) string {
 	var b bytes.Buffer
 	z := zip.NewWriter(&b)
@@ -110,7 +110,7 @@ func rawWorkbook(t testing.TB, rows, sharedStrings, format string) string {
 			<Relationship Type="x/sharedStrings" Target="t.xml"/><Relationship Type="x/styles" Target="f.xml"/></R>`,
 		"xl/s.xml": "<worksheet><sheetData>" + rows + "</sheetData></worksheet>",
 		"xl/t.xml": "<sst>" + sharedStrings + "</sst>",
-		"xl/f.xml": `<s><numFmts><numFmt numFmtId="164" formatCode='` + format + `'/></numFmts><cellXfs><xf/><xf numFmtId="164"/></cellXfs></s>`,
+		"xl/f.xml": `<s><numFmts><numFmt numFmtId="164" formatCode='` + format + `'/></numFmts><cellXfs><xf/><xf numFmtId="164"/><xf quotePrefix="1"/></cellXfs></s>`,
 	} {
 		w, err := z.CreateHeader(&zip.FileHeader{Name: name})
 		must(t, err)

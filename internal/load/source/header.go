@@ -159,13 +159,13 @@ func headerBelow(rows []Row, h, fullest int) int {
 	best := h
 	for next := h + 1; next < min(len(rows)-1, h+longestPreamble); next++ {
 		r, above := rows[next], rows[next-1]
-		periods := namesPeriods(rows[next:])
+		periods := hasData(rows[next+1]) && namesPeriods(rows[next:])
 		if isComment(r) || hasData(r) && !periods || 2*r.filled() <= fullest || repeats(r, rows[best]) {
 			continue
 		}
 		// A row that names no more than the one above it is left to isSubheader.
 		fuller := !slices.ContainsFunc(rows[best:next], func(o Row) bool { return o.filled() >= r.filled() })
-		if next == best+1 && !fuller && !periods && isSubheader(rows[next:]) && !r.afterGap && !isComment(above) {
+		if next == best+1 && !fuller && !periods && isSubheader(rows[next:]) && !r.afterGap && !isComment(above) && !hasData(above) {
 			continue
 		}
 		setOff := r.afterGap || isComment(rows[h]) && isComment(above) || fuller
@@ -181,8 +181,8 @@ func headerBelow(rows []Row, h, fullest int) int {
 }
 
 // namesAllData reports whether rows[0] has a word of its own over each column
-// that has nothing but data below it. One such word may be a stray, if the
-// rows above have data in its place.
+// that has nothing but data below it. One such word may be a stray, if a
+// full row above has data in its place.
 func namesAllData(above, rows []Row) bool {
 	var names []string
 	stray := false
@@ -197,8 +197,8 @@ func namesAllData(above, rows []Row) bool {
 		if !isWord(name) || !strings.ContainsFunc(name, unicode.IsLetter) || slices.Contains(names, name) {
 			return false
 		}
-		_, data := census(above[1:], i)
-		names, stray = append(names, name), stray || data > 0
+		names = append(names, name)
+		stray = stray || slices.ContainsFunc(above[1:], func(r Row) bool { return value.IsData(r.text(i)) && r.filled() >= rows[0].filled() })
 	}
 	return len(names) > 1 || len(names) == 1 && !stray && len(rows) > 2
 }

@@ -24,6 +24,8 @@ func (w *workbook) readFormats(part string) error {
 	type format struct {
 		ID   int    `xml:"numFmtId,attr"`
 		Code string `xml:"formatCode,attr"`
+		// Prefix says that the text was typed after an apostrophe.
+		Prefix string `xml:"quotePrefix,attr"`
 	}
 	var styles struct {
 		Custom []format `xml:"numFmts>numFmt"`
@@ -41,6 +43,7 @@ func (w *workbook) readFormats(part string) error {
 		if !ok {
 			f = builtInFormat(style.ID)
 		}
+		f.text = f.text || style.Prefix == "1" || style.Prefix == "true"
 		w.formats = append(w.formats, f)
 	}
 	return nil

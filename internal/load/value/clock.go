@@ -46,11 +46,11 @@ func parseClock(s string) (Clock, bool) {
 	hour := atoi(hours)
 	s = strings.TrimLeft(s, " ")
 	for i, half := range [...]string{"AM", "PM", "A.M.", "P.M."} {
-		if word, after, _ := strings.Cut(s, " "); strings.EqualFold(word, half) {
+		if n := len(half); len(s) >= n && strings.EqualFold(s[:n], half) && (len(s) == n || s[n] < 'A') {
 			if hour < 1 || hour > 12 {
 				return c, false
 			}
-			hour, s = hour%12+i%2*12, strings.TrimLeft(after, " ")
+			hour, s = hour%12+i%2*12, strings.TrimLeft(s[n:], " ")
 			break
 		}
 	}
