@@ -26,7 +26,10 @@ const (
 // Unknown is how much is done of a stage whose length is not known.
 const Unknown = -1
 
-const pollInterval = 500 * time.Millisecond
+const (
+	progressQuery = "SELECT phase::text, coalesce(done::float8 / nullif(total, 0), $2) FROM slrq.progress WHERE pid = $1"
+	pollInterval  = 500 * time.Millisecond
+)
 
 // A watcher reports the proxy's work on a session's rows. It asks on a
 // connection of its own, and gives up at any failure: the load does not need it.
@@ -77,8 +80,7 @@ func poll(ctx context.Context, config *pgx.ConnConfig, pid int32, report func(St
 	defer conn.Close(context.WithoutCancel(ctx))
 	for more := true; more; more = wait() {
 		stage, done := Encrypting, float64(Unknown)
-		err := conn.QueryRow(ctx, "SELECT phase::text, coalesce(done::float8 / nullif(total, 0), $2) FROM slrq.progress WHERE pid = $1",
-			pid, done).Scan(&stage, &done)
+		err := conn.QueryRow(ctx, progressQuery, pid, done).Scan(&stage, &done)
 		if err != nil && !errors.Is(err, pgx.ErrNoRows) {
 			return
 		}

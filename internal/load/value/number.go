@@ -131,7 +131,7 @@ func (n *Number) describe(sign rune, whole, fraction string, exponent bool) {
 // cutAffixes takes one sign and one unit off s, in either order and
 // from either end. Brackets are a minus sign.
 func (n *Number) cutAffixes(s string) (rest string, sign rune) {
-	for s != "" {
+	for s != "" && (!isDigit(s[0]) || !isDigit(s[len(s)-1])) {
 		first, last := rune(s[0]), rune(s[len(s)-1])
 		before := s[:len(s)-len(strings.TrimLeftFunc(s, inUnit))]
 		after := s[len(strings.TrimRightFunc(s, inUnit)):]
