@@ -15,7 +15,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/scheme/history"
 	"github.com/pgslrq/pgslrq/internal/scheme/owner"
 	"github.com/pgslrq/pgslrq/internal/scheme/retrieve"
-	"github.com/pgslrq/pgslrq/internal/scheme/table"
+	"github.com/pgslrq/pgslrq/internal/scheme/seal"
 )
 
 // Config describes a Client. Keys, DSP and DAP are required.
@@ -53,7 +53,7 @@ type Config struct {
 // A Client is the paper's data owner and its authorised user. It is safe for
 // concurrent use, and any number of clients may share a DSP.
 type Client struct {
-	ring       table.Keyring
+	ring       seal.Keyring
 	dsp        *dspStore
 	dap        *rpc.Cloud
 	owner      *owner.Owner

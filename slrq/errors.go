@@ -8,6 +8,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/host/spill"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 	"github.com/pgslrq/pgslrq/internal/scheme/owner"
+	"github.com/pgslrq/pgslrq/internal/scheme/seal"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -45,7 +46,7 @@ var (
 	// ErrStoreFull says that the DSP is out of space. Nothing was written.
 	ErrStoreFull = errors.New("the DSP's store is full")
 	// ErrWrongKey says that the client or the DAP lacks the key of the data.
-	ErrWrongKey = table.ErrWrongKey
+	ErrWrongKey = seal.ErrWrongKey
 	// ErrCorrupt says that stored data was damaged or tampered with.
 	ErrCorrupt = layout.ErrCorrupt
 	// ErrHistory says that the DSP lacks a commit that this client, or one with the same

@@ -203,8 +203,8 @@ func FuzzParseKeys(f *testing.F) {
 func TestTheCloudsImportNoSecrets(t *testing.T) {
 	const module = "github.com/pgslrq/pgslrq/"
 	for pkg, banned := range map[string][]string{
-		"dsp":  {"internal/crypto/paillier/secret", "internal/scheme/table", "slrq", "dap"},
-		"dap":  {"internal/scheme/table", "internal/cloud/store", "slrq", "dsp"},
+		"dsp":  {"internal/crypto/paillier/secret", "internal/scheme/seal", "slrq", "dap"},
+		"dap":  {"internal/scheme/seal", "internal/cloud/store", "slrq", "dsp"},
 		"slrq": {"internal/cloud/store", "dsp", "dap", "proxy"},
 	} {
 		deps, err := exec.Command("go", "list", "-deps", module+pkg).Output()

@@ -10,6 +10,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/crypto/paillier"
 	"github.com/pgslrq/pgslrq/internal/crypto/paillier/secret"
 	"github.com/pgslrq/pgslrq/internal/scheme/codec"
+	"github.com/pgslrq/pgslrq/internal/scheme/seal"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -22,7 +23,7 @@ const (
 // and metadata derive, and the Paillier public key. With them and the DSP's store,
 // every table can be recovered; without them, none.
 type Keys struct {
-	ring table.Keyring
+	ring seal.Keyring
 }
 
 // GenerateKeys makes keys with a Paillier modulus of 2048, 3072 or 4096 bits; 0
@@ -49,7 +50,7 @@ func generateKeys(bits int) (*Keys, []byte, error) {
 	}
 	key := &table.Key{Public: sk.Public()}
 	rand.Read(key.Master[:])
-	return &Keys{table.Keyring{key}}, sk.Marshal(), nil
+	return &Keys{seal.Keyring{key}}, sk.Marshal(), nil
 }
 
 // Marshal returns the keys, unprotected, in a form that every later release reads.

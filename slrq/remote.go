@@ -128,7 +128,7 @@ var refusals = []codes.Code{codes.Aborted, codes.NotFound, codes.ResourceExhaust
 
 // Swap implements owner.DSP. If an answer is lost, the store may or may not have the
 // commit; sending it again settles that, because only one can follow a given root.
-func (s *dspStore) Swap(ctx context.Context, next *table.Catalog, delta *table.Delta) error {
+func (s *dspStore) Swap(ctx context.Context, next *owner.Catalog, delta *table.Delta) error {
 	req := &pb.CommitRequest{Base: next.Seq - 1, Root: next.Root, Put: toParts(delta.Put), Adopt: toIDs(delta.Adopt), Retire: toIDs(delta.Retire)}
 	unsure := false
 	r, err := s.try(ctx, func(ctx context.Context, dsp pb.DSPClient) error {

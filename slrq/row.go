@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -25,7 +26,7 @@ type Row struct {
 func (r Row) AppendRef(dst []byte) []byte {
 	dst = append(dst, r.id[:]...)
 	for _, k := range r.Keys {
-		dst = table.AppendKey(dst, k.enc)
+		dst = rowset.AppendKey(dst, k.enc)
 	}
 	return dst
 }
@@ -69,10 +70,10 @@ func appendBody(body []byte, keys []Key, data []byte, want int) ([]byte, error) 
 		return nil, fmt.Errorf("%w: a row may have %d bytes", ErrLimit, MaxRowSize)
 	}
 	if len(keys) == 0 {
-		body = table.AppendKey(body, "")
+		body = rowset.AppendKey(body, "")
 	}
 	for _, k := range keys {
-		body = table.AppendKey(body, k.enc)
+		body = rowset.AppendKey(body, k.enc)
 	}
 	return append(body, data...), nil
 }

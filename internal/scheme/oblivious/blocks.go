@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/seal"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -18,7 +19,7 @@ const (
 )
 
 // payloadOf returns what a block of a size holds.
-func payloadOf(size int) int { return size - table.BlockOverhead }
+func payloadOf(size int) int { return size - seal.BlockOverhead }
 
 // blocksFor returns the count of blocks that hold so many bytes: at least one, and
 // rounded up to a number whose ones lie within its top so many bits.
@@ -32,7 +33,7 @@ func blocksFor(bytes int64, size, precision int) int {
 type blockWriter struct {
 	layout.Blocks
 	writer *table.Writer
-	sealer table.BlockSealer
+	sealer seal.BlockSealer
 	digest hash.Hash
 
 	plain  []byte // of the next block

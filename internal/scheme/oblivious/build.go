@@ -7,6 +7,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/scheme/index"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 	"github.com/pgslrq/pgslrq/internal/scheme/pir"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -42,7 +43,7 @@ func knotsFor(rows layout.Blocks) int {
 }
 
 // build stores each of the schema's indexes, with these rows.
-func (d *Draft) build(ctx context.Context, rows table.Rows) (*layout.Build, error) {
+func (d *Draft) build(ctx context.Context, rows rowset.Rows) (*layout.Build, error) {
 	var bytes int64
 	if err := rows.Each(ctx, func(r table.Row) error { bytes += int64(sizeOf(r)); return nil }); err != nil {
 		return nil, err
@@ -79,7 +80,7 @@ type builder struct {
 	encoded   []byte
 }
 
-func (b *builder) run(ctx context.Context, rows table.Rows) (err error) {
+func (b *builder) run(ctx context.Context, rows rowset.Rows) (err error) {
 	if err := b.fit(ctx, rows); err != nil {
 		return err
 	}
@@ -111,7 +112,7 @@ func (b *builder) run(ctx context.Context, rows table.Rows) (err error) {
 
 // sample visits about so many rows: one at random from each stretch, which rows that
 // repeat a pattern cannot skew.
-func sample(ctx context.Context, rows table.Rows, size int64, visit func(table.Row)) error {
+func sample(ctx context.Context, rows rowset.Rows, size int64, visit func(table.Row)) error {
 	stretch := max(1, rows.Count/size)
 	seen, next := int64(0), rand.N(stretch)
 	return rows.Each(ctx, func(r table.Row) error {
@@ -125,7 +126,7 @@ func sample(ctx context.Context, rows table.Rows, size int64, visit func(table.R
 }
 
 // fit gives the index its rank maps.
-func (b *builder) fit(ctx context.Context, rows table.Rows) error {
+func (b *builder) fit(ctx context.Context, rows rowset.Rows) error {
 	knots, values := knotsFor(b.out.Blocks), make([][]string, len(b.x.Maps))
 	err := sample(ctx, rows, int64(32*knots), func(r table.Row) {
 		for a := range values {
@@ -142,7 +143,7 @@ func (b *builder) fit(ctx context.Context, rows table.Rows) error {
 
 // subtree writes rows in the order of a new subtree. If they do not fit in memory, its
 // top is chosen from a sample, and each part below that is made in turn.
-func (b *builder) subtree(ctx context.Context, rows table.Rows, share index.Share) (*layout.Node, error) {
+func (b *builder) subtree(ctx context.Context, rows rowset.Rows, share index.Share) (*layout.Node, error) {
 	if weight := rows.Bytes + rows.Count*entryBytes; weight > b.allowance {
 		var points []index.Entry
 		size := max(2*minSamples, min(samplesPerPart*(1+weight/b.allowance), b.allowance/entryBytes))
@@ -166,14 +167,14 @@ func (b *builder) subtree(ctx context.Context, rows table.Rows, share index.Shar
 	return b.write(ctx, index.Split(entries, b.params, share), held)
 }
 
-func (b *builder) inParts(ctx context.Context, rows table.Rows, outline *index.Outline) (*layout.Node, error) {
+func (b *builder) inParts(ctx context.Context, rows rowset.Rows, outline *index.Outline) (*layout.Node, error) {
 	arena := b.Pool.NewArena()
 	defer arena.Release()
-	parts := map[*index.Outline]*table.RowLog{}
+	parts := map[*index.Outline]*rowset.Log{}
 	err := rows.Each(ctx, func(r table.Row) error {
 		o := outline.Route(b.x.point(r))
 		if parts[o] == nil {
-			parts[o] = &table.RowLog{}
+			parts[o] = &rowset.Log{}
 		}
 		return parts[o].Add(arena, r)
 	})

@@ -13,6 +13,7 @@ import (
 	"slices"
 
 	"github.com/pgslrq/pgslrq/internal/host/spill"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -22,9 +23,9 @@ const keyBatch = 1 << 15
 // A Claim is what a transaction needs of a table.
 type Claim struct {
 	// Held must be in the table. Of these, only the IDs and the keys are needed.
-	Held table.Rows
+	Held rowset.Rows
 	// New must not have the unique key of a row in the table, unless that is Deleted.
-	New     table.Rows
+	New     rowset.Rows
 	Deleted func(table.RowID) (bool, error)
 }
 
@@ -54,7 +55,7 @@ func (h *Host) Check(ctx context.Context, t *table.Table, c Claim) error {
 		if r.Close(); err != nil {
 			return err
 		}
-		c.Held = table.Rows{}
+		c.Held = rowset.Rows{}
 	}
 	return verdict
 }
@@ -82,7 +83,7 @@ func (h *Host) recheck(ctx context.Context, t *table.Table, since int, c Claim) 
 	defer arena.Release()
 	for _, x := range searched(indexes) {
 		if err == nil {
-			err = x.judge(ctx, arena, Claim{New: c.New, Deleted: c.Deleted}, table.RowsOf(log.inserted...).Open())
+			err = x.judge(ctx, arena, Claim{New: c.New, Deleted: c.Deleted}, rowset.Of(log.inserted...).Open())
 		}
 	}
 	return err
@@ -113,7 +114,7 @@ func (x *Index) leavesOf(ctx context.Context, c Claim) ([]Run, error) {
 // judge holds a claim against all the rows that bear on it, in bounded memory. Keys are
 // compared by 128 bits of a salted hash.
 func (x *Index) judge(ctx context.Context, a *spill.Arena, c Claim, next func() ([]table.Row, error)) error {
-	held, err := table.RowSet{}.With(ctx, a, c.Held)
+	held, err := rowset.IDs{}.With(ctx, a, c.Held)
 	if err != nil {
 		return err
 	}
@@ -121,7 +122,7 @@ func (x *Index) judge(ctx context.Context, a *spill.Arena, c Claim, next func() 
 	if err != nil {
 		return err
 	}
-	var found table.RowLog
+	var found rowset.Log
 	var clashes [][12]byte // new rows whose key is taken
 	look := func(r table.Row) error {
 		if is, err := held.Has(r.ID); err != nil {
@@ -173,8 +174,8 @@ func (x *Index) judge(ctx context.Context, a *spill.Arena, c Claim, next func() 
 }
 
 // allFound fails with table.ErrRowGone unless found has the ID of each of the rows.
-func allFound(ctx context.Context, a *spill.Arena, rows table.Rows, found table.RowLog) error {
-	ids, err := table.RowSet{}.With(ctx, a, found.Rows())
+func allFound(ctx context.Context, a *spill.Arena, rows rowset.Rows, found rowset.Log) error {
+	ids, err := rowset.IDs{}.With(ctx, a, found.Rows())
 	if err != nil {
 		return err
 	}
@@ -187,7 +188,7 @@ func allFound(ctx context.Context, a *spill.Arena, rows table.Rows, found table.
 }
 
 // keysOf returns the digests of the rows' unique keys, each with its row's ID.
-func (x *Index) keysOf(ctx context.Context, a *spill.Arena, rows table.Rows) (keys spill.Set, _ error) {
+func (x *Index) keysOf(ctx context.Context, a *spill.Arena, rows rowset.Rows) (keys spill.Set, _ error) {
 	if !x.Unique {
 		return keys, nil
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/scheme/codec"
 	"github.com/pgslrq/pgslrq/internal/scheme/index"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -45,7 +46,7 @@ func FuzzParser(f *testing.F) {
 }
 
 func FuzzRecord(f *testing.F) {
-	changes := table.Changes{Inserts: table.RowsOf(someRows()...), Deletes: table.RowsOf(someRows()[:2]...)}
+	changes := table.Changes{Inserts: rowset.Of(someRows()...), Deletes: rowset.Of(someRows()[:2]...)}
 	record, err := marshalRecord(f.Context(), changes)
 	o := &overlay{deleted: map[table.RowID]bool{}}
 	if err != nil || o.add(record) != nil || !reflect.DeepEqual(o.without(o.inserted), someRows()[2:]) {

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -24,7 +25,7 @@ type Draft struct {
 
 	// The transaction's writes. A rebuild has none.
 	Changes table.Changes
-	Locks   table.Rows
+	Locks   rowset.Rows
 	Deleted func(table.RowID) (bool, error)
 
 	// checked is the last version that the writes were held against. They are then in
@@ -121,11 +122,11 @@ func (d *Draft) carry(ctx context.Context, base *table.Table, records []layout.B
 func (d *Draft) Rebuild(ctx context.Context, base *table.Table) error {
 	arena := d.Pool.NewArena()
 	defer arena.Release()
-	locked, err := table.RowSet{}.With(ctx, arena, d.Locks)
+	locked, err := rowset.IDs{}.With(ctx, arena, d.Locks)
 	if err != nil {
 		return err
 	}
-	var kept, found table.RowLog
+	var kept, found rowset.Log
 	report, end := d.Begin("reading", base.Rows())
 	err = d.eachRow(ctx, base, func(r table.Row) error {
 		report(1)

@@ -5,6 +5,7 @@ package oblivious
 import (
 	"encoding/binary"
 
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -35,7 +36,7 @@ func measure(data []byte) (header, size int, _ error) {
 	switch {
 	case n == 0 && len(data) < maxRowHeader:
 		return 0, 0, nil
-	case n <= 0 || length == 0 || length > table.MaxBodySize:
+	case n <= 0 || length == 0 || length > rowset.MaxBodySize:
 		return 0, 0, errRow
 	}
 	return idSize + n, idSize + n + int(length), nil

@@ -10,6 +10,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/host/spill"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 	"github.com/pgslrq/pgslrq/internal/scheme/oblivious"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 	"github.com/pgslrq/pgslrq/internal/scheme/writeset"
 )
@@ -70,7 +71,7 @@ func (ch *Change) follows(t *table.Table) error {
 }
 
 // Apply returns a catalog's entries with tables created, renamed and dropped.
-func Apply(catalog *table.Catalog, changes []Change) ([]table.Entry, error) {
+func Apply(catalog *Catalog, changes []Change) ([]table.Entry, error) {
 	entries, named := slices.Clone(catalog.Tables), false
 	for _, ch := range changes {
 		i := slices.IndexFunc(entries, func(e table.Entry) bool { return e.ID == ch.ID })
@@ -126,7 +127,7 @@ func (o *Owner) CheckHeld(ctx context.Context, ch *Change, t *table.Table) error
 	return o.explain(ctx, ch, t, o.holds(ctx, t, ch.Writes.Deletes().Then(ch.Writes.Locks())))
 }
 
-func (o *Owner) holds(ctx context.Context, t *table.Table, rows table.Rows) error {
+func (o *Owner) holds(ctx context.Context, t *table.Table, rows rowset.Rows) error {
 	if rows.Count == 0 {
 		return nil
 	}

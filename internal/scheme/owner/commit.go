@@ -154,7 +154,7 @@ func (c *commit) try(ctx context.Context, snap *Snapshot) error {
 
 // swap commits drafts that follow a catalog. An owner's swaps take turns, and one goes
 // on top of those that touched none of its tables, so they do not spoil each other.
-func (c *commit) swap(ctx context.Context, drafted *table.Catalog, changed []*draft) error {
+func (c *commit) swap(ctx context.Context, drafted *Catalog, changed []*draft) error {
 	o := c.owner
 	unlock, err := o.lockTables(ctx, []layout.ID{{}})
 	if err != nil {

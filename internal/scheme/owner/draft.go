@@ -6,6 +6,7 @@ import (
 
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 	"github.com/pgslrq/pgslrq/internal/scheme/oblivious"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -89,7 +90,7 @@ func (d *draft) advance(ctx context.Context, base *table.Table) (*table.Table, e
 		}
 		locks := d.Writes.Locks()
 		if base.Oblivious && d.kind == forWrites && !d.Replaces() {
-			locks = table.Rows{} // they are found together with the write's own rows
+			locks = rowset.Rows{} // they are found together with the write's own rows
 		}
 		if err := d.owner.holds(ctx, base, locks); err != nil {
 			return nil, err
@@ -186,7 +187,7 @@ func (d *draft) makeTrees(ctx context.Context, base *table.Table) (err error) {
 }
 
 // build returns each of a schema's indexes, with these rows.
-func (d *draft) build(ctx context.Context, s table.Schema, rows table.Rows) (trees []*table.Version, _ error) {
+func (d *draft) build(ctx context.Context, s table.Schema, rows rowset.Rows) (trees []*table.Version, _ error) {
 	task := d.owner.begin(d.Now.Name, "building", rows.Count*int64(len(s.Stored())))
 	defer task.end()
 	d.writer.Report = task.add
@@ -219,7 +220,7 @@ func (d *draft) rebuild(ctx context.Context, t *table.Table) ([]*table.Version, 
 	arena := d.owner.Pool.NewArena()
 	defer arena.Release()
 	task := d.owner.begin(d.Now.Name, "reading", t.Rows())
-	var kept table.RowLog
+	var kept rowset.Log
 	v := t.Trees[0]
 	err := v.EachRow(ctx, d.owner.DSP, v.Root.AllLeaves(), func(r table.Row) error {
 		task.add(1)
@@ -243,8 +244,8 @@ func (d *draft) rebuild(ctx context.Context, t *table.Table) ([]*table.Version, 
 func (d *draft) catchUp(ctx context.Context, from, to *table.Table) ([]*table.Version, error) {
 	arena := d.owner.Pool.NewArena()
 	defer arena.Release()
-	var rows, only [2]table.RowLog // before, and after
-	var ids [2]table.RowSet
+	var rows, only [2]rowset.Log // before, and after
+	var ids [2]rowset.IDs
 	versions := [2]*table.Version{from.Trees[0], to.Trees[0]}
 	for i, v := range versions {
 		err := v.EachRow(ctx, d.owner.DSP, v.LeavesNotIn(versions[1-i]), func(r table.Row) error { return rows[i].Add(arena, r) })

@@ -15,6 +15,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/scheme/history"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 	"github.com/pgslrq/pgslrq/internal/scheme/oblivious"
+	"github.com/pgslrq/pgslrq/internal/scheme/seal"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -45,13 +46,13 @@ type DSP interface {
 	Root(ctx context.Context) (Root, error)
 	// Swap commits. It gives ErrMoved if the DSP says so at last, ErrOutcomeUnknown if
 	// an answer was lost, and another error if the DSP refuses.
-	Swap(ctx context.Context, next *table.Catalog, delta *table.Delta) error
+	Swap(ctx context.Context, next *Catalog, delta *table.Delta) error
 	Hold(ctx context.Context, holder layout.ID, seq uint64) error
 }
 
 // Config describes an Owner. Only RootFile may be left out.
 type Config struct {
-	Ring     table.Keyring
+	Ring     seal.Keyring
 	DSP      DSP
 	Pool     *spill.Pool
 	Log      *slog.Logger
@@ -70,7 +71,7 @@ type Owner struct {
 
 	mu         sync.Mutex
 	last       history.Mark               // the newest root seen, here or before a restart
-	newest     *table.Catalog             // that root, once it has been read
+	newest     *Catalog                   // that root, once it has been read
 	tables     map[layout.ID]*table.Table // the last version of each that was read or written
 	snapshots  map[*Snapshot]int          // how many users each has
 	retention  time.Duration
@@ -84,7 +85,7 @@ func New(cfg Config) (*Owner, error) {
 	o := &Owner{
 		Config:     cfg,
 		Oblivious:  &oblivious.Host{DSP: cfg.DSP, Pool: cfg.Pool},
-		newest:     &table.Catalog{Key: cfg.Ring[0]},
+		newest:     &Catalog{Key: cfg.Ring[0]},
 		tables:     map[layout.ID]*table.Table{},
 		snapshots:  map[*Snapshot]int{},
 		locks:      map[layout.ID]*tableLock{},

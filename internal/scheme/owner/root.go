@@ -18,7 +18,7 @@ import (
 
 // Current returns the catalog that fetch gives, having checked that it has all the
 // commits that were seen before the call.
-func (o *Owner) Current(ctx context.Context, fetch func(context.Context) (Root, error)) (*table.Catalog, Root, error) {
+func (o *Owner) Current(ctx context.Context, fetch func(context.Context) (Root, error)) (*Catalog, Root, error) {
 	o.mu.Lock()
 	last, c := o.last, o.newest
 	o.mu.Unlock()
@@ -31,14 +31,14 @@ func (o *Owner) Current(ctx context.Context, fetch func(context.Context) (Root, 
 	case root.Seq == c.Seq && bytes.Equal(root.Data, c.Root):
 		return c, root, nil
 	}
-	if c, err = table.OpenCatalog(o.Ring, root.Seq, root.Data); err == nil {
+	if c, err = openCatalog(o.Ring, root.Seq, root.Data); err == nil {
 		err = o.admit(ctx, c)
 	}
 	return c, root, err
 }
 
 // admit notes a catalog that the DSP has stored, unless it forks from the newest.
-func (o *Owner) admit(ctx context.Context, c *table.Catalog) error {
+func (o *Owner) admit(ctx context.Context, c *Catalog) error {
 	mark := c.Mark()
 	for {
 		o.mu.Lock()
@@ -60,7 +60,7 @@ func (o *Owner) admit(ctx context.Context, c *table.Catalog) error {
 }
 
 // has reports whether a root is c or one before it.
-func (o *Owner) has(ctx context.Context, c *table.Catalog, m history.Mark) (bool, error) {
+func (o *Owner) has(ctx context.Context, c *Catalog, m history.Mark) (bool, error) {
 	if m.Seq == 0 || m.Seq >= c.Seq {
 		return m.Seq == 0 || m == c.Mark(), nil
 	}
@@ -72,7 +72,7 @@ func (o *Owner) has(ctx context.Context, c *table.Catalog, m history.Mark) (bool
 }
 
 // advance makes c the newest catalog, unless that has moved on from last.
-func (o *Owner) advance(last, mark history.Mark, c *table.Catalog) bool {
+func (o *Owner) advance(last, mark history.Mark, c *Catalog) bool {
 	o.mu.Lock()
 	current := o.last == last
 	if current {
@@ -100,7 +100,7 @@ func (o *Owner) lost(format string, args ...any) error {
 // look at the root will test. It gives ErrMoved only once another commit is seen in
 // this one's place, so a retry can never apply a transaction twice, and each one needs
 // a real commit by someone else.
-func (o *Owner) swap(ctx context.Context, next *table.Catalog, delta *table.Delta) error {
+func (o *Owner) swap(ctx context.Context, next *Catalog, delta *table.Delta) error {
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}

@@ -15,7 +15,7 @@ import (
 // A Snapshot is all tables at one commit. While it has users, the DSP is kept from
 // reclaiming it. It is safe for concurrent use.
 type Snapshot struct {
-	*table.Catalog
+	*Catalog
 	owner  *Owner
 	taken  time.Time
 	opened sync.Map // *table.Table by its ID
@@ -114,7 +114,7 @@ func (o *Owner) remember(t *table.Table) {
 }
 
 // versionIn returns a table's version in a catalog, or the zero ID.
-func versionIn(c *table.Catalog, id layout.ID) layout.ID {
+func versionIn(c *Catalog, id layout.ID) layout.ID {
 	if i := c.Find(id); i >= 0 {
 		return c.Tables[i].Version
 	}

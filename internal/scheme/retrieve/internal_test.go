@@ -11,6 +11,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/pgslrq/pgslrq/internal/cloud/pb"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -34,7 +35,7 @@ func TestTheSieveEqualsTryingEveryBox(t *testing.T) {
 			keys := []string{key(), string(make([]byte, rng.IntN(200))), key()}
 			var body []byte
 			for _, k := range keys {
-				body = table.AppendKey(body, k)
+				body = rowset.AppendKey(body, k)
 			}
 			want := slices.ContainsFunc(boxes.List, func(box []Range) bool {
 				for c, r := range box {

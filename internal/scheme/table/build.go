@@ -7,6 +7,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/scheme/index"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 )
 
 const (
@@ -18,7 +19,7 @@ const (
 
 // Build is the paper's BuildIndex: it returns a draft of one of a table's indexes,
 // with these rows.
-func (w *Writer) Build(ctx context.Context, key *Key, table layout.ID, s Schema, x Index, rows Rows) (*Version, error) {
+func (w *Writer) Build(ctx context.Context, key *Key, table layout.ID, s Schema, x Index, rows rowset.Rows) (*Version, error) {
 	p := s.Params(key, x)
 	v := Version{
 		Shape: protocol.Shape{Sizes: layout.Sizes{Dims: p.Dims, BucketSize: p.BucketSize}, Key: key.Public},
@@ -41,7 +42,7 @@ func (w *Writer) Build(ctx context.Context, key *Key, table layout.ID, s Schema,
 
 // build stores a subtree of rows. If they do not fit in memory, its top is chosen from
 // a sample, the rows are dealt out below that, and each part is built in turn.
-func (e *edit) build(ctx context.Context, rows Rows, share index.Share) (*layout.Node, error) {
+func (e *edit) build(ctx context.Context, rows rowset.Rows, share index.Share) (*layout.Node, error) {
 	if weight := e.weigh(rows); weight > e.allowance {
 		size := max(2*minSamples, min(samplesPerPart*(1+weight/e.allowance), e.allowance/entryBytes))
 		sample, total, err := e.sample(ctx, rows, size)
@@ -69,7 +70,7 @@ func (e *edit) build(ctx context.Context, rows Rows, share index.Share) (*layout
 
 // sample returns about so many of the rows' points, and the number of them all. It
 // takes one at random from each stretch, which rows that repeat a pattern cannot skew.
-func (e *edit) sample(ctx context.Context, rows Rows, size int64) (sample []index.Entry, total int, err error) {
+func (e *edit) sample(ctx context.Context, rows rowset.Rows, size int64) (sample []index.Entry, total int, err error) {
 	room := e.CellSize - cellOverhead
 	stretch := int(max(1, max(rows.Count, rows.Bytes/int64(room))/size))
 	next := rand.N(stretch)
@@ -82,15 +83,15 @@ func (e *edit) sample(ctx context.Context, rows Rows, size int64) (sample []inde
 	return sample, total, err
 }
 
-func (e *edit) buildParts(ctx context.Context, rows Rows, outline *index.Outline) (*layout.Node, error) {
+func (e *edit) buildParts(ctx context.Context, rows rowset.Rows, outline *index.Outline) (*layout.Node, error) {
 	arena := e.w.pool.NewArena()
 	defer arena.Release()
-	parts := map[*index.Outline]*RowLog{}
+	parts := map[*index.Outline]*rowset.Log{}
 	err := rows.Each(ctx, func(r Row) error {
 		o := outline.Route(e.Point(r))
 		part := parts[o]
 		if part == nil {
-			part = &RowLog{}
+			part = &rowset.Log{}
 			parts[o] = part
 		}
 		return part.Add(arena, r)

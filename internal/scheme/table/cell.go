@@ -12,6 +12,8 @@ import (
 	"slices"
 
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
+	"github.com/pgslrq/pgslrq/internal/scheme/seal"
 )
 
 const (
@@ -66,7 +68,7 @@ func (v *Version) Unseal(first int, cells []byte) error {
 	for len(cells) > 0 {
 		leaf, at := v.Root.Locate(first)
 		n := min(leaf.Buckets-at, len(cells)/v.CellsSize())
-		if err := v.sealer(forCells, leaf.ID).openCells(at*v.BucketSize, cells[:n*v.CellsSize()], v.CellSize); err != nil {
+		if err := v.sealer(seal.ForCells, leaf.ID).OpenCells(at*v.BucketSize, cells[:n*v.CellsSize()], v.CellSize); err != nil {
 			return err
 		}
 		first, cells = first+n, cells[n*v.CellsSize():]
@@ -74,18 +76,10 @@ func (v *Version) Unseal(first int, cells []byte) error {
 	return nil
 }
 
-// openCells unseals, in place, cells of one size from the given slot on.
-func (s sealer) openCells(slot int, cells []byte, size int) error {
-	if !s.aead.OpenAll(slot, cells, size) {
-		return corrupt("a row's seal is broken, in leaf %x", s.object)
-	}
-	return nil
-}
-
 // A Reader takes a version's cells, in any order, and joins fragments into rows.
 type Reader struct {
 	v       *Version
-	sealers map[layout.ID]sealer
+	sealers map[layout.ID]seal.Sealer
 	partial map[RowID]*partialRow
 	place   int
 }
@@ -99,7 +93,7 @@ type partialRow struct {
 
 // NewReader returns a reader of v's cells.
 func (v *Version) NewReader() *Reader {
-	return &Reader{v: v, sealers: map[layout.ID]sealer{}, partial: map[RowID]*partialRow{}}
+	return &Reader{v: v, sealers: map[layout.ID]seal.Sealer{}, partial: map[RowID]*partialRow{}}
 }
 
 // Cell unseals, in place, the cell in a slot of a bucket that is numbered in leaf
@@ -132,7 +126,7 @@ func (r *Reader) Rows(rows []Row, cells []byte) (_ []Row, err error) {
 		if length == 0 || length > size-cellOverhead {
 			_, rows, err = r.join(rows, cells[:size-tagSize])
 		} else {
-			rows = append(rows, Row{RowID(cells), cells[cellHeader : cellHeader+length : cellHeader+length]})
+			rows = append(rows, Row{ID: RowID(cells), Body: cells[cellHeader : cellHeader+length : cellHeader+length]})
 		}
 	}
 	return rows, err
@@ -146,20 +140,20 @@ func (r *Reader) Done() error {
 	return nil
 }
 
-func (r *Reader) sealer(leaf layout.Leaf) sealer {
+func (r *Reader) sealer(leaf layout.Leaf) seal.Sealer {
 	s, ok := r.sealers[leaf.ID]
 	if !ok {
 		if len(r.sealers) >= maxSealers {
 			clear(r.sealers)
 		}
-		s = r.v.sealer(forCells, leaf.ID)
+		s = r.v.sealer(seal.ForCells, leaf.ID)
 		r.sealers[leaf.ID] = s
 	}
 	return s
 }
 
-func (r *Reader) read(rows []Row, s sealer, slot int, cell []byte) (fragment, []Row, error) {
-	if err := s.openCells(slot, cell, len(cell)); err != nil {
+func (r *Reader) read(rows []Row, s seal.Sealer, slot int, cell []byte) (fragment, []Row, error) {
+	if err := s.OpenCells(slot, cell, len(cell)); err != nil {
 		return fragment{}, rows, err
 	}
 	return r.join(rows, cell[:len(cell)-tagSize])
@@ -173,7 +167,7 @@ func (r *Reader) join(rows []Row, cell []byte) (fragment, []Row, error) {
 		return f, rows, nil
 	}
 	length, offset := binary.BigEndian.Uint32(cell[len(f.ID):]), binary.BigEndian.Uint32(cell[len(f.ID)+4:])
-	if length > MaxBodySize || offset >= length {
+	if length > rowset.MaxBodySize || offset >= length {
 		return f, rows, corrupt("malformed cell")
 	}
 	data := cell[cellHeader:][:min(len(cell)-cellHeader, int(length-offset))]

@@ -16,11 +16,15 @@ import (
 	"github.com/pgslrq/pgslrq/internal/scheme/index"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
+	"github.com/pgslrq/pgslrq/internal/scheme/seal"
 )
 
 const (
 	// MaxKeys is the most keys in a row.
-	MaxKeys = 64
+	MaxKeys = rowset.MaxKeys
+	// TextPadding is what the length of names and schemas is rounded up to.
+	TextPadding = 1024
 	// MaxIndexes is the most indexes of a table.
 	MaxIndexes = 8
 	// leafBuckets is the default leaf size, in buckets. For two range columns it
@@ -96,6 +100,14 @@ type Table struct {
 	Blocks *layout.Oblivious
 
 	size int // of the stored head, which format 1 lacks
+}
+
+// An Entry is a table in the catalog.
+type Entry struct {
+	Name        string
+	ID, Version layout.ID
+	// Format1 says that Version names the manifest of its one index, and not a head.
+	Format1 bool
 }
 
 // Entry returns t's entry in a catalog.
@@ -182,9 +194,9 @@ func (t *Table) marshal() []byte {
 	if t.Blocks != nil {
 		t.Blocks.Write(&w)
 	}
-	w.PadTo(textPadding)
+	w.PadTo(TextPadding)
 	id := t.Key.Public.ID()
-	return layout.Wrap(id[:], t.Key.sealer(forHead, t.ID, t.Version).seal(nil, 0, w, nil))
+	return layout.Wrap(id[:], t.Key.Sealer(seal.ForHead, t.ID, t.Version).Seal(nil, 0, w, nil))
 }
 
 // parse reads a head's plaintext, and returns the manifests' IDs.
@@ -224,7 +236,7 @@ func (t *Table) parse(plaintext []byte) (manifests []layout.ID, _ error) {
 
 // Open reads the table that a catalog entry names. Of known, which is nil or another
 // version of it, it takes over all that the two share.
-func Open(ctx context.Context, store Source, ring Keyring, e Entry, known *Table) (*Table, error) {
+func Open(ctx context.Context, store Source, ring seal.Keyring, e Entry, known *Table) (*Table, error) {
 	t := &Table{ID: e.ID, Version: e.Version}
 	if e.Format1 {
 		v, label, err := openVersion(ctx, store, ring, e.ID, e.Version, nil)
@@ -270,7 +282,7 @@ func Open(ctx context.Context, store Source, ring Keyring, e Entry, known *Table
 	return t, group.Wait()
 }
 
-func (t *Table) load(ctx context.Context, store Source, ring Keyring) (manifests []layout.ID, _ error) {
+func (t *Table) load(ctx context.Context, store Source, ring seal.Keyring) (manifests []layout.ID, _ error) {
 	payloads, err := store.Get(ctx, []layout.Ref{{ID: t.Version}})
 	if err != nil {
 		return nil, err
@@ -284,7 +296,7 @@ func (t *Table) load(ctx context.Context, store Source, ring Keyring) (manifests
 	if t.Key, err = ring.Find(id); err != nil {
 		return nil, err
 	}
-	plaintext, err := t.Key.sealer(forHead, t.ID, t.Version).open(0, sealed, nil)
+	plaintext, err := t.Key.Sealer(seal.ForHead, t.ID, t.Version).Open(0, sealed, nil)
 	if err != nil {
 		return nil, err
 	}

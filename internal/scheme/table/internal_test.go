@@ -8,6 +8,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/scheme/index"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 )
 
 // twoLeaves is a version with no keys: enough for the code behind the seals.
@@ -41,17 +42,12 @@ func TestVerifyCatchesABrokenIndex(t *testing.T) {
 // FuzzRecords feeds each decoder what a seal would otherwise have refused.
 func FuzzRecords(f *testing.F) {
 	cell := make([]byte, 48)
-	putCell(cell, fragment{Row: Row{ID: RowID{1}, Body: AppendKey(nil, "key")}})
+	putCell(cell, fragment{Row: Row{ID: RowID{1}, Body: rowset.AppendKey(nil, "key")}})
 	f.Add(cell)
 	f.Add(make([]byte, 64))
 	f.Add([]byte("\x00\x00\x00\x02\x01a\x01b"))
-	f.Add(slices.Concat(make([]byte, textPadding+16), []byte{0, 0, 0, 8}, make([]byte, 36), []byte{0, 0, 0, 9, 1, 0, 0, 0, 1, 0, 0, 0}, make([]byte, 8)))
+	f.Add(slices.Concat(make([]byte, TextPadding+16), []byte{0, 0, 0, 8}, make([]byte, 36), []byte{0, 0, 0, 9, 1, 0, 0, 0, 1, 0, 0, 0}, make([]byte, 8)))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		for _, format1 := range []bool{false, true} {
-			if c := (&Catalog{Seq: 70}); c.parse(data, format1) == nil && len(c.Tables)*36 > len(data) {
-				t.Error("more tables than bytes")
-			}
-		}
 		head := &Table{}
 		if manifests, err := head.parse(data); err == nil && (len(manifests) != max(1, len(head.Indexes)) || len(manifests) > MaxIndexes) {
 			t.Error("a head does not name a manifest for each index")

@@ -9,15 +9,14 @@ import (
 	"cmp"
 	"context"
 	"crypto/sha256"
-	"encoding/binary"
 	"slices"
 
-	"github.com/pgslrq/pgslrq/internal/crypto/gcm"
 	"github.com/pgslrq/pgslrq/internal/crypto/mont"
 	"github.com/pgslrq/pgslrq/internal/scheme/codec"
 	"github.com/pgslrq/pgslrq/internal/scheme/index"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
+	"github.com/pgslrq/pgslrq/internal/scheme/seal"
 )
 
 // transferBytes is about the most that is read or staged in one call.
@@ -59,9 +58,9 @@ func (v *Version) header(l *index.Leaf, encrypted protocol.EncryptedLeaf) []byte
 
 // sealLeaf returns the parts of a leaf whose entries refer to fragments.
 func (v *Version) sealLeaf(at layout.Leaf, l *index.Leaf, encrypted protocol.EncryptedLeaf, fragments []fragment) []layout.Part {
-	header := v.sealer(forHeader, at.ID).seal(nil, 0, v.header(l, encrypted), nil)
+	header := v.sealer(seal.ForHeader, at.ID).Seal(nil, 0, v.header(l, encrypted), nil)
 	parts := []layout.Part{{Ref: at.Head(), Data: layout.Wrap(encrypted.Model, header)}}
-	s, n := v.sealer(forCells, at.ID), gcm.Nonce(0)
+	s := v.sealer(seal.ForCells, at.ID)
 	for i, ciphertexts := range encrypted.Buckets {
 		data := make([]byte, 1+len(ciphertexts)+v.CellsSize())
 		data[0] = layout.Version
@@ -70,11 +69,7 @@ func (v *Version) sealLeaf(at layout.Leaf, l *index.Leaf, encrypted protocol.Enc
 		for slot, e := range l.Bucket(i) {
 			putCell(cells[slot*v.CellSize:][:v.CellSize-tagSize], fragments[e.Ref])
 		}
-		for slot := range v.BucketSize {
-			cell := cells[slot*v.CellSize:][:v.CellSize-tagSize]
-			binary.BigEndian.PutUint64(n[4:], uint64(i*v.BucketSize+slot))
-			s.aead.Seal(cell[:0], n, cell, nil)
-		}
+		s.SealCells(i*v.BucketSize, cells, v.CellSize)
 		parts = append(parts, layout.Part{Ref: at.Bucket(i), Data: data})
 	}
 	return parts
@@ -199,7 +194,7 @@ func (v *Version) openLeaf(at layout.Leaf, head []byte, buckets [][]byte) (*open
 	if err != nil {
 		return nil, err
 	}
-	header, err := v.sealer(forHeader, at.ID).open(0, sealed, nil)
+	header, err := v.sealer(seal.ForHeader, at.ID).Open(0, sealed, nil)
 	if err != nil {
 		return nil, err
 	}

@@ -6,6 +6,8 @@ import (
 	"github.com/pgslrq/pgslrq/internal/scheme/codec"
 	"github.com/pgslrq/pgslrq/internal/scheme/index"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
+	"github.com/pgslrq/pgslrq/internal/scheme/seal"
 )
 
 // ranks are an index's rank maps. They last from one build to the next.
@@ -18,7 +20,7 @@ type ranks struct {
 }
 
 func (v *Version) newRanks(id layout.ID) *ranks {
-	return &ranks{id: id, salt: [16]byte(v.owner.derive(forTies, v.Table, id))}
+	return &ranks{id: id, salt: v.owner.Salt(v.Table, id)}
 }
 
 func (r *ranks) add(m index.RankMap) {
@@ -28,7 +30,7 @@ func (r *ranks) add(m index.RankMap) {
 // fit gives v a cell size and rank maps, from a sample of its rows, and returns the
 // maps' stored form. Its length follows from the number of leaves, and so says
 // nothing of the values.
-func (v *Version) fit(ctx context.Context, rows Rows) (layout.Part, error) {
+func (v *Version) fit(ctx context.Context, rows rowset.Rows) (layout.Part, error) {
 	const lengthSamples = 2048
 	knots := 16
 	for knots < index.MaxKnots && int64(knots) < 4*rows.Count/int64(v.LeafSize) {
@@ -68,7 +70,7 @@ func (v *Version) fit(ctx context.Context, rows Rows) (layout.Part, error) {
 		}
 	}
 	w.PadTo(v.Dims * (4 + knots*(1+index.MaxKnotSize)))
-	data := layout.Wrap(v.sealer(forRanks, v.ranks.id).seal(nil, 0, w, nil))
+	data := layout.Wrap(v.sealer(seal.ForRanks, v.ranks.id).Seal(nil, 0, w, nil))
 	v.ranks.size = len(data)
 	return layout.Part{Ref: layout.Ref{ID: v.ranks.id}, Data: data}, nil
 }
@@ -79,7 +81,7 @@ func (v *Version) loadRanks(ctx context.Context, store Source) error {
 		return err
 	}
 	v.ranks.size = 1 + len(payloads[0])
-	plaintext, err := v.sealer(forRanks, v.ranks.id).open(0, payloads[0], nil)
+	plaintext, err := v.sealer(seal.ForRanks, v.ranks.id).Open(0, payloads[0], nil)
 	if err != nil {
 		return err
 	}

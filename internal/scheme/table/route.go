@@ -12,11 +12,12 @@ import (
 	"github.com/pgslrq/pgslrq/internal/host/spill"
 	"github.com/pgslrq/pgslrq/internal/scheme/index"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 )
 
 // Changes are rows to insert, and other rows to delete, each once. Of a row to delete
 // only the ID and the keys are needed.
-type Changes struct{ Inserts, Deletes Rows }
+type Changes struct{ Inserts, Deletes rowset.Rows }
 
 // Count returns the number of changes.
 func (ch Changes) Count() int64 { return ch.Inserts.Count + ch.Deletes.Count }
@@ -29,8 +30,8 @@ func (v *Version) fits(ch Changes, allowance int64) bool {
 func (v *Version) divide(ctx context.Context, pool *spill.Pool, n *layout.Node, ch Changes, visit func(child int, ch Changes) error) error {
 	arena := pool.NewArena()
 	defer func() { arena.Release() }()
-	var inserts, deletes [index.Fanout]RowLog
-	deal := func(rows Rows, to *[index.Fanout]RowLog) error {
+	var inserts, deletes [index.Fanout]rowset.Log
+	deal := func(rows rowset.Rows, to *[index.Fanout]rowset.Log) error {
 		return rows.Each(ctx, func(r Row) error { return to[n.Child(v.Point(r))].Add(arena, r) })
 	}
 	if err := cmp.Or(deal(ch.Inserts, &inserts), deal(ch.Deletes, &deletes)); err != nil {
@@ -99,13 +100,13 @@ func (g *group) heldBy(l *openLeaf) error {
 
 // Holds fails with ErrRowGone unless v has all the rows, of which it needs the IDs and
 // the keys.
-func (v *Version) Holds(ctx context.Context, store Source, pool *spill.Pool, rows Rows) error {
+func (v *Version) Holds(ctx context.Context, store Source, pool *spill.Pool, rows rowset.Rows) error {
 	return v.probe(ctx, store, pool, Changes{Deletes: rows}, (*group).heldBy)
 }
 
 // Admits fails with a *Duplicate if v has a row, other than a deleted one, with the
 // unique key of one of these.
-func (v *Version) Admits(ctx context.Context, store Source, pool *spill.Pool, rows Rows, deleted func(RowID) (bool, error)) error {
+func (v *Version) Admits(ctx context.Context, store Source, pool *spill.Pool, rows rowset.Rows, deleted func(RowID) (bool, error)) error {
 	if !v.Index.Unique || v.Rows == 0 {
 		return nil
 	}
@@ -157,20 +158,20 @@ func (v *Version) probe(ctx context.Context, store Source, pool *spill.Pool, ch 
 			return v.divide(ctx, pool, n, ch, func(i int, ch Changes) error { return below(n.Children[i], ch) })
 		}
 		return cmp.Or(
-			inPortions(ctx, ch.Inserts, allowance, func(rows Rows) error { return inMemory(n, Changes{Inserts: rows}) }),
-			inPortions(ctx, ch.Deletes, allowance, func(rows Rows) error { return inMemory(n, Changes{Deletes: rows}) }))
+			inPortions(ctx, ch.Inserts, allowance, func(rows rowset.Rows) error { return inMemory(n, Changes{Inserts: rows}) }),
+			inPortions(ctx, ch.Deletes, allowance, func(rows rowset.Rows) error { return inMemory(n, Changes{Deletes: rows}) }))
 	}
 	return below(v.Root, ch)
 }
 
 // inPortions visits rows in portions that fit the allowance.
-func inPortions(ctx context.Context, rows Rows, allowance int64, visit func(Rows) error) error {
+func inPortions(ctx context.Context, rows rowset.Rows, allowance int64, visit func(rowset.Rows) error) error {
 	var portion []Row
 	var weight int64
 	err := rows.Each(ctx, func(r Row) (err error) {
 		portion = append(portion, r)
 		if weight += int64(len(r.Body)) + entryBytes; weight >= allowance {
-			err = visit(RowsOf(portion...))
+			err = visit(rowset.Of(portion...))
 			portion, weight = nil, 0
 		}
 		return err
@@ -178,5 +179,5 @@ func inPortions(ctx context.Context, rows Rows, allowance int64, visit func(Rows
 	if err != nil {
 		return err
 	}
-	return visit(RowsOf(portion...))
+	return visit(rowset.Of(portion...))
 }

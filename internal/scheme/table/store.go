@@ -12,6 +12,8 @@ import (
 	"github.com/pgslrq/pgslrq/internal/crypto/mont"
 	"github.com/pgslrq/pgslrq/internal/scheme/index"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
+	"github.com/pgslrq/pgslrq/internal/scheme/seal"
 )
 
 const (
@@ -81,7 +83,7 @@ func (w *Writer) edit(ctx context.Context, v Version, f func(context.Context, *e
 }
 
 // weigh returns about the memory that it takes to place rows.
-func (v *Version) weigh(rows Rows) int64 {
+func (v *Version) weigh(rows rowset.Rows) int64 {
 	return rows.Bytes + max(rows.Count, rows.Bytes/int64(v.CellSize-cellOverhead))*entryBytes
 }
 
@@ -195,7 +197,7 @@ func (v *Version) sealNodes(b batch) (parts []layout.Part) {
 		id := b.nodes[i]
 		parts = append(parts,
 			layout.Part{Ref: layout.Ref{ID: id}, Data: layout.Wrap(biases)},
-			layout.Part{Ref: layout.Ref{ID: id, Part: 1}, Data: layout.Wrap(v.sealer(forNode, id).seal(nil, 0, nil, biases))})
+			layout.Part{Ref: layout.Ref{ID: id, Part: 1}, Data: layout.Wrap(v.sealer(seal.ForNode, id).Seal(nil, 0, nil, biases))})
 	}
 	return parts
 }

@@ -13,6 +13,8 @@ import (
 	"github.com/pgslrq/pgslrq/internal/host/spill"
 	"github.com/pgslrq/pgslrq/internal/scheme/index"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
+	"github.com/pgslrq/pgslrq/internal/scheme/seal"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 	"github.com/pgslrq/pgslrq/internal/testkit/tabletest"
 )
@@ -28,12 +30,12 @@ func rowsFrom(first, n int) []table.Row {
 }
 
 func changes(inserts, deletes []table.Row) table.Changes {
-	return table.Changes{Inserts: table.RowsOf(inserts...), Deletes: table.RowsOf(deletes...)}
+	return table.Changes{Inserts: rowset.Of(inserts...), Deletes: rowset.Of(deletes...)}
 }
 
 func verify(t *testing.T, s table.Source, stored *table.Table) error {
 	key, _ := tabletest.Keys()
-	opened, err := table.Open(t.Context(), s, table.Keyring{key}, stored.Entry(""), nil)
+	opened, err := table.Open(t.Context(), s, seal.Keyring{key}, stored.Entry(""), nil)
 	if err != nil {
 		return err
 	}
@@ -115,7 +117,7 @@ func TestStoredSizesSayNothingOfTheValues(t *testing.T) {
 	} {
 		rows := make([]table.Row, 500+len(shapes))
 		for i := range rows {
-			rows[i] = table.Row{ID: table.NewRowID(), Body: table.AppendKey(nil, key(i))}
+			rows[i] = table.Row{ID: rowset.NewRowID(), Body: rowset.AppendKey(nil, key(i))}
 		}
 		s, v := tabletest.BuildTable(t, small, rows)
 		var sizes []int
@@ -219,7 +221,7 @@ func TestEveryStoredPartIsVerified(t *testing.T) {
 	for ref, data := range s {
 		for _, at := range []int{1, len(data) / 2, len(data) - 1} {
 			data[at] ^= 1
-			if err := verify(t, s, v); !errors.Is(err, layout.ErrCorrupt) && !errors.Is(err, table.ErrWrongKey) {
+			if err := verify(t, s, v); !errors.Is(err, layout.ErrCorrupt) && !errors.Is(err, seal.ErrWrongKey) {
 				t.Errorf("byte %d of %d in part %d was changed: %v", at, len(data), ref.Part, err)
 			}
 			data[at] ^= 1
@@ -239,7 +241,7 @@ func TestAWriteToALargeTreeMovesOnlyThePagesOnItsPath(t *testing.T) {
 	}
 	key, _ := tabletest.Keys()
 	dsp := &spy{Store: s}
-	opened, err := table.Open(t.Context(), dsp, table.Keyring{key}, second.Entry(""), first)
+	opened, err := table.Open(t.Context(), dsp, seal.Keyring{key}, second.Entry(""), first)
 	if err != nil || len(dsp.asked) != 3 || !slices.Equal(opened.Trees[0].Root.AllLeaves(), second.Trees[0].Root.AllLeaves()) {
 		t.Errorf("the next version took %d parts to read: %v", len(dsp.asked), err)
 	}
@@ -247,7 +249,7 @@ func TestAWriteToALargeTreeMovesOnlyThePagesOnItsPath(t *testing.T) {
 		data := s[layout.Ref{ID: id}]
 		for _, at := range []int{1, len(data) - 20} {
 			data[at] ^= 1
-			if _, err := table.Open(t.Context(), s, table.Keyring{key}, second.Entry(""), nil); !errors.Is(err, layout.ErrCorrupt) {
+			if _, err := table.Open(t.Context(), s, seal.Keyring{key}, second.Entry(""), nil); !errors.Is(err, layout.ErrCorrupt) {
 				t.Errorf("a page was changed: %v", err)
 			}
 			data[at] ^= 1
@@ -275,11 +277,11 @@ func TestLargeWritesInLittleMemory(t *testing.T) {
 	}
 	for _, inserts := range [][]table.Row{draw(1500, scattered), draw(3000, func() int { return 2e6 + scattered() })} {
 		rng.Shuffle(len(rows), func(i, j int) { rows[i], rows[j] = rows[j], rows[i] })
-		if err := v.Trees[0].Holds(t.Context(), s, tabletest.Pool, table.RowsOf(rows...)); err != nil {
+		if err := v.Trees[0].Holds(t.Context(), s, tabletest.Pool, rowset.Of(rows...)); err != nil {
 			t.Fatal(err)
 		}
 		next, delta := update(t, s, v, inserts, rows[:1000])
-		if err := next.Trees[0].Holds(t.Context(), s, tabletest.Pool, table.RowsOf(rows[999:]...)); !errors.Is(err, table.ErrRowGone) {
+		if err := next.Trees[0].Holds(t.Context(), s, tabletest.Pool, rowset.Of(rows[999:]...)); !errors.Is(err, table.ErrRowGone) {
 			t.Fatalf("a deleted row is held: %v", err)
 		}
 		v, rows = next, append(rows[1000:], inserts...)

@@ -6,6 +6,7 @@ import (
 
 	"github.com/pgslrq/pgslrq/internal/scheme/index"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 )
 
 const (
@@ -99,7 +100,7 @@ func (e *edit) rebuild(ctx context.Context, n *layout.Node, ch Changes) (*layout
 	}
 	stored = slices.DeleteFunc(stored, func(r Row) bool { return !present[r.ID] })
 	e.w.Report(ch.Deletes.Count - int64(len(stored))) // build will count the rows that stay
-	return e.build(ctx, RowsOf(stored...).Then(ch.Inserts), index.Share{Axis: n.Axis})
+	return e.build(ctx, rowset.Of(stored...).Then(ch.Inserts), index.Share{Axis: n.Axis})
 }
 
 // A rewrite takes changes that fit in memory through a subtree, in order.

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/seal"
 )
 
 // Verify reads t whole, and checks all that recall rests on: every seal, that the
@@ -46,7 +47,7 @@ func (v *Version) verify(ctx context.Context, store Source, visit func([]Row)) e
 			return err
 		}
 		for i, n := range nodes {
-			if _, err := v.sealer(forNode, n.ID).open(0, payloads[2*i+1], payloads[2*i]); err != nil {
+			if _, err := v.sealer(seal.ForNode, n.ID).Open(0, payloads[2*i+1], payloads[2*i]); err != nil {
 				return err
 			}
 		}

@@ -10,6 +10,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/scheme/index"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
+	"github.com/pgslrq/pgslrq/internal/scheme/seal"
 )
 
 // A Version is one of a table's indexes at one commit, without its leaves. It does
@@ -40,8 +41,8 @@ func (v *Version) Params() index.Params {
 	return index.Params{Dims: v.Dims, BucketSize: v.BucketSize, LeafSize: v.LeafSize}
 }
 
-func (v *Version) sealer(p purpose, object layout.ID) sealer {
-	return v.owner.sealer(p, v.Table, object)
+func (v *Version) sealer(p seal.Purpose, object layout.ID) seal.Sealer {
+	return v.owner.Sealer(p, v.Table, object)
 }
 
 // Size returns v's bytes at the DSP.
@@ -73,7 +74,7 @@ func (v *Version) paginate(n *layout.Node, parts *[]layout.Part) *layout.Node {
 		}
 		if c = v.paginate(c, parts); c.Height%layout.PageLevels == 0 {
 			id, public := layout.NewID(), c.AppendShape(nil)
-			data := layout.Wrap(public, v.sealer(forPage, id).seal(nil, 0, appendSecrets(nil, c), public))
+			data := layout.Wrap(public, v.sealer(seal.ForPage, id).Seal(nil, 0, appendSecrets(nil, c), public))
 			*parts = append(*parts, layout.Part{Ref: layout.Ref{ID: id}, Data: data})
 			c = copyOf(c)
 			c.Page = layout.Page{ID: id, Size: len(data)}
@@ -124,19 +125,19 @@ func readSecrets(r *codec.Reader, top *layout.Node) error {
 // it held the table's label, whose place is now left empty.
 func (v *Version) marshal() []byte {
 	public := (&layout.Manifest{Sizes: v.Sizes, PublicKey: v.Key.Marshal(), Dummy: v.dummy, Root: v.Root}).Marshal()
-	w := make(codec.Writer, textPadding)
+	w := make(codec.Writer, TextPadding)
 	w.Raw(v.ranks.id[:])
 	w.Int(v.LeafSize)
 	w.Int(v.builtHeight)
 	for _, n := range []int64{0, v.Rows, v.builtRows, v.changed} {
 		w.Int64(n)
 	}
-	return layout.Wrap(public, v.sealer(forManifest, v.ID).seal(nil, 0, appendSecrets(w, v.Root), public))
+	return layout.Wrap(public, v.sealer(seal.ForManifest, v.ID).Seal(nil, 0, appendSecrets(w, v.Root), public))
 }
 
 // openVersion reads a manifest. Of known, which may be nil, it takes over the pages
 // and the rank maps that the two share.
-func openVersion(ctx context.Context, store Source, ring Keyring, table, id layout.ID, known *Version) (_ *Version, label Label, _ error) {
+func openVersion(ctx context.Context, store Source, ring seal.Keyring, table, id layout.ID, known *Version) (_ *Version, label Label, _ error) {
 	payloads, err := store.Get(ctx, []layout.Ref{{ID: id}})
 	if err != nil {
 		return nil, label, err
@@ -145,7 +146,7 @@ func openVersion(ctx context.Context, store Source, ring Keyring, table, id layo
 	if err != nil {
 		return nil, label, err
 	}
-	owner, err := ring.holderOf(m.PublicKey)
+	owner, err := holderOf(ring, m.PublicKey)
 	if err != nil {
 		return nil, label, err
 	}
@@ -153,7 +154,7 @@ func openVersion(ctx context.Context, store Source, ring Keyring, table, id layo
 		Shape: protocol.Shape{Sizes: m.Sizes, Key: owner.Public},
 		ID:    id, Table: table, Root: m.Root, owner: owner, dummy: m.Dummy, size: 1 + len(payloads[0]),
 	}
-	plaintext, err := v.sealer(forManifest, v.ID).open(0, sealed, payloads[0][:len(payloads[0])-len(sealed)])
+	plaintext, err := v.sealer(seal.ForManifest, v.ID).Open(0, sealed, payloads[0][:len(payloads[0])-len(sealed)])
 	if err != nil {
 		return nil, label, err
 	}
@@ -172,7 +173,7 @@ func openVersion(ctx context.Context, store Source, ring Keyring, table, id layo
 		}
 	}
 	return v, label, m.LoadTree(ctx, store.Get, pages, func(top *layout.Node, public, sealed []byte) error {
-		plaintext, err := v.sealer(forPage, top.Page.ID).open(0, sealed, public)
+		plaintext, err := v.sealer(seal.ForPage, top.Page.ID).Open(0, sealed, public)
 		if err != nil {
 			return err
 		}
@@ -181,7 +182,7 @@ func openVersion(ctx context.Context, store Source, ring Keyring, table, id layo
 }
 
 // holderOf returns the key whose public half a manifest has.
-func (ring Keyring) holderOf(public []byte) (*Key, error) {
+func holderOf(ring seal.Keyring, public []byte) (*Key, error) {
 	for _, k := range ring {
 		if slices.Equal(k.Public.Marshal(), public) {
 			return k, nil
@@ -197,7 +198,7 @@ func (ring Keyring) holderOf(public []byte) (*Key, error) {
 func (v *Version) parseSealed(plaintext []byte) (label Label, ranks layout.ID, _ error) {
 	r := codec.NewReader(plaintext)
 	label.Meta = r.Bytes()
-	r.SkipTo(textPadding)
+	r.SkipTo(TextPadding)
 	ranks, v.LeafSize, v.builtHeight = r.ID(), r.Int(), r.Int()
 	label.Generation, v.Rows, v.builtRows, v.changed = r.Int64(), r.Int64(), r.Int64(), r.Int64()
 	r.Require(v.LeafSize >= v.BucketSize)

@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/pgslrq/pgslrq/internal/host/spill"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -15,7 +16,7 @@ const keyBatch = 1 << 15
 // hold against the stored ones; their Count may be too high.
 //
 // Keys are compared by 128 bits of a salted hash. The commit compares the keys.
-func (s *Set) CheckUnique(ctx context.Context, a *spill.Arena, indexes []table.Index) (table.Rows, error) {
+func (s *Set) CheckUnique(ctx context.Context, a *spill.Arena, indexes []table.Index) (rowset.Rows, error) {
 	rows := s.inserts.Since(s.checked).Without(s.Deleted)
 	pairs := make([][]spill.Pair, len(indexes))
 	admit := func(i int) error {

@@ -11,6 +11,7 @@ import (
 	"slices"
 
 	"github.com/pgslrq/pgslrq/internal/host/spill"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -18,18 +19,18 @@ import (
 // snapshot, which any goroutine may read while the original grows; to write to the
 // copy too, take its Fork. After a write has failed, use a copy from before it.
 type Set struct {
-	inserts table.RowLog
-	deletes table.RowLog // of stored rows, each once
-	locks   table.RowLog // of stored rows
-	gone    table.RowSet // the deleted rows, stored or inserted
-	undone  int64        // how many of those are inserted ones
+	inserts rowset.Log
+	deletes rowset.Log // of stored rows, each once
+	locks   rowset.Log // of stored rows
+	gone    rowset.IDs // the deleted rows, stored or inserted
+	undone  int64      // how many of those are inserted ones
 
 	mint  *mint
 	spans []span // the numbers of the inserts' IDs, before last
 	last  span
 
-	checked table.RowLog // the inserts at the last CheckUnique
-	keys    spill.Set    // their unique keys' digests, each with its row's ID
+	checked rowset.Log // the inserts at the last CheckUnique
+	keys    spill.Set  // their unique keys' digests, each with its row's ID
 }
 
 // A span is the numbers from one up to, but not with, another.
@@ -110,7 +111,7 @@ func (s *Set) Delete(ctx context.Context, a *spill.Arena, rows []table.Row) (err
 			return err
 		}
 	}
-	s.gone, err = s.gone.With(ctx, a, table.RowsOf(fresh...))
+	s.gone, err = s.gone.With(ctx, a, rowset.Of(fresh...))
 	return err
 }
 
@@ -130,7 +131,7 @@ func (s *Set) Lock(a *spill.Arena, rows []table.Row) error {
 func (s Set) Deleted(id table.RowID) (bool, error) { return s.gone.Has(id) }
 
 // Inserts returns the inserted rows that have not been deleted, in order.
-func (s Set) Inserts() table.Rows {
+func (s Set) Inserts() rowset.Rows {
 	if s.undone == 0 {
 		return s.inserts.Rows()
 	}
@@ -140,7 +141,7 @@ func (s Set) Inserts() table.Rows {
 }
 
 // Deletes returns the stored rows that have been deleted, without their data.
-func (s Set) Deletes() table.Rows { return s.deletes.Rows() }
+func (s Set) Deletes() rowset.Rows { return s.deletes.Rows() }
 
 // Changes returns the net inserts and deletes.
 func (s Set) Changes() table.Changes {
@@ -148,7 +149,7 @@ func (s Set) Changes() table.Changes {
 }
 
 // Locks returns the stored rows that have been locked, without their data.
-func (s Set) Locks() table.Rows { return s.locks.Rows() }
+func (s Set) Locks() rowset.Rows { return s.locks.Rows() }
 
 // Bytes returns the size of all that s holds, in memory or not.
 func (s Set) Bytes() int64 { return s.inserts.Bytes() + s.deletes.Bytes() + s.locks.Bytes() }

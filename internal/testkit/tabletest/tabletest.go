@@ -13,6 +13,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/host/spill"
 	"github.com/pgslrq/pgslrq/internal/scheme/index"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -84,7 +85,7 @@ func BuildTable(t testing.TB, p index.Params, rows []table.Row) (Store, *table.T
 	s, schema := Store{}, table.Schema{Keys: p.Dims, BucketSize: p.BucketSize, LeafSize: p.LeafSize}
 	key, _ := Keys()
 	built, _ := s.Commit(t, nil, func(w *table.Writer) (*table.Version, error) {
-		return w.Build(t.Context(), key, layout.NewID(), schema, schema.Stored()[0], table.RowsOf(rows...))
+		return w.Build(t.Context(), key, layout.NewID(), schema, schema.Stored()[0], rowset.Of(rows...))
 	})
 	return s, built
 }
@@ -101,9 +102,9 @@ func Key(n int) string { return string(binary.BigEndian.AppendUint32(nil, uint32
 
 // Row returns a new row with the given keys and no data.
 func Row(keys ...int) table.Row {
-	r := table.Row{ID: table.NewRowID()}
+	r := table.Row{ID: rowset.NewRowID()}
 	for _, k := range keys {
-		r.Body = table.AppendKey(r.Body, Key(k))
+		r.Body = rowset.AppendKey(r.Body, Key(k))
 	}
 	return r
 }

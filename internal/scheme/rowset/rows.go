@@ -1,4 +1,4 @@
-package table
+package rowset
 
 import (
 	"context"
@@ -17,8 +17,8 @@ type Rows struct {
 	open  func() func() ([]Row, error)
 }
 
-// RowsOf returns rows that are in memory.
-func RowsOf(rows ...Row) Rows {
+// Of returns rows that are in memory.
+func Of(rows ...Row) Rows {
 	all := Rows{Count: int64(len(rows)), open: func() func() ([]Row, error) {
 		rest := rows
 		return func() (batch []Row, _ error) {
@@ -94,17 +94,17 @@ func (rows Rows) Then(more Rows) Rows {
 	}}
 }
 
-// A RowLog is a spill.Log of rows.
-type RowLog struct{ spill.Log }
+// A Log is a spill.Log of rows.
+type Log struct{ spill.Log }
 
 // Add appends a copy of a row.
-func (l *RowLog) Add(a *spill.Arena, r Row) error { return l.Append(a, r.ID[:], r.Body) }
+func (l *Log) Add(a *spill.Arena, r Row) error { return l.Append(a, r.ID[:], r.Body) }
 
 // Rows returns the log's rows.
-func (l RowLog) Rows() Rows { return l.Since(RowLog{}) }
+func (l Log) Rows() Rows { return l.Since(Log{}) }
 
 // Since returns the rows that l has gained over an earlier copy.
-func (l RowLog) Since(earlier RowLog) Rows {
+func (l Log) Since(earlier Log) Rows {
 	count := l.Len() - earlier.Len()
 	return Rows{count, l.Bytes() - earlier.Bytes() - count*int64(len(RowID{})), func() func() ([]Row, error) {
 		reader := l.Read(earlier.End())
@@ -120,8 +120,8 @@ func (l RowLog) Since(earlier RowLog) Rows {
 	}}
 }
 
-// A RowSet is a spill.Set of rows' IDs.
-type RowSet struct{ spill.Set }
+// IDs are a spill.Set of rows' IDs.
+type IDs struct{ spill.Set }
 
 // setKey puts the bytes of an ID that vary most first.
 func setKey(id RowID) (key [16]byte) {
@@ -132,7 +132,7 @@ func setKey(id RowID) (key [16]byte) {
 }
 
 // Has reports whether the set has an ID.
-func (s RowSet) Has(id RowID) (bool, error) {
+func (s IDs) Has(id RowID) (bool, error) {
 	if s.Empty() {
 		return false, nil
 	}
@@ -142,7 +142,7 @@ func (s RowSet) Has(id RowID) (bool, error) {
 }
 
 // With returns s and the rows' IDs.
-func (s RowSet) With(ctx context.Context, a *spill.Arena, rows Rows) (RowSet, error) {
+func (s IDs) With(ctx context.Context, a *spill.Arena, rows Rows) (IDs, error) {
 	const batch = 1 << 15
 	pairs := make([]spill.Pair, 0, min(rows.Count, batch))
 	err := rows.Each(ctx, func(r Row) (err error) {

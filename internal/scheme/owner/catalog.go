@@ -1,47 +1,41 @@
-package table
+package owner
 
 import (
 	"encoding/binary"
+	"fmt"
 	"slices"
 
 	"github.com/pgslrq/pgslrq/internal/scheme/codec"
 	"github.com/pgslrq/pgslrq/internal/scheme/history"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/seal"
+	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
-// textPadding is what the length of names and schemas is rounded up to.
-const textPadding = 1024
+var errCatalog = fmt.Errorf("%w: malformed catalog", layout.ErrCorrupt)
 
 // A Catalog is the store's root: each table's name and present version. One swap
 // of it commits any number of tables.
 type Catalog struct {
 	Seq    uint64
-	Key    *Key // that it is sealed under
-	Tables []Entry
+	Key    *seal.Key // that it is sealed under
+	Tables []table.Entry
 	// Past names all roots before this one. A catalog of format 1 has none.
 	Past history.Past
 	// Root is the stored form, once it has been sealed or read.
 	Root []byte
 }
 
-// An Entry is a table in a Catalog.
-type Entry struct {
-	Name        string
-	ID, Version layout.ID
-	// Format1 says that Version names the manifest of its one index, and not a head.
-	Format1 bool
-}
-
 // Find returns the place of the table with the given ID, or -1.
 func (c *Catalog) Find(id layout.ID) int {
-	return slices.IndexFunc(c.Tables, func(e Entry) bool { return e.ID == id })
+	return slices.IndexFunc(c.Tables, func(e table.Entry) bool { return e.ID == id })
 }
 
 // Mark returns what tells c from every other root.
 func (c *Catalog) Mark() history.Mark { return history.MarkOf(c.Seq, c.Root, c.Past) }
 
 // Next returns the catalog that follows c, sealed, and parts that its commit must put.
-func (c *Catalog) Next(key *Key, tables []Entry) (*Catalog, []layout.Part) {
+func (c *Catalog) Next(key *seal.Key, tables []table.Entry) (*Catalog, []layout.Part) {
 	past, parts := c.Past.With(c.Mark())
 	next := &Catalog{Seq: c.Seq + 1, Key: key, Tables: tables, Past: past}
 	next.seal()
@@ -58,14 +52,14 @@ func (c *Catalog) seal() {
 		w.Raw(e.Version[:])
 		w.Bool(e.Format1)
 	}
-	w.PadTo(textPadding)
+	w.PadTo(table.TextPadding)
 	c.Past.Write(&w)
 	id, salt := c.Key.Public.ID(), layout.NewID()
-	c.Root = layout.Wrap(id[:], salt[:], c.Key.sealer(forCatalog, layout.ID{}, salt).seal(nil, 0, w, binary.BigEndian.AppendUint64(nil, c.Seq)))
+	c.Root = layout.Wrap(id[:], salt[:], c.Key.Sealer(seal.ForCatalog, layout.ID{}, salt).Seal(nil, 0, w, binary.BigEndian.AppendUint64(nil, c.Seq)))
 }
 
-// OpenCatalog unseals a stored root. A new store has an empty one.
-func OpenCatalog(ring Keyring, seq uint64, root []byte) (*Catalog, error) {
+// openCatalog unseals a stored root. A new store has an empty one.
+func openCatalog(ring seal.Keyring, seq uint64, root []byte) (*Catalog, error) {
 	if seq == 0 {
 		return &Catalog{Key: ring[0]}, nil
 	}
@@ -76,18 +70,18 @@ func OpenCatalog(ring Keyring, seq uint64, root []byte) (*Catalog, error) {
 	r := codec.NewReader(payload)
 	id, salt, sealed := r.ID(), r.ID(), r.Rest()
 	if !r.OK() {
-		return nil, corrupt("the catalog is cut short")
+		return nil, errCatalog
 	}
 	key, err := ring.Find(id)
 	if err != nil {
 		return nil, err
 	}
 	// Each format has its own key, so that the DSP cannot pass one off as the other.
-	purpose, format1 := forCatalog, root[0] == 1
+	purpose, format1 := seal.ForCatalog, root[0] == 1
 	if format1 {
-		purpose = forCatalog1
+		purpose = seal.ForCatalog1
 	}
-	plaintext, err := key.sealer(purpose, layout.ID{}, salt).open(0, sealed, binary.BigEndian.AppendUint64(nil, seq))
+	plaintext, err := key.Sealer(purpose, layout.ID{}, salt).Open(0, sealed, binary.BigEndian.AppendUint64(nil, seq))
 	if err != nil {
 		return nil, err
 	}
@@ -98,14 +92,14 @@ func OpenCatalog(ring Keyring, seq uint64, root []byte) (*Catalog, error) {
 func (c *Catalog) parse(plaintext []byte, format1 bool) error {
 	r := codec.NewReader(plaintext)
 	for n := r.Int(); n > 0 && r.OK(); n-- {
-		c.Tables = append(c.Tables, Entry{Name: string(r.Bytes()), ID: r.ID(), Version: r.ID(), Format1: format1 || r.Bool()})
+		c.Tables = append(c.Tables, table.Entry{Name: string(r.Bytes()), ID: r.ID(), Version: r.ID(), Format1: format1 || r.Bool()})
 	}
 	if !format1 {
-		r.SkipTo(textPadding)
+		r.SkipTo(table.TextPadding)
 		c.Past = history.Read(r, c.Seq)
 	}
 	if !r.OK() {
-		return corrupt("malformed catalog")
+		return errCatalog
 	}
 	return nil
 }
