@@ -13,13 +13,15 @@ import (
 
 var keySizes = []int{1024, 2048, 3072, 4096}
 
-// measureT times r^N mod N² with math/big, for r and N of 2048 bits.
+// measureT times r^N mod N² with math/big, for r and N of 2048 bits. It takes the
+// least time, since a T that other work has stretched would loosen every target.
 func measureT() (time.Duration, error) {
 	key, err := paper.GenerateKey(defaultBits)
 	if err != nil {
 		return 0, err
 	}
-	return medianTime(21, func(int) error { key.Randomiser(); return nil })
+	times, err := timeEach(21, func(int) error { key.Randomiser(); return nil })
+	return quantile(times, 0), err
 }
 
 const kernelBatch = 32

@@ -140,8 +140,10 @@ func (l *Lab) observe(ctx context.Context, s *site, t Trial, n int, rng *rand.Ra
 		// Equal values share the middle of their ranks.
 		below, upTo := sort.SearchFloat64s(l.sorted, p[0]), sort.SearchFloat64s(l.sorted, math.Nextafter(p[0], math.Inf(1)))
 		o.value, o.quantile = p[0], float64(below+upTo)/2/float64(len(l.sorted))
-		o.views[0], o.size = s.observers[0].take()
-		o.views[1], _ = s.observers[1].take()
+		for cloud, observer := range s.observers {
+			seen, received := observer.take()
+			o.views[cloud], o.size = seen, o.size+received
+		}
 	}
 	return all[1:], nil // the first also saw what came before it
 }
