@@ -15,7 +15,6 @@ import (
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/connectivity"
-	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/keepalive"
@@ -59,7 +58,7 @@ func Dial(to role.Role, addrs []string, own *tls.Config, dialer Dialer) (*Cloud,
 		if own.RootCAs == nil {
 			return nil, errors.New("the TLS configuration names no CA")
 		}
-		creds = credentials.NewTLS(mutual(own))
+		creds = newCredentials(own)
 	}
 	options := []grpc.DialOption{
 		grpc.WithTransportCredentials(creds), grpc.WithAuthority(to.DNSName()), grpc.WithPerRPCCredentials(versionStamp{}),

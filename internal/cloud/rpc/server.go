@@ -88,7 +88,7 @@ func NewServer(cfg ServerConfig) (*Server, error) {
 		if cfg.TLS.RootCAs == nil {
 			return nil, errors.New("the TLS configuration names no CA")
 		}
-		options = append(options, grpc.Creds(credentials.NewTLS(mutual(cfg.TLS))))
+		options = append(options, grpc.Creds(newCredentials(cfg.TLS)))
 	}
 	s.server = grpc.NewServer(options...)
 	s.ServiceRegistrar = s.server
