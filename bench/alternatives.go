@@ -5,6 +5,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/pgslrq/pgslrq/bench/report"
+	"github.com/pgslrq/pgslrq/bench/rig"
+	"github.com/pgslrq/pgslrq/bench/workload"
 	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 )
 
@@ -24,17 +27,17 @@ func (b *bench) alternatives(ctx context.Context) error {
 	}
 	header := []string{"Method"}
 	for _, n := range []int{b.rows, b.largeRows} {
-		points := uniform(n).points
-		windows := defaultShape.windows(points, b.queries)
+		points := workload.Uniform(n).Points
+		windows := workload.DefaultShape.Windows(points, b.queries)
 		times := make([]time.Duration, len(rows))
-		err := b.inProcess(ctx, setup{bits: defaultBits}, func(d deployment) (err error) {
-			if _, err = d.load(ctx, points, ""); err != nil {
+		err := b.InProcess(ctx, rig.Setup{Bits: rig.DefaultBits}, func(d rig.Deployment) (err error) {
+			if _, err = d.Load(ctx, points, ""); err != nil {
 				return err
 			}
-			if times[slrqIndex], err = d.medianUnder(ctx, "index", windows); err != nil {
+			if times[slrqIndex], err = d.MedianUnder(ctx, "index", windows); err != nil {
 				return err
 			}
-			times[download], err = d.medianByScan(ctx, windows[:slowQueries])
+			times[download], err = d.MedianByScan(ctx, windows[:slowQueries])
 			return err
 		})
 		if err != nil {
@@ -46,34 +49,34 @@ func (b *bench) alternatives(ctx context.Context) error {
 		if times[pgcrypto], times[btree], err = inPostgreSQL(ctx, points, windows); err != nil {
 			return err
 		}
-		header = append(header, number(n)+" rows")
+		header = append(header, report.Number(n)+" rows")
 		for i, d := range times {
-			rows[i] = append(rows[i], duration(d))
+			rows[i] = append(rows[i], report.Duration(d))
 		}
 	}
-	b.header(header...)
+	b.Header(header...)
 	for _, cells := range rows {
-		b.row(cells...)
+		b.Row(cells...)
 	}
 	return nil
 }
 
 // inPostgreSQL uses pgcrypto's raw AES, which is much faster than its PGP functions.
-func inPostgreSQL(ctx context.Context, points []point, windows []window) (pgcrypto, btree time.Duration, err error) {
+func inPostgreSQL(ctx context.Context, points []workload.Point, windows []workload.Window) (pgcrypto, btree time.Duration, err error) {
 	server, err := pgtest.New(nil)
 	if err != nil {
 		return 0, 0, err
 	}
 	defer server.Close()
-	s, err := connect(ctx, server.URL)
+	s, err := rig.Connect(ctx, server.URL)
 	if err != nil {
 		return 0, 0, err
 	}
 	defer s.Close(ctx)
-	if err := s.exec(ctx, "CREATE EXTENSION pgcrypto", "CREATE TABLE points "+tableColumns); err != nil {
+	if err := s.Run(ctx, "CREATE EXTENSION pgcrypto", "CREATE TABLE points "+rig.TableColumns); err != nil {
 		return 0, 0, err
 	}
-	if _, err := s.copyRows(ctx, points, 0); err != nil {
+	if _, err := s.CopyRows(ctx, points, 0); err != nil {
 		return 0, 0, err
 	}
 	var seal, unseal []string
@@ -82,13 +85,13 @@ func inPostgreSQL(ctx context.Context, points []point, windows []window) (pgcryp
 		seal = append(seal, "encrypt(convert_to("+column+"::text, 'UTF8')"+key+" AS "+column)
 		unseal = append(unseal, "convert_from(decrypt("+column+key+", 'UTF8')::"+kind+" AS "+column)
 	}
-	err = s.exec(ctx, "CREATE TABLE sealed AS SELECT "+strings.Join(seal, ", ")+" FROM points", "CREATE INDEX ON points (x, y)", "VACUUM ANALYZE")
+	err = s.Run(ctx, "CREATE TABLE sealed AS SELECT "+strings.Join(seal, ", ")+" FROM points", "CREATE INDEX ON points (x, y)", "VACUUM ANALYZE")
 	if err != nil {
 		return 0, 0, err
 	}
-	if btree, err = s.median(ctx, selectWindow, windows); err != nil {
+	if btree, err = s.Median(ctx, rig.SelectWindow, windows); err != nil {
 		return 0, 0, err
 	}
-	pgcrypto, err = s.median(ctx, "WITH points AS (SELECT "+strings.Join(unseal, ", ")+" FROM sealed) "+selectWindow, windows[:slowQueries])
+	pgcrypto, err = s.Median(ctx, "WITH points AS (SELECT "+strings.Join(unseal, ", ")+" FROM sealed) "+rig.SelectWindow, windows[:slowQueries])
 	return pgcrypto, btree, err
 }

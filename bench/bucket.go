@@ -11,8 +11,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/jackc/pgx/v5"
-
+	"github.com/pgslrq/pgslrq/bench/report"
+	"github.com/pgslrq/pgslrq/bench/rig"
+	"github.com/pgslrq/pgslrq/bench/workload"
 	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
 	"github.com/pgslrq/pgslrq/internal/cloud/role"
 	"github.com/pgslrq/pgslrq/internal/cloud/store"
@@ -23,15 +24,15 @@ import (
 // bucket sets a DSP whose objects are in Ceph beside one that has only its file.
 func (b *bench) bucket(ctx context.Context) error {
 	if s3test.CephAddress() == "" {
-		b.text("Not run: it needs Ceph, which `make bench-ceph` starts.")
+		b.Text("Not run: it needs Ceph, which `make bench-ceph` starts.")
 		return nil
 	}
 	if err := s3test.Use(s3test.CephAddress()); err != nil {
 		return err
 	}
-	return b.apart(ctx, func(file *cluster) error {
-		return b.apart(ctx, func(ceph *cluster) error {
-			p := &storePair{bench: b, sides: [2]*cluster{file, ceph}, at: bucket.Location{Name: "store", Prefix: rand.Text() + "/"}}
+	return b.Apart(ctx, func(file *rig.Cluster) error {
+		return b.Apart(ctx, func(ceph *rig.Cluster) error {
+			p := &storePair{bench: b, sides: [2]*rig.Cluster{file, ceph}, at: bucket.Location{Name: "store", Prefix: rand.Text() + "/"}}
 			return p.run(ctx)
 		})
 	})
@@ -40,24 +41,24 @@ func (b *bench) bucket(ctx context.Context) error {
 // A storePair is the two deployments. They take turns, so that they meet the same machine.
 type storePair struct {
 	*bench
-	sides   [2]*cluster
+	sides   [2]*rig.Cluster
 	at      bucket.Location
 	monitor string // of the DSP with the bucket
 }
 
 func (p *storePair) run(ctx context.Context) error {
 	inserts := min(p.queries, p.largeRows/10)
-	all := uniform(p.largeRows + inserts).points
+	all := workload.Uniform(p.largeRows + inserts).Points
 	points := all[:p.largeRows]
-	rows, windows := ", "+number(len(points))+" rows", defaultShape.windows(points, p.queries)
-	query := func(c *cluster, i int) (time.Duration, error) { return c.once(ctx, "index", windows[i]) }
-	whole := newWindow(points, point{0, 0}, point{1, 1})
+	rows, windows := ", "+report.Number(len(points))+" rows", workload.DefaultShape.Windows(points, p.queries)
+	query := func(c *rig.Cluster, i int) (time.Duration, error) { return c.Once(ctx, "index", windows[i]) }
+	whole := workload.NewWindow(points, workload.Point{0, 0}, workload.Point{1, 1})
 
-	p.targetHeader()
+	p.TargetHeader()
 	if err := p.restart(ctx); err != nil {
 		return err
 	}
-	err := p.compare("COPY and build"+rows, 2, 1, func(c *cluster, _ int) (time.Duration, error) { return c.load(ctx, points, "") })
+	err := p.compare("COPY and build"+rows, 2, 1, func(c *rig.Cluster, _ int) (time.Duration, error) { return c.Load(ctx, points, "") })
 	if err != nil {
 		return err
 	}
@@ -65,24 +66,24 @@ func (p *storePair) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	p.target("Requests to the bucket since the DSP's start", number(requests), "100", requests <= 100)
+	p.Target("Requests to the bucket since the DSP's start", report.Number(requests), "100", requests <= 100)
 	for _, step := range []func() error{
 		func() error { return p.compare("", 0, len(windows), query) },
 		func() error { return p.compare("Default window, cache warm", 1.2, len(windows), query) },
 		func() error { return p.restart(ctx, "--cache-bytes", "1") },
 		func() error { return p.compare("Default window, with no cache", 3, len(windows), query) },
 		func() error {
-			return p.compare("Scan, cache empty"+rows, 2, 3, func(c *cluster, _ int) (time.Duration, error) {
+			return p.compare("Scan, cache empty"+rows, 2, 3, func(c *rig.Cluster, _ int) (time.Duration, error) {
 				if err := p.restartDSP(ctx, c); err != nil {
 					return 0, err
 				}
-				return c.once(ctx, "scan", whole)
+				return c.Once(ctx, "scan", whole)
 			})
 		},
 		func() error {
-			return p.compare("One-row INSERT", 1.2, inserts, func(c *cluster, i int) (time.Duration, error) {
+			return p.compare("One-row INSERT", 1.2, inserts, func(c *rig.Cluster, i int) (time.Duration, error) {
 				start, n := time.Now(), len(points)+i
-				_, err := c.Exec(ctx, "INSERT INTO points VALUES ($1, $2, $3, $4)", rowValues(n, all[n])...)
+				_, err := c.Exec(ctx, "INSERT INTO points VALUES ($1, $2, $3, $4)", rig.RowValues(n, all[n])...)
 				return time.Since(start), err
 			})
 		},
@@ -98,25 +99,8 @@ func (p *storePair) run(ctx context.Context) error {
 	return nil
 }
 
-// once times one window under a strategy, and checks its rows.
-func (c *cluster) once(ctx context.Context, strategy string, w window) (time.Duration, error) {
-	if err := c.exec(ctx, "SET slrq.strategy = '"+strategy+"'"); err != nil {
-		return 0, err
-	}
-	var (
-		got tally
-		id  int64
-	)
-	start := time.Now()
-	rows, _ := c.Query(ctx, selectWindow, w.lo[0], w.hi[0], w.lo[1], w.hi[1]) // ForEachRow has the error
-	if _, err := pgx.ForEachRow(rows, []any{&id, nil, nil, nil}, func() error { got.add(id); return nil }); err != nil {
-		return 0, err
-	}
-	return time.Since(start), errors.Join(w.check(got), c.exec(ctx, "RESET slrq.strategy"))
-}
-
 // compare reports the ratio of the medians of n runs. Without a name it only warms up.
-func (p *storePair) compare(name string, limit float64, n int, run func(*cluster, int) (time.Duration, error)) error {
+func (p *storePair) compare(name string, limit float64, n int, run func(*rig.Cluster, int) (time.Duration, error)) error {
 	var times [2][]time.Duration
 	for i := range n {
 		for side, c := range p.sides {
@@ -127,9 +111,9 @@ func (p *storePair) compare(name string, limit float64, n int, run func(*cluster
 			times[side] = append(times[side], took)
 		}
 	}
-	if file, ceph := median(times[0]), median(times[1]); name != "" {
+	if file, ceph := report.Median(times[0]), report.Median(times[1]); name != "" {
 		ratio := float64(ceph) / float64(file)
-		p.target(name, fmt.Sprintf("%s / %s = %s×", duration(ceph), duration(file), number(ratio)), number(limit)+"×", ratio <= limit)
+		p.Target(name, fmt.Sprintf("%s / %s = %s×", report.Duration(ceph), report.Duration(file), report.Number(ratio)), report.Number(limit)+"×", ratio <= limit)
 	}
 	return nil
 }
@@ -138,18 +122,18 @@ func (p *storePair) restart(ctx context.Context, flags ...string) error {
 	return errors.Join(p.restartDSP(ctx, p.sides[0], flags...), p.restartDSP(ctx, p.sides[1], flags...))
 }
 
-func (p *storePair) restartDSP(ctx context.Context, c *cluster, flags ...string) (err error) {
-	c.processes[role.DSP].stop()
-	args := append([]string{"dsp", "--dir", c.dir}, flags...)
+func (p *storePair) restartDSP(ctx context.Context, c *rig.Cluster, flags ...string) (err error) {
+	c.Processes[role.DSP].Stop()
+	args := append([]string{"dsp", "--dir", c.Dir}, flags...)
 	if c == p.sides[1] {
-		if p.monitor, err = freeAddress(); err != nil {
+		if p.monitor, err = rig.FreeAddress(); err != nil {
 			return err
 		}
 		args = append(args, "--objects", p.at.String(), "--monitor", p.monitor)
 	}
-	dsp, err := startProcess(ctx, func() error { return c.exec(ctx, "SELECT count(*) FROM slrq.tables") }, c.program, args...)
+	dsp, err := rig.StartProcess(ctx, func() error { return c.Run(ctx, "SELECT count(*) FROM slrq.tables") }, c.Program, args...)
 	if err == nil {
-		c.processes[role.DSP] = dsp
+		c.Processes[role.DSP] = dsp
 	}
 	return err
 }
@@ -186,7 +170,7 @@ func (p *storePair) space(ctx context.Context, which, where string) error {
 	if err := p.restartDSP(ctx, c); err != nil {
 		return err
 	}
-	if err := c.exec(ctx, "UPDATE points SET note = upper(note) "+where); err != nil {
+	if err := c.Run(ctx, "UPDATE points SET note = upper(note) "+where); err != nil {
 		return err
 	}
 	if err := p.restartDSP(ctx, c, "--retention", retention.String()); err != nil {
@@ -208,8 +192,8 @@ func (p *storePair) space(ctx context.Context, which, where string) error {
 			held += o.Size
 		}
 	}
-	c.processes[role.DSP].stop()
-	s, err := store.OpenToRead(ctx, bundle.StorePath(bundle.Path(c.dir, role.DSP)))
+	c.Processes[role.DSP].Stop()
+	s, err := store.OpenToRead(ctx, bundle.StorePath(bundle.Path(c.Dir, role.DSP)))
 	if err != nil {
 		return err
 	}
@@ -219,6 +203,6 @@ func (p *storePair) space(ctx context.Context, which, where string) error {
 		return err
 	}
 	ratio := float64(held) / float64(live.Bytes)
-	p.target("Bytes in the bucket over live bytes, after updating "+which, fmt.Sprintf("%s / %s = %s×", size(held), size(live.Bytes), number(ratio)), "1.5×", ratio <= 1.5)
+	p.Target("Bytes in the bucket over live bytes, after updating "+which, fmt.Sprintf("%s / %s = %s×", report.Size(held), report.Size(live.Bytes), report.Number(ratio)), "1.5×", ratio <= 1.5)
 	return nil
 }

@@ -12,8 +12,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/jackc/pgx/v5"
-
+	"github.com/pgslrq/pgslrq/bench/report"
+	"github.com/pgslrq/pgslrq/bench/rig"
 	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 )
 
@@ -46,43 +46,47 @@ func (b *bench) dashboard(ctx context.Context) error {
 		return err
 	}
 	defer server.Close()
-	plain, err := connect(ctx, server.URL)
+	plain, err := rig.Connect(ctx, server.URL)
 	if err != nil {
 		return err
 	}
 	defer plain.Close(ctx)
-	err = plain.exec(ctx, append(setup, "CREATE INDEX ON trades (ts)", "CREATE INDEX ON trades (price)",
+	err = plain.Run(ctx, append(setup, "CREATE INDEX ON trades (ts)", "CREATE INDEX ON trades (price)",
 		"CREATE INDEX ON trades (volume)", "VACUUM ANALYZE trades", "CHECKPOINT", "SET timezone = 'UTC'")...)
 	if err != nil {
 		return err
 	}
-	return b.apartIn(ctx, b.keepDir, func(c *cluster) error {
+	return b.ApartIn(ctx, b.keepDir, func(c *rig.Cluster) error {
 		if err := b.loadTrades(ctx, c, plain); err != nil {
 			return err
 		}
 		// A restart, so that the memory is that of querying.
-		if err := c.restart(ctx); err != nil {
+		if err := c.Restart(ctx); err != nil {
 			return err
 		}
-		if err := c.exec(ctx, "SET timezone = 'UTC'"); err != nil {
+		if err := c.Run(ctx, "SET timezone = 'UTC'"); err != nil {
 			return err
 		}
 		return b.runTiles(ctx, c, plain, tiles)
 	})
 }
 
-func (b *bench) loadTrades(ctx context.Context, c *cluster, plain session) error {
-	if info, err := c.info(ctx); err == nil && info.Rows == int64(b.trades) {
-		b.text("%s rows, kept from an earlier run.", number(b.trades))
+func (b *bench) loadTrades(ctx context.Context, c *rig.Cluster, plain rig.Session) error {
+	if info, err := c.Info(ctx); err == nil && info.Rows == int64(b.trades) {
+		b.Text("%s rows, kept from an earlier run.", report.Number(b.trades))
 		return nil
 	}
-	err := c.exec(ctx, "DROP TABLE IF EXISTS trades",
-		"CREATE TABLE trades "+tradesColumns+" USING "+b.accessMethod()+" WITH (range_columns = 'ts, price, volume')")
+	method := "slrq"
+	if b.oblivious {
+		method = "slrq_oblivious"
+	}
+	err := c.Run(ctx, "DROP TABLE IF EXISTS trades",
+		"CREATE TABLE trades "+tradesColumns+" USING "+method+" WITH (range_columns = 'ts, price, volume')")
 	if err != nil {
 		return err
 	}
-	if err := c.exec(ctx, "CREATE INDEX ON trades (ts)"); err != nil {
-		b.text("**There is no second index:** %v", err)
+	if err := c.Run(ctx, "CREATE INDEX ON trades (ts)"); err != nil {
+		b.Text("**There is no second index:** %v", err)
 	}
 	start := time.Now()
 	r, w := io.Pipe()
@@ -97,80 +101,46 @@ func (b *bench) loadTrades(ctx context.Context, c *cluster, plain session) error
 	if <-copied; err != nil {
 		return err
 	}
-	b.text("%s rows, loaded in %s.", number(b.trades), duration(time.Since(start)))
+	b.Text("%s rows, loaded in %s.", report.Number(b.trades), report.Duration(time.Since(start)))
 	return nil
 }
 
-func (b *bench) accessMethod() string {
-	if b.oblivious {
-		return "slrq_oblivious"
-	}
-	return "slrq"
-}
-
 // runTiles goes on past a statement that fails, and reports it at the end.
-func (b *bench) runTiles(ctx context.Context, c *cluster, plain session, tiles []string) (failures error) {
+func (b *bench) runTiles(ctx context.Context, c *rig.Cluster, plain rig.Session, tiles []string) (failures error) {
 	base, budgetName := "Plain PostgreSQL", "20 T + 4 × plain"
 	if b.oblivious {
 		base, budgetName = "By `scan`", "`scan` + 20 T"
 	}
-	b.header("Statement", base, "pgslrq", budgetName, "Met", "Memory")
+	b.Header("Statement", base, "pgslrq", budgetName, "Met", "Memory")
 	var baseTotal, total time.Duration
 	var most int64
 	for _, sql := range tiles {
 		if !b.only.MatchString(sql) {
 			continue
 		}
-		want, baseTime, err := plain.timeText(ctx, sql)
+		want, baseTime, err := plain.TimeText(ctx, sql)
 		if err != nil {
 			return err
 		}
-		budget := 20*b.t + 4*baseTime
+		budget := 20*b.T + 4*baseTime
 		if b.oblivious {
-			err = c.under(ctx, "scan", func() (err error) { _, baseTime, err = c.timeText(ctx, sql); return err })
-			budget = 20*b.t + baseTime
+			err = c.Under(ctx, "scan", func() (err error) { _, baseTime, err = c.TimeText(ctx, sql); return err })
+			budget = 20*b.T + baseTime
 		}
-		peak := c.watchMemory()
-		got, took, ownErr := c.timeText(ctx, sql)
+		peak := c.WatchMemory()
+		got, took, ownErr := c.TimeText(ctx, sql)
 		memory := peak()
 		if err = cmp.Or(err, ownErr); err == nil && !slices.Equal(got, want) {
 			err = fmt.Errorf("its %d rows are not plain PostgreSQL's %d", len(got), len(want))
 		}
 		if err != nil {
 			failures = errors.Join(failures, fmt.Errorf("%s: %w", sql, err))
-			b.row("`"+sql+"`", duration(baseTime), "**failed**", duration(budget), verdict(false), size(memory))
+			b.Row("`"+sql+"`", report.Duration(baseTime), "**failed**", report.Duration(budget), report.Verdict(false), report.Size(memory))
 			continue
 		}
 		baseTotal, total, most = baseTotal+baseTime, total+took, max(most, memory)
-		b.row("`"+sql+"`", duration(baseTime), duration(took), duration(budget), verdict(took <= budget), size(memory))
+		b.Row("`"+sql+"`", report.Duration(baseTime), report.Duration(took), report.Duration(budget), report.Verdict(took <= budget), report.Size(memory))
 	}
-	b.row("All; the most memory, of 600 MB", duration(baseTotal), duration(total), "", verdict(most <= 600e6), size(most))
+	b.Row("All; the most memory, of 600 MB", report.Duration(baseTotal), report.Duration(total), "", report.Verdict(most <= 600e6), report.Size(most))
 	return failures
-}
-
-// timeText returns a statement's rows, sorted, and the median time of up to five
-// runs: as many as start within three seconds.
-func (s session) timeText(ctx context.Context, sql string) (lines []string, _ time.Duration, _ error) {
-	var times []time.Duration
-	for first := time.Now(); len(times) < 5 && time.Since(first) < 3*time.Second; {
-		start := time.Now()
-		rows, _ := s.Query(ctx, sql, pgx.QueryExecModeExec) // Err has the error
-		for lines = nil; rows.Next(); {
-			lines = append(lines, fmt.Sprintf("%q", rows.RawValues()))
-		}
-		if rows.Err() != nil {
-			return nil, 0, rows.Err()
-		}
-		times = append(times, time.Since(start))
-	}
-	slices.Sort(lines)
-	return lines, median(times), nil
-}
-
-// under calls f with a strategy forced.
-func (s session) under(ctx context.Context, strategy string, f func() error) error {
-	if err := s.exec(ctx, "SET slrq.strategy = '"+strategy+"'"); err != nil {
-		return err
-	}
-	return errors.Join(f(), s.exec(ctx, "RESET slrq.strategy"))
 }

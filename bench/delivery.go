@@ -8,6 +8,9 @@ import (
 	"math"
 	"time"
 
+	"github.com/pgslrq/pgslrq/bench/report"
+	"github.com/pgslrq/pgslrq/bench/rig"
+	"github.com/pgslrq/pgslrq/bench/workload"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
@@ -40,7 +43,7 @@ func record(id, size int) []byte {
 }
 
 // gather runs a search in a transaction of its own, on rows whose data is a record.
-func gather(ctx context.Context, client *slrq.Client, table string, s slrq.Search) (got tally, _ slrq.Stats, _ error) {
+func gather(ctx context.Context, client *slrq.Client, table string, s slrq.Search) (got workload.Tally, _ slrq.Stats, _ error) {
 	tx := client.Begin()
 	defer tx.Rollback()
 	rows, err := tx.Read(ctx, table, s)
@@ -48,8 +51,8 @@ func gather(ctx context.Context, client *slrq.Client, table string, s slrq.Searc
 		return got, slrq.Stats{}, err
 	}
 	defer rows.Close()
-	for (s.Limit == 0 || int64(got.rows) < s.Limit) && rows.Next() {
-		got.add(int64(binary.BigEndian.Uint64(rows.Data())))
+	for (s.Limit == 0 || int64(got.Rows) < s.Limit) && rows.Next() {
+		got.Add(int64(binary.BigEndian.Uint64(rows.Data())))
 	}
 	return got, rows.Stats(), rows.Err()
 }
@@ -57,21 +60,21 @@ func gather(ctx context.Context, client *slrq.Client, table string, s slrq.Searc
 // delivery times reads of the dashboard's kinds through the library, with no SQL, and
 // with all parties in this process.
 func (b *bench) delivery(ctx context.Context) error {
-	trades, rng := make([]trade, b.trades), seeded(3)
+	trades, rng := make([]trade, b.trades), workload.Seeded(3)
 	for i := range trades {
 		trades[i] = trade{int64(i), int64(500 + 90000*math.Pow(rng.Float64(), 3)), 100 * int64(1+400*math.Pow(rng.Float64(), 6))}
 	}
-	return b.inProcess(ctx, setup{bits: defaultBits}, func(d deployment) error {
+	return b.InProcess(ctx, rig.Setup{Bits: rig.DefaultBits}, func(d rig.Deployment) error {
 		start := time.Now()
-		err := fill(ctx, d.client, slrq.TableSpec{Name: "trades", RangeColumns: 3, Oblivious: b.oblivious}, len(trades), func(id int) slrq.Row {
+		err := fill(ctx, d.Client, slrq.TableSpec{Name: "trades", RangeColumns: 3, Oblivious: b.oblivious}, len(trades), func(id int) slrq.Row {
 			t := trades[id]
 			return slrq.Row{Keys: []slrq.Key{slrq.Int(t[0]), slrq.Int(t[1]), slrq.Int(t[2])}, Data: record(id, 42)}
 		})
 		if err != nil {
 			return err
 		}
-		b.text("%s rows of three range columns, loaded in %s.", number(len(trades)), duration(time.Since(start)))
-		tx := d.client.Begin()
+		b.Text("%s rows of three range columns, loaded in %s.", report.Number(len(trades)), report.Duration(time.Since(start)))
+		tx := d.Client.Begin()
 		top, _, err := tx.Edge(ctx, "trades", 1, true, 50)
 		if tx.Rollback(); err != nil {
 			return err
@@ -81,14 +84,14 @@ func (b *bench) delivery(ctx context.Context) error {
 		for i := range points {
 			points[i] = slrq.Box{slrq.Equal(slrq.Int(int64(30 * i))), {}, {}}
 		}
-		b.header("Read", "Strategy", "Rows", "Downloaded", "Time", "Processor time of all parties")
+		b.Header("Read", "Strategy", "Rows", "Downloaded", "Time", "Processor time of all parties")
 		return errors.Join(
 			b.deliver(ctx, d, trades, "All rows", slrq.Search{Boxes: []slrq.Box{make(slrq.Box, 3)}}, nil),
 			b.deliver(ctx, d, trades, "The first 1,000", slrq.Search{Boxes: []slrq.Box{make(slrq.Box, 3)}, Limit: 1000}, nil),
 			b.deliver(ctx, d, trades, "Two wide ranges", slrq.Search{Boxes: []slrq.Box{{{}, slrq.AtLeast(slrq.Int(10000)), slrq.AtMost(slrq.Int(5000))}}}, nil),
 			b.deliver(ctx, d, trades, "One value of one column", slrq.Search{Boxes: []slrq.Box{{slrq.Equal(slrq.Int(middle)), {}, {}}}}, nil),
 			b.deliver(ctx, d, trades, "The top edge of another", slrq.Search{Boxes: []slrq.Box{{{}, top, {}}}}, nil),
-			b.deliver(ctx, d, trades, number(len(points))+" values of one column", slrq.Search{Boxes: points}, func(t trade) bool {
+			b.deliver(ctx, d, trades, report.Number(len(points))+" values of one column", slrq.Search{Boxes: points}, func(t trade) bool {
 				return t[0]%30 == 0 && t[0]/30 < int64(len(points))
 			}))
 	})
@@ -96,31 +99,31 @@ func (b *bench) delivery(ctx context.Context) error {
 
 // deliver reports the median of a few runs of a search. If wanted is nil, its first box
 // says which rows are right.
-func (b *bench) deliver(ctx context.Context, d deployment, trades []trade, name string, s slrq.Search, wanted func(trade) bool) error {
+func (b *bench) deliver(ctx context.Context, d rig.Deployment, trades []trade, name string, s slrq.Search, wanted func(trade) bool) error {
 	if wanted == nil {
 		wanted = func(t trade) bool {
 			return s.Boxes[0].Contains([]slrq.Key{slrq.Int(t[0]), slrq.Int(t[1]), slrq.Int(t[2])})
 		}
 	}
-	var want tally
+	var want workload.Tally
 	for id, t := range trades {
 		if wanted(t) {
-			want.add(int64(id))
+			want.Add(int64(id))
 		}
 	}
 	var stats slrq.Stats
 	var used []time.Duration
-	took, err := medianTime(5, func(int) (err error) {
-		var got tally
-		before := processorTimeOf("self")
-		got, stats, err = gather(ctx, d.client, "trades", s)
-		if used = append(used, processorTimeOf("self")-before); err == nil && got != want && int64(got.rows) != s.Limit {
-			err = fmt.Errorf("%s: %d rows, which are not the %d wanted", name, got.rows, want.rows)
+	took, err := report.MedianTime(5, func(int) (err error) {
+		var got workload.Tally
+		before := rig.ProcessorTimeOf("self")
+		got, stats, err = gather(ctx, d.Client, "trades", s)
+		if used = append(used, rig.ProcessorTimeOf("self")-before); err == nil && got != want && int64(got.Rows) != s.Limit {
+			err = fmt.Errorf("%s: %d rows, which are not the %d wanted", name, got.Rows, want.Rows)
 		}
 		return err
 	})
 	if err == nil {
-		b.row(name, string(stats.Strategy), number(stats.Rows), size(bytesToProxy(stats)), duration(took), duration(median(used)))
+		b.Row(name, string(stats.Strategy), report.Number(stats.Rows), report.Size(rig.BytesToProxy(stats)), report.Duration(took), report.Duration(report.Median(used)))
 	}
 	return err
 }

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/pgslrq/pgslrq/bench/paper"
+	"github.com/pgslrq/pgslrq/bench/report"
+	"github.com/pgslrq/pgslrq/bench/rig"
 	"github.com/pgslrq/pgslrq/internal/crypto/paillier"
 	"github.com/pgslrq/pgslrq/internal/crypto/paillier/secret"
 )
@@ -16,12 +18,12 @@ var keySizes = []int{1024, 2048, 3072, 4096}
 // measureT times r^N mod N² with math/big, for r and N of 2048 bits. It takes the
 // least time, since a T that other work has stretched would loosen every target.
 func measureT() (time.Duration, error) {
-	key, err := paper.GenerateKey(defaultBits)
+	key, err := paper.GenerateKey(rig.DefaultBits)
 	if err != nil {
 		return 0, err
 	}
-	times, err := timeEach(21, func(int) error { key.Randomiser(); return nil })
-	return quantile(times, 0), err
+	times, err := report.TimeEach(21, func(int) error { key.Randomiser(); return nil })
+	return report.Quantile(times, 0), err
 }
 
 const kernelBatch = 32
@@ -49,21 +51,21 @@ func paillierOperations(bits int) ([]func(int) error, error) {
 // kernel times Paillier on one core, with no randomiser made ahead.
 func (b *bench) kernel(context.Context) error {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
-	b.header("Key bits", "Encrypt", "Decrypt", "Mask and re-randomise", "Pack one MBR")
+	b.Header("Key bits", "Encrypt", "Decrypt", "Mask and re-randomise", "Pack one MBR")
 	for _, bits := range keySizes {
 		operations, err := paillierOperations(bits)
 		if err != nil {
 			return err
 		}
-		cells := []string{number(bits)}
+		cells := []string{report.Number(bits)}
 		for _, operation := range operations {
-			d, err := medianTime(15, operation)
+			d, err := report.MedianTime(15, operation)
 			if err != nil {
 				return err
 			}
-			cells = append(cells, duration(d/kernelBatch))
+			cells = append(cells, report.Duration(d/kernelBatch))
 		}
-		b.row(cells...)
+		b.Row(cells...)
 	}
 	return b.kernelTargets()
 }
@@ -71,26 +73,26 @@ func (b *bench) kernel(context.Context) error {
 // kernelTargets times each batch right after a T of its own, so that a change in
 // the processor's speed affects both.
 func (b *bench) kernelTargets() error {
-	operations, err := paillierOperations(defaultBits)
+	operations, err := paillierOperations(rig.DefaultBits)
 	if err != nil {
 		return err
 	}
-	textbook, err := paper.GenerateKey(defaultBits)
+	textbook, err := paper.GenerateKey(rig.DefaultBits)
 	if err != nil {
 		return err
 	}
-	b.targetHeader()
+	b.TargetHeader()
 	for i, target := range []struct {
 		name string
 		perT float64
-	}{{"Encryption", forKernel(150, 25)}, {"Decryption", forKernel(70, 13)}} {
+	}{{"Encryption", report.ForKernel(150, 25)}, {"Decryption", report.ForKernel(70, 13)}} {
 		pair := []func(int) error{func(int) error { textbook.Randomiser(); return nil }, operations[i]}
-		times, err := timeEach(2*b.queries, func(j int) error { return pair[j%2](j) })
+		times, err := report.TimeEach(2*b.queries, func(j int) error { return pair[j%2](j) })
 		if err != nil {
 			return err
 		}
-		ratio := medianOf(slices.Collect(slices.Chunk(times, 2)), func(d []time.Duration) float64 { return float64(d[1]) / kernelBatch / float64(d[0]) })
-		b.target(target.name, multipleOfT(ratio), multipleOfT(1/target.perT), ratio <= 1/target.perT)
+		ratio := report.MedianOf(slices.Collect(slices.Chunk(times, 2)), func(d []time.Duration) float64 { return float64(d[1]) / kernelBatch / float64(d[0]) })
+		b.Target(target.name, report.MultipleOfT(ratio), report.MultipleOfT(1/target.perT), ratio <= 1/target.perT)
 	}
 	return nil
 }

@@ -8,27 +8,29 @@ import (
 	"strings"
 
 	"github.com/pgslrq/pgslrq/bench/estimator"
+	"github.com/pgslrq/pgslrq/bench/report"
+	"github.com/pgslrq/pgslrq/bench/workload"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
 // leakage reports how well each cloud guesses a bound, by each way to read or write.
 func (b *bench) leakage(ctx context.Context) error {
-	data := normal(b.rows)
+	data := workload.Normal(b.rows)
 	if b.csv != "" {
 		first, second, ok := strings.Cut(b.csvColumns, ",")
 		if !ok {
 			return errors.New("-columns takes two names, with a comma between")
 		}
 		var err error
-		if data, err = readDataset(b.csv, b.csv, first, second); err != nil {
+		if data, err = workload.ReadDataset(b.csv, b.csv, first, second); err != nil {
 			return err
 		}
 	}
-	points := make([][2]float64, len(data.points))
-	for i, p := range data.points {
+	points := make([][2]float64, len(data.Points))
+	for i, p := range data.Points {
 		points[i] = p
 	}
-	dir, err := b.newDir()
+	dir, err := b.NewDir()
 	if err != nil {
 		return err
 	}
@@ -38,8 +40,8 @@ func (b *bench) leakage(ctx context.Context) error {
 	}
 	defer lab.Close()
 
-	b.text("%s, %s rows. The median error in percentiles, and in the column's unit. Bold is better than blind guessing.", data.name, number(len(points)))
-	b.header("Way", "Operation", "Guesses", "Blind", "DSP", "DAP")
+	b.Text("%s, %s rows. The median error in percentiles, and in the column's unit. Bold is better than blind guessing.", data.Name, report.Number(len(points)))
+	b.Header("Way", "Operation", "Guesses", "Blind", "DSP", "DAP")
 	reads, insert := []estimator.Kind{estimator.AtLeast, estimator.Equal}, []estimator.Kind{estimator.Insert}
 	for _, way := range []struct {
 		name  string
@@ -51,6 +53,9 @@ func (b *bench) leakage(ctx context.Context) error {
 		{"`auto`", estimator.Trial{Strategy: slrq.Auto}, reads},
 		{"`scan`", estimator.Trial{Strategy: slrq.ByScan}, reads},
 		{"a write", estimator.Trial{}, insert},
+		{"oblivious", estimator.Trial{Oblivious: true}, reads},
+		{"oblivious, within a size class", estimator.Trial{Oblivious: true, OneClass: true}, reads},
+		{"oblivious, a write", estimator.Trial{Oblivious: true}, insert},
 	} {
 		for _, way.trial.Kind = range way.kinds {
 			if !b.only.MatchString(way.name) {
@@ -60,14 +65,14 @@ func (b *bench) leakage(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
-			b.row(way.name, "`"+string(way.trial.Kind)+"`", number(r.Operations), guessError(r.Blind), guessError(r.DSP), guessError(r.DAP))
+			b.Row(way.name, "`"+string(way.trial.Kind)+"`", report.Number(r.Operations), guessError(r.Blind), guessError(r.DSP), guessError(r.DAP))
 		}
 	}
 	return nil
 }
 
 func guessError(e estimator.Error) string {
-	text := fmt.Sprintf("%.1f (%s)", e.Percentiles, number(math.Round(e.Value*1e6)/1e6))
+	text := fmt.Sprintf("%.1f (%s)", e.Percentiles, report.Number(math.Round(e.Value*1e6)/1e6))
 	if e.Informed {
 		return "**" + text + "**"
 	}

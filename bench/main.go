@@ -25,6 +25,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/pgslrq/pgslrq/bench/report"
+	"github.com/pgslrq/pgslrq/bench/rig"
 	"github.com/pgslrq/pgslrq/internal/crypto/mont"
 )
 
@@ -49,15 +51,13 @@ var (
 // A bench is one run.
 type bench struct {
 	scale
-	report
+	report.Report
+	rig.Rig
 	dataDir         string
-	workDir         string
 	keepDir         string         // where the dashboard's deployment outlasts the run
 	only            *regexp.Regexp // the dashboard's statements, or leakage's ways, to run
 	csv, csvColumns string         // leakage's data
 	oblivious       bool           // the dashboard's table is
-	program         string         // the pgslrq command, once it is built
-	t               time.Duration  // T, measured before the current section
 }
 
 type section struct {
@@ -98,7 +98,7 @@ func main() {
 }
 
 func run(ctx context.Context, args []string, out io.Writer) error {
-	b := &bench{scale: quick, report: report{out: out}, only: regexp.MustCompile("")}
+	b := &bench{scale: quick, Report: report.Report{Out: out}, only: regexp.MustCompile("")}
 	flags := flag.NewFlagSet("bench", flag.ContinueOnError)
 	isFull := flags.Bool("full", false, "run the full form")
 	rows := flags.Int("rows", 0, "rows of the small table, in place of 20,000")
@@ -112,7 +112,7 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 	flags.StringVar(&b.csvColumns, "columns", "price,volume", "its two numeric range `columns`; bounds are on the first")
 	profile := flags.String("cpuprofile", "", "write a CPU profile of this process to `file`")
 	flags.StringVar(&b.dataDir, "data", "", "`folder` with zipcodes.csv and ticks.csv (default: synthetic data only)")
-	flags.StringVar(&b.plotDir, "out", "", "`folder` for the plots (default: none are drawn)")
+	flags.StringVar(&b.PlotDir, "out", "", "`folder` for the plots (default: none are drawn)")
 	if err := flags.Parse(args); err != nil {
 		return err
 	}
@@ -164,21 +164,21 @@ func choose(names []string) ([]section, error) {
 }
 
 func (b *bench) run(ctx context.Context, chosen []section) (err error) {
-	if b.workDir, err = os.MkdirTemp("", "pgslrq-bench"); err != nil {
+	if b.WorkDir, err = os.MkdirTemp("", "pgslrq-bench"); err != nil {
 		return err
 	}
-	defer os.RemoveAll(b.workDir)
+	defer os.RemoveAll(b.WorkDir)
 	// Under root, PostgreSQL and PgBouncer run as another user.
-	if err := os.Chmod(b.workDir, 0o755); err != nil {
+	if err := os.Chmod(b.WorkDir, 0o755); err != nil {
 		return err
 	}
-	b.text("%s, %d cores, %s/%s, %s, Paillier kernel: %s.", processor(), runtime.NumCPU(), runtime.GOOS, runtime.GOARCH, runtime.Version(), mont.Kernel())
+	b.Text("%s, %d cores, %s/%s, %s, Paillier kernel: %s.", processor(), runtime.NumCPU(), runtime.GOOS, runtime.GOARCH, runtime.Version(), mont.Kernel())
 	for _, s := range chosen {
-		if b.t, err = measureT(); err != nil {
+		if b.T, err = measureT(); err != nil {
 			return err
 		}
 		start := time.Now()
-		b.text("## %s", s.name)
+		b.Text("## %s", s.name)
 		if err := s.run(b, ctx); err != nil {
 			return fmt.Errorf("%s: %w", s.name, err)
 		}
@@ -187,28 +187,14 @@ func (b *bench) run(ctx context.Context, chosen []section) (err error) {
 		if err != nil {
 			return err
 		}
-		b.text("T was %s before this section and %s after. It took %s.", duration(b.t), duration(after), took)
+		b.Text("T was %s before this section and %s after. It took %s.", report.Duration(b.T), report.Duration(after), took)
 	}
 	return nil
 }
 
 func processor() string {
-	if name, err := procField("/proc/cpuinfo", "model name"); err == nil {
+	if name, err := rig.ProcField("/proc/cpuinfo", "model name"); err == nil {
 		return name
 	}
 	return "Unknown processor"
-}
-
-// procField returns a value from one of Linux's files of "name: value" lines.
-func procField(path, name string) (string, error) {
-	text, err := os.ReadFile(path)
-	if err != nil {
-		return "", err
-	}
-	for line := range strings.Lines(string(text)) {
-		if key, value, _ := strings.Cut(line, ":"); strings.TrimSpace(key) == name {
-			return strings.TrimSpace(value), nil
-		}
-	}
-	return "", fmt.Errorf("%s has no %s", path, name)
 }

@@ -11,6 +11,9 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/pgslrq/pgslrq/bench/report"
+	"github.com/pgslrq/pgslrq/bench/rig"
+	"github.com/pgslrq/pgslrq/bench/workload"
 	"github.com/pgslrq/pgslrq/internal/sql/engine"
 	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 )
@@ -28,25 +31,25 @@ func (b *bench) relay(ctx context.Context) error {
 		return err
 	}
 	pgbench := filepath.Join(bin, "pgbench")
-	if _, err := output(ctx, pgbench, "-i", "-q", server.URL); err != nil {
+	if _, err := rig.Output(ctx, pgbench, "-i", "-q", server.URL); err != nil {
 		return err
 	}
 	bouncer, bouncerURL, err := b.startPgBouncer(ctx, server.URL)
 	if err != nil {
 		return err
 	}
-	defer bouncer.stop()
+	defer bouncer.Stop()
 
-	return b.apart(ctx, func(c *cluster) error {
+	return b.Apart(ctx, func(c *rig.Cluster) error {
 		// With an encrypted table there, the proxy must look at each statement.
-		if _, err := c.load(ctx, uniform(100).points, ""); err != nil {
+		if _, err := c.Load(ctx, workload.Uniform(100).Points, ""); err != nil {
 			return err
 		}
-		b.header("pgbench mode", "PostgreSQL", "PgBouncer", "Proxy", "Proxy over PgBouncer", "At least half")
+		b.Header("pgbench mode", "PostgreSQL", "PgBouncer", "Proxy", "Proxy over PgBouncer", "At least half")
 		for _, mode := range []string{"simple", "extended", "prepared"} {
 			var rates [3]float64
-			for i, address := range []string{server.URL, bouncerURL, c.dsn + "?sslmode=disable"} {
-				out, err := output(ctx, pgbench, "-n", "-S", "-c4", "-M", mode, "-T", strconv.Itoa(int(b.pgbench.Seconds())), address)
+			for i, address := range []string{server.URL, bouncerURL, c.DSN + "?sslmode=disable"} {
+				out, err := rig.Output(ctx, pgbench, "-n", "-S", "-c4", "-M", mode, "-T", strconv.Itoa(int(b.pgbench.Seconds())), address)
 				if err != nil {
 					return err
 				}
@@ -56,14 +59,14 @@ func (b *bench) relay(ctx context.Context) error {
 				}
 			}
 			ratio := rates[2] / rates[1]
-			b.row(mode, number(rates[0]), number(rates[1]), number(rates[2]), number(ratio), verdict(ratio >= 0.5))
+			b.Row(mode, report.Number(rates[0]), report.Number(rates[1]), report.Number(rates[2]), report.Number(ratio), report.Verdict(ratio >= 0.5))
 		}
 		return nil
 	}, "--engine", server.URL)
 }
 
 // startPgBouncer puts it, in session mode, in front of the server at serverURL.
-func (b *bench) startPgBouncer(ctx context.Context, serverURL string) (*process, string, error) {
+func (b *bench) startPgBouncer(ctx context.Context, serverURL string) (*rig.Process, string, error) {
 	program, err := exec.LookPath("pgbouncer")
 	if err != nil {
 		if program, err = exec.LookPath("/usr/sbin/pgbouncer"); err != nil {
@@ -74,13 +77,13 @@ func (b *bench) startPgBouncer(ctx context.Context, serverURL string) (*process,
 	if err != nil {
 		return nil, "", err
 	}
-	address, err := freeAddress()
+	address, err := rig.FreeAddress()
 	if err != nil {
 		return nil, "", err
 	}
 	host, port, _ := net.SplitHostPort(address)
 	password, _ := u.User.Password()
-	users, config := filepath.Join(b.workDir, "pgbouncer.users"), filepath.Join(b.workDir, "pgbouncer.ini")
+	users, config := filepath.Join(b.WorkDir, "pgbouncer.users"), filepath.Join(b.WorkDir, "pgbouncer.ini")
 	for path, text := range map[string]string{
 		users: fmt.Sprintf("%q %q\n", u.User.Username(), password),
 		config: fmt.Sprintf("[databases]\n* = host=%s port=%s\n[pgbouncer]\nlisten_addr = %s\nlisten_port = %s\n"+
@@ -95,8 +98,8 @@ func (b *bench) startPgBouncer(ctx context.Context, serverURL string) (*process,
 		args = append(args, "-u", "nobody")
 	}
 	u.Host = address
-	p, err := startProcess(ctx, func() error {
-		s, err := connect(ctx, u.String())
+	p, err := rig.StartProcess(ctx, func() error {
+		s, err := rig.Connect(ctx, u.String())
 		if err != nil {
 			return err
 		}

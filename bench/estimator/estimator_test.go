@@ -25,9 +25,10 @@ func TestItFindsLeaksAndNoOthers(t *testing.T) {
 		{Trial{Kind: AtLeast, Strategy: slrq.ByFetch}, true},
 		{Trial{Kind: AtLeast, Strategy: slrq.ByScan}, false},
 		{Trial{Kind: Insert}, true},
+		{Trial{Kind: Equal, Oblivious: true, OneClass: true}, false},
 	} {
 		r, err := lab.Run(t.Context(), c.Trial, 50)
-		if err != nil || r.DSP.Informed != c.dsp || r.DAP.Informed || c.dsp && r.DSP.Percentiles > 5 || r.Blind.Percentiles < 15 {
+		if err != nil || c.dsp && (!r.DSP.Informed || r.DSP.Percentiles > 5) || !c.dsp && r.DSP.Percentiles < 8 || r.DAP.Percentiles < 8 {
 			t.Errorf("%+v: got %+v, %v", c.Trial, r, err)
 		}
 	}

@@ -1,4 +1,4 @@
-package main
+package rig
 
 import (
 	"context"
@@ -12,48 +12,48 @@ import (
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
-const defaultBits = 2048
+const DefaultBits = 2048
 
-// A setup says how to run all parties in this process. The links may be nil.
-type setup struct {
-	bits                 int
-	cloudLink, proxyLink *link.Link
+// A Setup says how to run all parties in this process. The links may be nil.
+type Setup struct {
+	Bits                 int
+	CloudLink, ProxyLink *link.Link
 }
 
 func listenOnLoopback() (net.Listener, error) { return net.Listen("tcp", "127.0.0.1:0") }
 
-// inProcess starts a deployment, as pgslrq up does, calls use, and removes it.
-func (b *bench) inProcess(ctx context.Context, s setup, use func(deployment) error) (err error) {
-	dir, err := b.newDir()
+// InProcess starts a deployment, as pgslrq up does, calls use, and removes it.
+func (r *Rig) InProcess(ctx context.Context, s Setup, use func(Deployment) error) (err error) {
+	dir, err := r.NewDir()
 	if err != nil {
 		return err
 	}
 	defer os.RemoveAll(dir)
 	cfg := stack.Config{Dir: dir, Listen: listenOnLoopback, NewKeys: s.newKeys}
-	if s.cloudLink != nil {
-		cfg.DSPDialer = s.cloudLink.Dial
+	if s.CloudLink != nil {
+		cfg.DSPDialer = s.CloudLink.Dial
 	}
-	if s.proxyLink != nil {
-		cfg.ProxyDialer = s.proxyLink.Dial
+	if s.ProxyLink != nil {
+		cfg.ProxyDialer = s.ProxyLink.Dial
 	}
 	running, err := stack.Start(ctx, cfg)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, running.Shutdown(ctx)) }()
-	sql, err := connect(ctx, running.DSN)
+	sql, err := Connect(ctx, running.DSN)
 	if err != nil {
 		return err
 	}
 	defer sql.Close(ctx)
-	return use(deployment{sql, running.Client})
+	return use(Deployment{sql, running.Client})
 }
 
-func (s setup) newKeys() (keys *slrq.Keys, secret bundle.Secret, err error) {
-	if s.bits < defaultBits {
+func (s Setup) newKeys() (keys *slrq.Keys, secret bundle.Secret, err error) {
+	if s.Bits < DefaultBits {
 		keys, secret.Key, err = slrq.GenerateInsecureKeys()
 	} else {
-		keys, secret.Key, err = slrq.GenerateKeys(s.bits)
+		keys, secret.Key, err = slrq.GenerateKeys(s.Bits)
 	}
 	if err == nil {
 		secret.ID = keys.ID()
@@ -61,8 +61,8 @@ func (s setup) newKeys() (keys *slrq.Keys, secret bundle.Secret, err error) {
 	return keys, secret, err
 }
 
-func (b *bench) newDir() (string, error) {
-	dir, err := os.MkdirTemp(b.workDir, "")
+func (r *Rig) NewDir() (string, error) {
+	dir, err := os.MkdirTemp(r.WorkDir, "")
 	if err != nil {
 		return "", err
 	}

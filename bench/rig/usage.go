@@ -1,4 +1,4 @@
-package main
+package rig
 
 // What a cluster's processes use, from Linux's /proc.
 
@@ -12,8 +12,8 @@ import (
 )
 
 // pids returns the parties' processes and all below them, which include the engine's.
-func (c *cluster) pids() (pids []string) {
-	for _, p := range c.processes {
+func (c *Cluster) pids() (pids []string) {
+	for _, p := range c.Processes {
 		pids = append(pids, strconv.Itoa(p.cmd.Process.Pid))
 	}
 	for i := 0; i < len(pids); i++ {
@@ -27,7 +27,7 @@ func (c *cluster) pids() (pids []string) {
 }
 
 func memoryField(pid, name string) (int64, error) {
-	field, err := procField("/proc/"+pid+"/status", name)
+	field, err := ProcField("/proc/"+pid+"/status", name)
 	if err != nil {
 		return 0, err
 	}
@@ -36,11 +36,11 @@ func memoryField(pid, name string) (int64, error) {
 	return 1024 * kilobytes, err
 }
 
-// watchMemory samples the anonymous memory of all parties and the engine, until its
+// WatchMemory samples the anonymous memory of all parties and the engine, until its
 // result is called for the greatest sum.
-func (c *cluster) watchMemory() (peak func() int64) { return watch(c.pids) }
+func (c *Cluster) WatchMemory() (peak func() int64) { return Watch(c.pids) }
 
-func watch(pids func() []string) (peak func() int64) {
+func Watch(pids func() []string) (peak func() int64) {
 	stop, result := make(chan struct{}), make(chan int64)
 	go func() {
 		var most int64
@@ -62,10 +62,10 @@ func watch(pids func() []string) (peak func() int64) {
 	return func() int64 { close(stop); return <-result }
 }
 
-// processorTime returns how long the parties, the engine and this process have run.
-func (c *cluster) processorTime() time.Duration { return processorTimeOf(append(c.pids(), "self")...) }
+// ProcessorTime returns how long the parties, the engine and this process have run.
+func (c *Cluster) ProcessorTime() time.Duration { return ProcessorTimeOf(append(c.pids(), "self")...) }
 
-func processorTimeOf(pids ...string) (total time.Duration) {
+func ProcessorTimeOf(pids ...string) (total time.Duration) {
 	const tick = 10 * time.Millisecond
 	for _, pid := range pids {
 		stat, _ := os.ReadFile("/proc/" + pid + "/stat") // a process may have ended
@@ -77,4 +77,18 @@ func processorTimeOf(pids ...string) (total time.Duration) {
 		}
 	}
 	return total
+}
+
+// ProcField returns a value from one of Linux's files of "name: value" lines.
+func ProcField(path, name string) (string, error) {
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return "", err
+	}
+	for line := range strings.Lines(string(text)) {
+		if key, value, _ := strings.Cut(line, ":"); strings.TrimSpace(key) == name {
+			return strings.TrimSpace(value), nil
+		}
+	}
+	return "", fmt.Errorf("%s has no %s", path, name)
 }
