@@ -13,7 +13,7 @@ import (
 // apart, and one that runs them together and the baselines beside them.
 func TestSections(t *testing.T) {
 	var out strings.Builder
-	b := &bench{scale: scale{rows: 1000, largeRows: 2000, trades: 3000, queries: 3}, Report: report.Report{Out: &out}, only: regexp.MustCompile("")}
+	b := &bench{scale: scale{rows: 1000, largeRows: 2000, trades: 3000, queries: 3}, Report: report.Report{Out: &out}, only: regexp.MustCompile("count")}
 	chosen, err := choose([]string{"dashboard", "alternatives"})
 	if err != nil {
 		t.Fatal(err)

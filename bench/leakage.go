@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"path/filepath"
 	"strings"
 
 	"github.com/pgslrq/pgslrq/bench/estimator"
@@ -22,7 +23,7 @@ func (b *bench) leakage(ctx context.Context) error {
 			return errors.New("-columns takes two names, with a comma between")
 		}
 		var err error
-		if data, err = workload.ReadDataset(b.csv, b.csv, first, second); err != nil {
+		if data, err = workload.ReadDataset(filepath.Base(b.csv), b.csv, first, second); err != nil {
 			return err
 		}
 	}

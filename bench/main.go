@@ -54,6 +54,7 @@ type bench struct {
 	report.Report
 	rig.Rig
 	dataDir         string
+	docsDir         string         // the pages that get the figures
 	keepDir         string         // where the dashboard's deployment outlasts the run
 	only            *regexp.Regexp // the dashboard's statements, or leakage's ways, to run
 	csv, csvColumns string         // leakage's data
@@ -110,6 +111,7 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 	flags.StringVar(&b.keepDir, "keep", "", "keep the dashboard's deployment in `folder`, and load it only if it is not there")
 	flags.StringVar(&b.csv, "csv", "", "a CSV `file` for leakage (default: generated data)")
 	flags.StringVar(&b.csvColumns, "columns", "price,volume", "its two numeric range `columns`; bounds are on the first")
+	flags.StringVar(&b.docsDir, "docs", "", "put the figures in the marked places of the pages in `folder`")
 	profile := flags.String("cpuprofile", "", "write a CPU profile of this process to `file`")
 	flags.StringVar(&b.dataDir, "data", "", "`folder` with zipcodes.csv and ticks.csv (default: synthetic data only)")
 	flags.StringVar(&b.PlotDir, "out", "", "`folder` for the plots (default: none are drawn)")
@@ -179,7 +181,11 @@ func (b *bench) run(ctx context.Context, chosen []section) (err error) {
 		}
 		start := time.Now()
 		b.Text("## %s", s.name)
-		if err := s.run(b, ctx); err != nil {
+		var figures strings.Builder
+		out := b.Out
+		b.Out = io.MultiWriter(out, &figures)
+		err := s.run(b, ctx)
+		if b.Out = out; err != nil {
 			return fmt.Errorf("%s: %w", s.name, err)
 		}
 		took := time.Since(start).Round(time.Second)
@@ -188,6 +194,11 @@ func (b *bench) run(ctx context.Context, chosen []section) (err error) {
 			return err
 		}
 		b.Text("T was %s before this section and %s after. It took %s.", report.Duration(b.T), report.Duration(after), took)
+		if b.docsDir != "" {
+			if err := report.Publish(b.docsDir, s.name, figures.String()+"\nT was "+report.Duration(b.T)+"."); err != nil {
+				return err
+			}
+		}
 	}
 	return nil
 }
