@@ -177,7 +177,7 @@ func (a *Answerer) explainSearches(ctx context.Context, q *query, analyze bool) 
 		}
 	}
 	if analyze {
-		q.Alone, q.internal = false, true
+		q.Alone, q.internal = q.Alone && p.Target() == nil, true
 		portal, began, returned := a.openPlan(q), time.Now(), 0
 		_, err := portal.runner.run(ctx, 0, func([]byte) error { returned++; return nil })
 		if a.Release(portal); err != nil {
@@ -198,6 +198,10 @@ func (a *Answerer) explainSearches(ctx context.Context, q *query, analyze bool) 
 		}
 		if boxes := x.Text(); len(boxes) > 0 {
 			facts = append(facts, fact{"Box", boxes})
+		}
+		for _, end := range x.Ends {
+			side := map[bool]string{true: "top", false: "bottom"}[end.Top]
+			facts = append(facts, fact{"Widened From", []string{fmt.Sprintf("the %s of %s, until it has %d rows", side, x.Table.Columns[x.Layout.Keys[end.Key].Column].Name, end.Rows)}})
 		}
 		if len(measured) > 0 {
 			facts = slices.Concat(facts, []fact{{"Reads", len(measured)}}, statsFacts(stats))

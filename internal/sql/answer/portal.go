@@ -190,7 +190,7 @@ func (a *Answerer) Open(ctx context.Context, cmd *Command) (*Portal, error) {
 	case stmt.Kind == statement.AlterRole:
 		do = a.alterRole
 	case stmt.Kind == statement.Unparsed, stmt.Node.GetDoStmt() != nil:
-		return a.openUnseen(cmd)
+		return a.openUnseen(ctx, cmd)
 	case stmt.Kind == statement.Alter, stmt.Kind == statement.AlterType, stmt.Kind == statement.Drop, stmt.Kind == statement.Reindex,
 		stmt.Kind != statement.Empty && a.Statements.MayTouch(stmt):
 		do = func(ctx context.Context, cmd *Command) (string, error) { return a.DDL.Run(ctx, cmd.forDDL()) }

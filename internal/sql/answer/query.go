@@ -1,6 +1,7 @@
 package answer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math/rand/v2"
@@ -15,7 +16,6 @@ import (
 	"github.com/pgslrq/pgslrq/internal/sql/schema"
 	"github.com/pgslrq/pgslrq/internal/sql/statement"
 	"github.com/pgslrq/pgslrq/internal/sql/supply"
-	"github.com/pgslrq/pgslrq/internal/sql/txn"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
@@ -24,6 +24,8 @@ type query struct {
 	*Command
 	plan  *plan.Plan
 	ticks int // when it was planned
+	// version is set once it runs, or beforehand if it is a part of another query.
+	version *supply.Version
 }
 
 // plan returns nil if no encrypted table is involved.
@@ -41,7 +43,7 @@ func (a *Answerer) plan(ctx context.Context, cmd *Command) (*query, error) {
 	if p == nil || err != nil {
 		return nil, err
 	}
-	return &query{cmd.with(req), p, a.Ticks}, nil
+	return &query{Command: cmd.with(req), plan: p, ticks: a.Ticks}, nil
 }
 
 func (a *Answerer) openQuery(ctx context.Context, cmd *Command) (*Portal, error) {
@@ -75,23 +77,30 @@ func (a *Answerer) inBatches(p *plan.Plan) bool {
 // recheck is for a plan's first rows.
 func (a *Answerer) recheck(q *query) error { return a.Planner.Recheck(q.plan, a.Ticks <= q.ticks+1) }
 
-// gather starts a query's statement, and finds its rows.
-func (a *Answerer) gather(ctx context.Context, q *query) (*txn.Transaction, *supply.Version, *supply.Supplied, error) {
-	p := q.plan
-	locks := slices.ContainsFunc(p.Searches, func(x *plan.Search) bool { return x.Use.Locked })
-	if locks {
-		if err := p.Env.Writable("SELECT FOR UPDATE"); err != nil {
-			return nil, nil, nil, err
-		}
+// begin gives a query its version.
+func (a *Answerer) begin(q *query) (err error) {
+	if q.version == nil {
+		_, q.version, err = a.Tx.Statement(q.plan.Env, q.plan.Target() != nil)
 	}
-	tx, version, err := a.Tx.Statement(p.Env, p.Target() != nil)
-	if err != nil {
-		return nil, nil, nil, err
-	}
-	for _, x := range p.Searches {
+	for _, x := range q.plan.Searches {
 		a.Tx.Reading(x.Table)
 	}
-	rows, err := a.Supplier.Gather(ctx, p, version, q.Trace, func(t *schema.Table, rows []slrq.Row) error {
+	return err
+}
+
+// gather finds a query's rows. It returns the query that they are for.
+func (a *Answerer) gather(ctx context.Context, q *query) (_ *query, rows *supply.Supplied, err error) {
+	if slices.ContainsFunc(q.plan.Searches, func(x *plan.Search) bool { return x.Use.Locked }) {
+		err = q.plan.Env.Writable("SELECT FOR UPDATE")
+	}
+	if err = cmp.Or(err, a.begin(q)); err == nil {
+		q, err = a.needFewer(ctx, q)
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	rows, err = a.Supplier.Gather(ctx, q.plan, q.version, q.Trace, func(t *schema.Table, rows []slrq.Row) error {
+		tx := a.Tx.Begin()
 		tx.Locks(t)
 		return tx.Lock(ctx, t.StoredName(), rows...)
 	})
@@ -99,29 +108,28 @@ func (a *Answerer) gather(ctx context.Context, q *query) (*txn.Transaction, *sup
 		err = a.recheck(q)
 	}
 	if err != nil {
-		version.Withdraw()
+		q.version.Withdraw()
 	}
-	return tx, version, rows, err
+	return q, rows, err
 }
 
 // A whole query runs once, over all its rows, in a portal of the engine's.
 type whole struct {
 	a *Answerer
 	*query
-	portal  string
-	version *supply.Version
-	text    lex.Text
+	portal string
+	text   lex.Text // set once it has been bound
 }
 
 func (w *whole) run(ctx context.Context, limit int, out link.RowFunc) (string, error) {
 	a, engine := w.a, w.a.Engine
 	r := &link.Reply{OnRow: out, OnNotice: engine.Client().Write}
-	if w.version == nil {
-		_, version, rows, err := a.gather(ctx, w.query)
+	if w.text.SQL == "" {
+		q, rows, err := a.gather(ctx, w.query)
 		if err != nil {
 			return "", err
 		}
-		w.version, w.text = version, rows.Query.Rewritten
+		w.query, w.text = q, rows.Query.Rewritten
 		a.Tx.Keep(w.portal, false)
 		engine.Link.Bind(r, w.portal, rows.Call)
 	} else if err := a.Tx.Resume(w.portal); err != nil {
@@ -184,17 +192,17 @@ func (a *Answerer) write(ctx context.Context, q *query, out link.RowFunc) (strin
 	if err := q.plan.Env.Writable(q.Stmt.Verb()); err != nil {
 		return "", err
 	}
-	tx, version, rows, err := a.gather(ctx, q)
+	q, rows, err := a.gather(ctx, q)
 	if err != nil {
 		return "", err
 	}
-	defer version.Withdraw()
-	view, err := version.View()
+	defer q.version.Withdraw()
+	view, err := q.version.View()
 	if err == nil {
 		err = q.plan.Target().Confirm(ctx, view)
 	}
 	if err != nil {
 		return "", err
 	}
-	return a.Writes.Run(ctx, tx, view, q.plan, rows, q.Trace, out)
+	return a.Writes.Run(ctx, a.Tx.Begin(), view, q.plan, rows, q.Trace, out)
 }

@@ -141,10 +141,11 @@ func (st *streamed) start(ctx context.Context) (err error) {
 	}
 	stub := p.Stubs[x.Relation]
 	st.batch, st.batchRows = stub.NewBatch(), min(min(st.left, firstBatchRows)+min(st.skip, firstBatchRows), firstBatchRows)
-	_, version, _ := a.Tx.Statement(p.Env, false)
-	a.Tx.Reading(x.Table)
+	if err := a.begin(st.query); err != nil {
+		return err
+	}
 	a.Tx.Keep(st.portal, false)
-	view, err := version.View()
+	view, err := st.version.View()
 	if err == nil {
 		err = stub.Confirm(ctx, view)
 	}

@@ -49,9 +49,12 @@ func (a *Answerer) alterRole(_ context.Context, cmd *Command) (string, error) {
 }
 
 // openUnseen leaves code that the proxy cannot read to the engine, unless a guard would not serve it.
-func (a *Answerer) openUnseen(cmd *Command) (*Portal, error) {
+func (a *Answerer) openUnseen(ctx context.Context, cmd *Command) (*Portal, error) {
 	watched := a.Stubs.Catalog.Watched()
 	if feature := prepared.Unguarded(watched, cmd.Stmt.Tokens); feature != "" {
+		if err := a.Stubs.Catalog.CheckSyntax(ctx, cmd.SQL); err != nil {
+			return nil, err
+		}
 		return nil, pgerr.Unsupported(feature+", in a DO block or in syntax newer than PostgreSQL 16's,", "Put it in a plain statement of its own.")
 	}
 	if prepared.MentionsTable(watched, cmd.SQL) && a.Engine.Link.State().Status != link.FailedBlock {

@@ -261,8 +261,20 @@ func (c *change) rewrite(ctx context.Context, tx *txn.Transaction, version *supp
 	if err == nil {
 		err = w.Finish(ctx)
 	}
-	if e, ok := errors.AsType[*pgerr.Error](err); ok && e.Code == pgerr.UniqueViolation {
+	return ofOldRows(err)
+}
+
+// ofOldRows words a violation as PostgreSQL does when it is the constraint that is new.
+func ofOldRows(err error) error {
+	e, ok := errors.AsType[*pgerr.Error](err)
+	switch {
+	case !ok || e.TableName == "":
+	case e.Code == pgerr.UniqueViolation:
 		e.Message, e.Detail = fmt.Sprintf("could not create unique index %q", e.ConstraintName), strings.Replace(e.Detail, "already exists", "is duplicated", 1)
+	case e.Code == pgerr.CheckViolation:
+		e.Message = fmt.Sprintf("check constraint %q of relation %q is violated by some row", e.ConstraintName, e.TableName)
+	case e.Code == pgerr.NotNullViolation:
+		e.Message = fmt.Sprintf("column %q of relation %q contains null values", e.ColumnName, e.TableName)
 	}
 	return err
 }

@@ -81,7 +81,7 @@ type Evaluator func(sql string) ([]sqltype.Value, error)
 type judge struct {
 	env *stubs.Environment
 	// A filter does not show the collation that it compares under.
-	otherCollation, nondeterministic bool
+	otherCollation, nondeterministic, askedCollations bool
 }
 
 // rereads reports whether printed SQL means the same when the engine is given it.
@@ -108,6 +108,8 @@ func (j *judge) orders(c *comparison) bool {
 	switch {
 	case !sqltype.IsText(c.column.TypeOID):
 		return true
+	case !j.askedCollations:
+		return false
 	case c.op == "=":
 		return !j.otherCollation || !j.nondeterministic
 	}
@@ -142,7 +144,9 @@ func (j *judge) evaluate(comparisons []*comparison, eval Evaluator) error {
 			values[sql] = row[i]
 		}
 	}
-	j.readCollations(values[collationsQuery])
+	if value, asked := values[collationsQuery]; asked {
+		j.readCollations(value)
+	}
 	for _, c := range comparisons {
 		if j.orders(c) {
 			c.operand.Zone = zoneReach(j.env.Parsing[0])
@@ -156,7 +160,7 @@ func (j *judge) evaluate(comparisons []*comparison, eval Evaluator) error {
 func (j *judge) readCollations(v sqltype.Value) {
 	facts, _ := sqltype.Elements(v.Data)
 	isFalse := func(i int) bool { return len(facts) == 2 && bytes.Equal(facts[i].Data, []byte{0}) }
-	j.otherCollation, j.nondeterministic = j.otherCollation || !isFalse(0), !isFalse(1)
+	j.otherCollation, j.nondeterministic, j.askedCollations = j.otherCollation || !isFalse(0), !isFalse(1), true
 }
 
 // against returns where the comparison may hold, given its bound's value.

@@ -21,7 +21,13 @@ type Search struct {
 	// Reason is set if the plan could not be used.
 	Reason string
 
+	// Ends, if there are any, say which few of the rows in Boxes are enough.
+	Ends []End
+	// Check, if set, is a condition that fails the statement unless Boxes still hold.
+	Check string
+
 	labels labels
+	scans  []scan
 }
 
 // All reports whether every row is needed.
@@ -47,6 +53,7 @@ func (t *tree) narrow(q *splice.Query, env *stubs.Environment, eval Evaluator) (
 	// A view that was not written out may name a collation too.
 	j.otherCollation = j.otherCollation || len(q.Unseen) > 0
 
+	t.judge = j
 	searches, filters := make([]*Search, len(q.Tables)), make([][]*filter, len(q.Tables))
 	var comparisons []*comparison
 	for i, table := range q.Tables {
@@ -60,6 +67,7 @@ func (t *tree) narrow(q *splice.Query, env *stubs.Environment, eval Evaluator) (
 		s.Unseen = len(scans) == 0 && !table.Locked && (q.Write == nil || q.Write.Old != i)
 		for _, n := range scans {
 			f := readFilter(n.condition(), n.Alias, table, s.labels)
+			s.scans = append(s.scans, scan{node: n})
 			filters[i], comparisons = append(filters[i], f), append(comparisons, f.comparisons...)
 		}
 	}
@@ -67,8 +75,9 @@ func (t *tree) narrow(q *splice.Query, env *stubs.Environment, eval Evaluator) (
 		return nil, err
 	}
 	for i, s := range searches {
-		for _, f := range filters[i] {
-			s.Boxes = append(s.Boxes, f.region()...)
+		for n, f := range filters[i] {
+			s.scans[n].boxes = f.region()
+			s.Boxes = append(s.Boxes, s.scans[n].boxes...)
 		}
 		s.Boxes = region.Reduce(s.Boxes, region.MaxBoxes)
 	}

@@ -24,6 +24,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/sql/statement"
 	"github.com/pgslrq/pgslrq/internal/sql/stubs"
 	"github.com/pgslrq/pgslrq/internal/sql/wire"
+	"github.com/pgslrq/pgslrq/slrq"
 )
 
 // A Request is a parsed statement with its parameters.
@@ -96,6 +97,9 @@ func (p *Plan) Target() *stubs.Relation {
 	}
 	return p.Stubs[p.Query.Write.Relation]
 }
+
+// Relation returns what one of the statement's names means, or nil.
+func (p *Plan) Relation(name statement.Name) *splice.Relation { return p.catalog[name] }
 
 // Bind rewrites the statement for the given sources.
 func (p *Plan) Bind(sources map[*splice.Relation]splice.Source) (*splice.Query, error) {
@@ -190,6 +194,11 @@ func (pl Planner) narrow(p *Plan) (err error) {
 			if index.Unique && (len(named) == 0 || slices.Contains(named, w.Layout.Source(index.Name).Name)) {
 				p.Arbiters = append(p.Arbiters, i)
 			}
+		}
+	}
+	if p.Env.Strategy != slrq.ByScan { // which shows the clouds nothing, and so is made once
+		if err := pl.findEnds(p); err != nil {
+			return pgerr.Unplaced(err)
 		}
 	}
 	return pl.stream(p)

@@ -38,6 +38,7 @@ type tree struct {
 	nodes []*node
 	// whole says that it shows every scan that the engine would make.
 	whole bool
+	judge *judge
 }
 
 // plainNodes are the types of node whose sub-plans are all shown, or at least mentioned.

@@ -41,6 +41,8 @@ type Relation struct {
 type Source struct {
 	Kind SourceKind
 	Rows int64 // for Blank
+	// Check, if set, is a condition that is evaluated before any of the rows is read.
+	Check string
 }
 
 // A SourceKind is one of the ways.

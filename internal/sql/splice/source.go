@@ -60,6 +60,14 @@ func (q *Query) source(s *statement.Statement, b *binding) string {
 	return "(SELECT (u.r).* FROM (SELECT " + rows + " AS r) AS u)"
 }
 
+// checked puts a table's FROM item behind its source's check.
+func (q *Query) checked(b *binding, item string) string {
+	if check := q.sources[b.Relation].Check; check != "" {
+		return "(SELECT * FROM " + item + " AS u WHERE " + check + ")"
+	}
+	return item
+}
+
 // replace returns the edits that give a read its source.
 func (q *Query) replace(s *statement.Statement, b *binding, depth int) (edits []lex.Edit, err error) {
 	ts := s.Tokens
@@ -73,7 +81,7 @@ func (q *Query) replace(s *statement.Statement, b *binding, depth int) (edits []
 	case q.sources[b.Relation].Kind == Guard && b.lock == nil: // all that changes is that ONLY goes
 		source, q.Unseen = b.Table.SQLName(), append(q.Unseen, b.Relation)
 	default:
-		source = q.source(s, b)
+		source = q.checked(b, q.source(s, b))
 	}
 	if b.ref.Sample != nil {
 		var clause lex.Tokens

@@ -90,10 +90,11 @@ func (q *Query) bindWrite(target *binding) error {
 func (w *writer) oldRows() string {
 	t, param := w.table(w.stmt, w.target)
 	w.Write.Old = slices.Index(w.Tables, t)
+	rows := "(SELECT pg_catalog.unnest(" + param + ") AS " + storedItem + ", pg_catalog.unnest(" + w.param(1) + ") AS " + oldField + ")"
 	if w.sources[w.target.Relation].Kind == Feed {
-		return "(SELECT ROW(" + columnNames(t.Table) + ")::" + t.Table.SQLName() + " AS " + storedItem + ", " + oldField + " FROM " + t.Feed + `) AS "slrq.rows"`
+		rows = "(SELECT ROW(" + columnNames(t.Table) + ")::" + t.Table.SQLName() + " AS " + storedItem + ", " + oldField + " FROM " + t.Feed + ")"
 	}
-	return "(SELECT pg_catalog.unnest(" + param + ") AS " + storedItem + ", pg_catalog.unnest(" + w.param(1) + ") AS " + oldField + `) AS "slrq.rows"`
+	return w.checked(w.target, rows) + ` AS "slrq.rows"`
 }
 
 // param returns the nth parameter after the tables'.

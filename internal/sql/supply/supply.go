@@ -120,6 +120,9 @@ func (s *Supplier) Gather(ctx context.Context, p *plan.Plan, v *Version, trace *
 		if source.Kind != splice.Array {
 			batch, rebind = p.Stubs[x.Relation].NewBatch(), true
 		}
+		if x.Check != "" && source.Kind != splice.Guard {
+			source.Check, rebind = x.Check, true
+		}
 		sources[x.Relation], arrays[x.Relation], g.room = source, batch, g.room-batch.Size()
 	}
 	out := &Supplied{Query: p.Query, Refs: sqltype.ByteaArray(g.refs)}
@@ -167,6 +170,12 @@ func (g *gathering) gather(ctx context.Context, x *plan.Search, batch *schema.Ba
 		source.Kind = splice.Blank
 		source.Rows, err = view.Count(ctx, x.Table.StoredName())
 		return source, err
+	}
+	if len(x.Ends) > 0 {
+		if ok, err := g.gatherEnds(ctx, view, x, batch); ok || err != nil {
+			return source, err
+		}
+		batch.Reset()
 	}
 	search, err := g.Start(ctx, view, read)
 	if err != nil {

@@ -155,7 +155,8 @@ BEGIN
       SELECT FROM pg_event_trigger_dropped_objects()
       WHERE classid = 'pg_class'::regclass AND objid = relid
         OR object_name IN ('slrq_guard_' || relid, 'slrq_feed_' || relid)
-        OR object_type = 'trigger' AND address_names[2] = definition->>'name' AND address_names[3] IN ('slrq_rows', 'slrq_statements')
+        OR object_type = 'trigger' AND original AND EXISTS (SELECT FROM pg_class WHERE oid = relid)
+          AND (SELECT count(*) FROM pg_trigger WHERE tgrelid = relid AND tgname IN ('slrq_rows', 'slrq_statements')) <> 2
         OR CASE WHEN (original OR normal) AND object_type IN ('index', 'table constraint', 'domain constraint', 'default value', 'sequence')
                  AND EXISTS (SELECT FROM pg_class WHERE oid = relid) THEN definition <> slrq.definition(relid) END);
   ELSE

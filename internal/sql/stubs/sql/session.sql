@@ -190,3 +190,22 @@ CREATE FUNCTION slrq.may_maintain(rel oid) RETURNS boolean STABLE
 RETURN (SELECT pg_has_role(relowner, 'USAGE')
           OR has_table_privilege(rel, CASE WHEN current_setting('server_version_num')::integer >= 170000 THEN 'MAINTAIN' END) IS TRUE
         FROM pg_class WHERE oid = rel);
+
+-- is_steady reports whether a statement with these words calls nothing, by its name or an
+-- operator's, that could have an effect or give another value in the next statement.
+CREATE FUNCTION slrq.is_steady(words name[], statement text) RETURNS boolean STABLE LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  RETURN NOT EXISTS (SELECT FROM pg_proc WHERE proname = ANY (words) AND pronamespace <> 'slrq'::regnamespace
+                       AND (provolatile = 'v' OR oid >= 16384 AND provolatile = 's' OR proname = 'statement_timestamp'))
+     AND NOT EXISTS (SELECT FROM pg_operator o JOIN pg_proc f ON f.oid = oprcode WHERE o.oid >= 16384 AND provolatile <> 'i' AND strpos(statement, oprname::text) > 0);
+END $$;
+
+-- unchanged fails a statement whose read was narrowed by rows that it no longer sees.
+CREATE FUNCTION slrq.unchanged(same boolean) RETURNS boolean STABLE LANGUAGE plpgsql AS $$
+BEGIN
+  IF NOT same THEN
+    RAISE serialization_failure USING MESSAGE = 'a relation that narrows the read of an encrypted table changed as the statement began',
+      HINT = 'Run the statement again.';
+  END IF;
+  RETURN true;
+END $$;
