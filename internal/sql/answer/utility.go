@@ -57,7 +57,7 @@ func (a *Answerer) openUnseen(ctx context.Context, cmd *Command) (*Portal, error
 		}
 		return nil, pgerr.Unsupported(feature+", in a DO block or in syntax newer than PostgreSQL 16's,", "Put it in a plain statement of its own.")
 	}
-	if prepared.MentionsTable(watched, cmd.SQL) && a.Engine.Link.State().Status != link.FailedBlock {
+	if len(cmd.Stmt.Tokens) > 0 && prepared.MentionsTable(watched, cmd.SQL) && a.Engine.Link.State().Status != link.FailedBlock {
 		env, err := a.Stubs.Lookup()
 		if err != nil {
 			return nil, err

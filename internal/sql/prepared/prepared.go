@@ -35,6 +35,9 @@ type Statements struct {
 	Engine  *link.Engine
 	Catalog *stubs.Catalog
 	Tx      *txn.Manager
+	// Plain says that the session's database is not the one with the encrypted tables.
+	// Only its COPY then concerns the proxy, which must pass on the data.
+	Plain bool
 
 	mu     sync.Mutex
 	byName map[string]*Text
@@ -80,9 +83,16 @@ func (st *Statements) Track(stmt *statement.Statement) {
 	}
 }
 
-// Concerns reports whether a string of statements has one that the proxy must look into:
-// one that has a name on the watch list, or that it follows.
-func Concerns(watched *stubs.WatchList, sql string) bool {
+// Concerns reports whether a string of statements has one that the proxy must look into.
+func (st *Statements) Concerns(sql string) bool {
+	if st.Plain {
+		return lex.Mentions(sql, func(word string) bool { return word == "copy" })
+	}
+	return concerns(st.Catalog.Watched(), sql) || st.misread(sql)
+}
+
+// concerns looks for a name on the watch list, or a statement that the proxy follows.
+func concerns(watched *stubs.WatchList, sql string) bool {
 	var prev lex.Token
 	several, controls := false, false
 	for t := range lex.Scan(sql) {
@@ -120,9 +130,9 @@ func Concerns(watched *stubs.WatchList, sql string) bool {
 	return several && controls && len(watched.Names) > 0
 }
 
-// Misread reports whether the proxy may take for a string a part of sql in which the
+// misread reports whether the proxy may take for a string a part of sql in which the
 // engine finds a read that passes over a guard.
-func (st *Statements) Misread(sql string) bool {
+func (st *Statements) misread(sql string) bool {
 	if st.Engine.LexesAsUsual() || !strings.Contains(sql, `\`) {
 		return false
 	}
@@ -154,11 +164,14 @@ func Controls(sql string) bool {
 
 // Special reports whether the statement has to be parsed before it is run.
 func (st *Statements) Special(t *Text) bool {
+	if st.Plain {
+		return Controls(t.SQL) || lex.FirstWord(t.SQL) == "copy"
+	}
 	if watched := st.Catalog.Watched(); t.judgedBy != watched {
-		t.judgedBy, t.special = watched, Concerns(watched, t.SQL) || Controls(t.SQL)
+		t.judgedBy, t.special = watched, concerns(watched, t.SQL) || Controls(t.SQL)
 	}
 	tx := st.Tx.Open()
-	return t.special || st.Misread(t.SQL) || tx != nil && (tx.Reshaped || slices.Contains([]string{"fetch", "move", "close"}, lex.FirstWord(t.SQL)))
+	return t.special || st.misread(t.SQL) || tx != nil && (tx.Reshaped || slices.Contains([]string{"fetch", "move", "close"}, lex.FirstWord(t.SQL)))
 }
 
 // Parse returns nil for a statement that can be left to the engine unparsed.
@@ -166,7 +179,10 @@ func (st *Statements) Parse(t *Text) (*statement.Statement, error) {
 	if !st.Special(t) {
 		return nil, nil
 	}
-	if st.Misread(t.SQL) {
+	if st.Plain && !Controls(t.SQL) {
+		return &statement.Statement{Kind: statement.Unparsed, SQL: t.SQL, Uses: new(statement.Usage)}, nil
+	}
+	if st.misread(t.SQL) {
 		return nil, pgerr.ErrEscapes
 	}
 	if t.parsed != nil {

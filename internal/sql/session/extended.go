@@ -74,7 +74,7 @@ func (s *session) onBind(m wire.Message) error {
 		}
 		s.link.Relay(m)
 	}
-	if p := s.statements.Get(source); s.plain || p == nil && source != "" || p != nil && !s.statements.Special(p) {
+	if p := s.statements.Get(source); p == nil && source != "" || p != nil && !s.statements.Special(p) {
 		err := s.tx.Advance()
 		relay()
 		return err

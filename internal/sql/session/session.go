@@ -56,8 +56,6 @@ type session struct {
 	ctx    context.Context
 	client *wire.Client
 	link   *link.Link
-	// plain says that the client's database is not the one with the encrypted tables.
-	plain bool
 
 	engine     *link.Engine
 	tx         *txn.Manager
@@ -82,7 +80,7 @@ func (srv *Server) Handle(ctx context.Context, front *pgfront.Session) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	s := newSession(ctx, srv, front)
-	if srv.Feeds != nil && !s.plain {
+	if srv.Feeds != nil && !s.statements.Plain {
 		done, err := srv.Feeds.Handle(front.PID, s.answers.Supplier.Serve)
 		if err != nil {
 			s.farewell(pgerr.New(pgerr.IOError, "the folder of the proxy's feeds is gone or full: %v", err).WithHint("Restart the proxy."))
@@ -119,7 +117,7 @@ func (srv *Server) Handle(ctx context.Context, front *pgfront.Session) {
 
 // newSession wires the stages together.
 func newSession(ctx context.Context, srv *Server, front *pgfront.Session) *session {
-	s := &session{server: srv, front: front, ctx: ctx, plain: front.Database != srv.Catalog.Database()}
+	s := &session{server: srv, front: front, ctx: ctx}
 	s.client = wire.NewClient(front.Client, srv.MaxMessageSize, s.flush)
 	s.link = link.New(front.Engine, s.client, front.Status, link.Hooks{Reword: s.reword, Idle: func() {
 		if s.draining() || s.tx.Pinned() {
@@ -129,7 +127,7 @@ func newSession(ctx context.Context, srv *Server, front *pgfront.Session) *sessi
 	s.engine = &link.Engine{Link: s.link, Read: s.read}
 	s.answers = &answer.Answerer{Portals: map[string]*answer.Portal{}}
 	s.tx = &txn.Manager{Life: ctx, Client: srv.Client, Engine: s.engine, Catalog: srv.Catalog, PID: front.PID, ClosePortals: s.answers.CloseAfter}
-	s.statements = &prepared.Statements{Engine: s.engine, Catalog: srv.Catalog, Tx: s.tx}
+	s.statements = &prepared.Statements{Engine: s.engine, Catalog: srv.Catalog, Tx: s.tx, Plain: front.Database != srv.Catalog.Database()}
 	lookups := &stubs.Session{Catalog: srv.Catalog, Engine: s.engine, Seen: s.answers.Seen}
 	planner := plan.Planner{Engine: s.engine, Stubs: lookups}
 	supplier := &supply.Supplier{
@@ -147,7 +145,7 @@ func newSession(ctx context.Context, srv *Server, front *pgfront.Session) *sessi
 
 // reword adds to an error of the engine's what only the proxy knows.
 func (s *session) reword(m wire.Message) *wire.Message {
-	if failure := s.server.Catalog.Failure(); failure != nil && m.Kind == wire.Error && !s.plain {
+	if failure := s.server.Catalog.Failure(); failure != nil && m.Kind == wire.Error && !s.statements.Plain {
 		if e := wire.DecodeError(m); e.Code == pgerr.NoTable && e.Detail == "" {
 			e.Detail = fmt.Sprintf("It may be an encrypted table, but their list cannot be read: %v.", failure)
 			return new(wire.Encode(&e.ErrorResponse))

@@ -32,7 +32,7 @@ func (s *session) onQuery(m wire.Message) error {
 			return err
 		}
 	}
-	if s.plain || !s.engaged() && !prepared.Concerns(s.server.Catalog.Watched(), sql) && !s.statements.Misread(sql) {
+	if !s.engaged() && !s.statements.Concerns(sql) {
 		s.executed, s.bound = false, nil
 		s.link.Relay(m)
 		return nil
