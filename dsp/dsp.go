@@ -48,8 +48,11 @@ type Config struct {
 	// Retention is how long a replaced version stays when no reader holds it. The
 	// default is 15 s. Replicas must agree on it.
 	Retention time.Duration
-	Logger    *slog.Logger
-	Metrics   prometheus.Registerer
+	// AbandonAfter is when objects staged for a commit that never came are deleted.
+	// So it is the longest that a load or a rebuild may take. The default is 6 hours.
+	AbandonAfter time.Duration
+	Logger       *slog.Logger
+	Metrics      prometheus.Registerer
 	// Dialer, if set, opens the connections to the DAP.
 	Dialer func(ctx context.Context, addr string) (net.Conn, error)
 	// MirrorDir is the folder for copies of oblivious tables' sealed blocks, in files that
@@ -68,12 +71,13 @@ type Server struct {
 
 type service struct {
 	pb.UnimplementedDSPServer
-	store     store.Store
-	transfer  *transfer.Server
-	dap       *rpc.Cloud
-	blocks    *pir.Cache
-	retention time.Duration
-	log       *slog.Logger
+	store        store.Store
+	transfer     *transfer.Server
+	dap          *rpc.Cloud
+	blocks       *pir.Cache
+	retention    time.Duration
+	abandonAfter time.Duration
+	log          *slog.Logger
 
 	life    context.Context // ends the workers
 	workers sync.WaitGroup
@@ -87,10 +91,11 @@ type service struct {
 // New opens the store, which it creates if need be. It does not need the DAP to be up.
 func New(ctx context.Context, cfg Config) (*Server, error) {
 	svc := &service{
-		retention: cmp.Or(max(cfg.Retention, 0), 15*time.Second),
-		log:       cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)),
-		blocks:    pir.NewCache(cfg.MirrorDir, cfg.MirrorBytes),
-		links:     map[*rpc.Replica]namedLink{},
+		retention:    cmp.Or(max(cfg.Retention, 0), 15*time.Second),
+		abandonAfter: cmp.Or(max(cfg.AbandonAfter, 0), 6*time.Hour),
+		log:          cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)),
+		blocks:       pir.NewCache(cfg.MirrorDir, cfg.MirrorBytes),
+		links:        map[*rpc.Replica]namedLink{},
 	}
 	server, err := rpc.NewServer(rpc.ServerConfig{
 		Role: role.DSP, Caller: func(string) role.Role { return role.Proxy }, TLS: cfg.TLS, Logger: svc.log, Metrics: cfg.Metrics,

@@ -14,13 +14,8 @@ import (
 	"github.com/pgslrq/pgslrq/internal/cloud/store"
 )
 
-const (
-	// holdPeriods is how many retention periods a hold lasts unless it is renewed.
-	holdPeriods = 4
-	// abandonedAfter is when objects staged for a commit that never came are
-	// deleted. It is the longest that a load or a rebuild may take.
-	abandonedAfter = 6 * time.Hour
-)
+// holdPeriods is how many retention periods a hold lasts unless it is renewed.
+const holdPeriods = 4
 
 func (s *service) Root(ctx context.Context, _ *pb.RootRequest) (*pb.RootReply, error) {
 	root, err := s.store.Root(ctx)
@@ -78,7 +73,7 @@ func (s *service) sweep() {
 		case <-s.life.Done():
 			return
 		case now := <-ticker.C:
-			if _, err := s.store.Sweep(s.life, now, now.Add(-s.retention), now.Add(-abandonedAfter)); err != nil && s.life.Err() == nil {
+			if _, err := s.store.Sweep(s.life, now, now.Add(-s.retention), now.Add(-s.abandonAfter)); err != nil && s.life.Err() == nil {
 				s.log.Warn("old versions were not reclaimed", "error", err)
 			}
 		}

@@ -52,6 +52,7 @@ On SIGUSR1 it writes a copy of its store to --backup-dir, and goes on serving.`,
 	addMirrorFlags(f, &o.config.MirrorDir, &o.config.MirrorBytes)
 	f.StringSliceVar(&o.config.DAP, "dap", nil, "`host:port` of each DAP replica (default: the bundle's)")
 	f.DurationVar(&o.config.Retention, "retention", 15*time.Second, "how long a replaced version stays when no reader holds it")
+	f.DurationVar(&o.config.AbandonAfter, "abandon-after", 6*time.Hour, "longest time for a load or a rebuild; what a killed one wrote goes after it")
 	f.StringVar(&o.backupDir, "backup-dir", "", "`folder` for the backups that SIGUSR1 asks for")
 	return cmd
 }

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
@@ -126,4 +127,28 @@ func TestBucketCopyBackupAndRotation(t *testing.T) {
 	restart("--store", backup, "--retention", "2s", "--objects", b.URL)
 	awaitBytes(t, b, 1<<20, 1<<30)
 	check(t, s.expect(rows, `SELECT * FROM t`))
+}
+
+func TestBucketAfterAKilledLoad(t *testing.T) {
+	t.Parallel()
+	b := s3test.New(t)
+	d := deploy(t, layout{dspFlags: []string{"--objects", b.URL}})
+	s := d.proxy.connect(t)
+	s.create(t, "t", nil)
+	// The DSP dies with one segment staged, and the next in the bucket but not in the store.
+	var uploads atomic.Int64
+	b.Break(s3test.EditBody(func(answer []byte) []byte {
+		if uploads.Add(1) == 2 {
+			d.dsp.kill()
+		}
+		return answer
+	}).On(http.MethodPut))
+	wantError(t, s.load("t", series(3*bucketRows, 0)), "DSP")
+	b.Break(nil)
+	awaitBytes(t, b, 5<<20, 1<<30)
+
+	d.dsp.flags = []string{"--retention", "1s", "--abandon-after", "2s"}
+	start(t, d.dsp)
+	awaitBytes(t, b, 0, 100<<10)
+	recovers(t, func() error { return s.holds("t", contents{}) })
 }

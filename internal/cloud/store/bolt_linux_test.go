@@ -2,6 +2,7 @@ package store
 
 import (
 	"errors"
+	"flag"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -9,10 +10,11 @@ import (
 	"strconv"
 	"syscall"
 	"testing"
+	"time"
 )
 
 // procNumber returns a field of one of the process's files in /proc.
-func procNumber(t *testing.T, file, field string) int {
+func procNumber(t testing.TB, file, field string) int {
 	text, err := os.ReadFile("/proc/self/" + file)
 	check(t, err)
 	n, err := strconv.Atoi(string(regexp.MustCompile(field + `:\s*(\d+)`).FindSubmatch(text)[1]))
@@ -21,7 +23,7 @@ func procNumber(t *testing.T, file, field string) int {
 }
 
 // fill commits objects of 32 kB, 4 MB at a time, and returns their ids.
-func fill(t *testing.T, s Store, first, megabytes int) (ids []ID, err error) {
+func fill(t testing.TB, s Store, first, megabytes int) (ids []ID, err error) {
 	s.(*boltStore).file.db.NoSync = true
 	data := make([]byte, 4<<10)
 	for range megabytes / 4 {
@@ -130,4 +132,23 @@ func TestBoltUnderAnAddressLimit(t *testing.T) {
 	s, err = OpenToRead(ctx, path)
 	check(t, err)
 	wantParts(t, s, part(1e6, 0, 9))
+}
+
+var largeMegabytes = flag.Int("megabytes", 256, "the size of BenchmarkLargeFile's store")
+
+// BenchmarkLargeFile loads a store, starts on it and copies it, and reports the process's peak.
+func BenchmarkLargeFile(b *testing.B) {
+	for b.Loop() {
+		dir := b.TempDir()
+		s := mustOpen(b, dir+"/store")
+		_, err := fill(b, s, 0, *largeMegabytes)
+		check(b, errors.Join(err, s.Close()))
+		b.ReportMetric(float64(procNumber(b, "status", "VmHWM"))/1e3, "MB-peak-load")
+		start := time.Now()
+		s = mustOpen(b, dir+"/store")
+		b.ReportMetric(time.Since(start).Seconds()*1e3, "ms-start")
+		_, err = Copy(b.Context(), s, dir+"/copy")
+		check(b, err)
+		b.ReportMetric(float64(procNumber(b, "status", "VmHWM"))/1e3, "MB-peak-copy")
+	}
 }
