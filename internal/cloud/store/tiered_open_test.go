@@ -1,6 +1,7 @@
 package store
 
 import (
+	"crypto/rand"
 	"errors"
 	"io/fs"
 	"net/http"
@@ -130,5 +131,32 @@ func TestVersion2(t *testing.T) {
 			return err
 		}))
 		wantFixture(t, mustOpen(t, location()))
+	}
+}
+
+// BenchmarkLedgerSize reports what a database keeps of leaves of nine parts that lie in a bucket.
+func BenchmarkLedgerSize(b *testing.B) {
+	for b.Loop() {
+		url := bound(b, pgtest.Database(b), s3test.New(b))
+		s := mustOpen(b, url)
+		const segments, perSegment = 40, 100
+		for range segments {
+			var (
+				parts []Part
+				ids   = make([]ID, perSegment)
+			)
+			for i := range ids {
+				rand.Read(ids[i][:])
+				for n := range uint32(9) {
+					parts = append(parts, Part{Ref{ids[i], n}, []byte("a part")})
+				}
+			}
+			check(b, s.Stage(b.Context(), parts, at(0)))
+			commit(b, s, Commit{Adopt: ids})
+		}
+		var size float64
+		check(b, pgtest.Connect(b, url).QueryRow(b.Context(),
+			`SELECT sum(pg_total_relation_size(oid)) FROM pg_class WHERE relkind = 'r' AND relname LIKE 'pgslrq%'`).Scan(&size))
+		b.ReportMetric(size/(segments*perSegment*9), "B/part")
 	}
 }
