@@ -12,6 +12,8 @@ import (
 	"testing"
 
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 )
 
 var pageSize = os.Getpagesize()
@@ -27,7 +29,7 @@ type sample struct {
 func newSample(t testing.TB, rootSize int, asReleased bool) sample {
 	ctx, path := t.Context(), filepath.Join(t.TempDir(), "sample")
 	s := mustOpen(t, path)
-	x := sample{root: Root{2, part(0, 0, rootSize).Data}}
+	x := sample{root: Root{Seq: 2, Data: part(0, 0, rootSize).Data}}
 	var (
 		all             []Part
 		adopt, replaced []ID
@@ -35,10 +37,10 @@ func newSample(t testing.TB, rootSize int, asReleased bool) sample {
 	for n := range 130 {
 		parts := []Part{part(n, 0, 40), part(n, 1, 1+n%7*n%5*1500)}
 		all = append(all, parts...)
-		switch {
-		case n%10 == 0: // stays staged
+		switch n % 10 {
+		case 0: // stays staged
 			continue
-		case n%10 == 1:
+		case 1:
 			replaced = append(replaced, id(n))
 		default:
 			x.live = append(x.live, parts...)
@@ -51,7 +53,7 @@ func newSample(t testing.TB, rootSize int, asReleased bool) sample {
 	_, err := s.Sweep(ctx, at(1), at(1), at(0))
 	check(t, errors.Join(err, s.Hold(ctx, id(0), 2, at(9)), s.Close()))
 	if asReleased { // version 1 was first written with no list of free pages
-		hold := func(tx *bolt.Tx) error { return tx.Bucket([]byte("holds")).Put(make([]byte, 16), words(2, 0)) }
+		hold := func(tx *bolt.Tx) error { return tx.Bucket([]byte("holds")).Put(make([]byte, 16), ledger.Words(2, 0)) }
 		db, err := bolt.Open(path, 0o600, &bolt.Options{NoFreelistSync: true})
 		check(t, err)
 		check(t, errors.Join(db.Update(hold), db.Close()))
@@ -98,7 +100,6 @@ func (x sample) use(t testing.TB, path string) (readable int, err error) {
 		return 0, err
 	}
 	defer s.Close()
-	s.(*boltStore).file.db.NoSync = true
 	_, err = s.Sweep(ctx, at(99), at(99), at(99))
 	err = errors.Join(err, s.Stage(ctx, []Part{part(500, 0, 90_000)}, at(0)), s.Hold(ctx, id(1), 2, at(0)),
 		s.Commit(ctx, Commit{Base: 2, Root: x.root.Data, Put: []Part{part(501, 0, 9), part(502, 0, 9000)}}, at(0)))

@@ -11,6 +11,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 )
 
 // procNumber returns a field of one of the process's files in /proc.
@@ -24,14 +26,13 @@ func procNumber(t testing.TB, file, field string) int {
 
 // fill commits objects of 32 kB, 4 MB at a time, and returns their ids.
 func fill(t testing.TB, s Store, first, megabytes int) (ids []ID, err error) {
-	s.(*boltStore).file.db.NoSync = true
 	data := make([]byte, 4<<10)
 	for range megabytes / 4 {
 		var parts []Part
 		for range 128 {
 			ids = append(ids, id(first+len(ids)))
 			for n := range uint32(8) {
-				parts = append(parts, Part{Ref{ids[len(ids)-1], n}, data})
+				parts = append(parts, Part{Ref: Ref{ID: ids[len(ids)-1], Part: n}, Data: data})
 			}
 		}
 		if err := s.Stage(t.Context(), parts, at(0)); err != nil {
@@ -86,7 +87,7 @@ func TestBoltCostsDoNotGrowWithTheFile(t *testing.T) {
 func TestBoltGrowsDuringACopy(t *testing.T) {
 	ctx, s := t.Context(), mustOpen(t, filepath.Join(t.TempDir(), "store"))
 	check(t, s.Commit(ctx, Commit{Put: []Part{part(1e6, 0, 9)}}, at(0)))
-	sum, err := Check(ctx, watched{s.(backend), func(Ref) error {
+	sum, err := Check(ctx, watched{s.(ledger.Backend), func(Ref) error {
 		_, err := fill(t, s, 0, 8)
 		return err
 	}})

@@ -11,6 +11,8 @@ import (
 	"testing"
 
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 )
 
 // wantFixture checks what each format's fixture holds: root 2, which reaches
@@ -51,7 +53,7 @@ func TestBoltVersion1(t *testing.T) { wantFixture(t, mustOpen(t, boltFixture(t, 
 
 func TestBoltRefusesOtherFiles(t *testing.T) {
 	for want, edit := range map[string]func(*bolt.Tx) error{
-		"format version 3": func(tx *bolt.Tx) error { return tx.Bucket([]byte("meta")).Put(formatKey, words(3)) },
+		"format version 3": func(tx *bolt.Tx) error { return tx.Bucket([]byte("meta")).Put([]byte("format"), ledger.Words(3)) },
 		"not a pgslrq store": func(tx *bolt.Tx) error {
 			return errors.Join(tx.DeleteBucket([]byte("meta")), tx.DeleteBucket([]byte("holds")))
 		},
@@ -125,10 +127,10 @@ func TestBoltIdleSweepWritesNothing(t *testing.T) {
 }
 
 func FuzzUnframe(f *testing.F) {
-	ref := Ref{id(1), 2}
-	f.Add(frame(ref, []byte("data")))
+	ref := Ref{ID: id(1), Part: 2}
+	f.Add(ledger.Frame(ref, []byte("data")))
 	f.Fuzz(func(t *testing.T, stored []byte) {
-		if data, err := unframe(ref, stored); err == nil && !bytes.Equal(frame(ref, data), stored) {
+		if data, err := ledger.Unframe(ref, stored); err == nil && !bytes.Equal(ledger.Frame(ref, data), stored) {
 			t.Error("accepted what frame does not write")
 		}
 	})

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 )
 
 // CopyOptions are the choices that Copy leaves out.
@@ -74,7 +76,7 @@ type Source func(ctx context.Context, visit func(Part) error) (Summary, Root, er
 
 // Import is Copy from a Source to a store that is open.
 func Import(ctx context.Context, to Store, from Source) (Summary, error) {
-	dst, ok := to.(backend)
+	dst, ok := to.(ledger.Backend)
 	if !ok {
 		return Summary{}, errForeign
 	}
@@ -107,7 +109,7 @@ func Import(ctx context.Context, to Store, from Source) (Summary, error) {
 		err = flush()
 	}
 	if err == nil {
-		err = dst.commitAs(ctx, Commit{Root: root.Data, Adopt: ids}, root.Seq, time.Now())
+		err = dst.CommitAs(ctx, Commit{Root: root.Data, Adopt: ids}, root.Seq, time.Now())
 	}
 	if errors.Is(err, ErrMoved) {
 		err = ErrNotEmpty

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 )
 
 func wantText(t *testing.T, err error, text string) {
@@ -18,17 +20,17 @@ func wantText(t *testing.T, err error, text string) {
 
 // watched lets a test act in the middle of a copy, before a part is read.
 type watched struct {
-	backend
+	ledger.Backend
 	before func(Ref) error
 }
 
 type watchedReader struct {
-	reader
+	ledger.Reader
 	before func(Ref) error
 }
 
-func (w watched) pin(ctx context.Context) (reader, func(), error) {
-	r, release, err := w.backend.pin(ctx)
+func (w watched) Pin(ctx context.Context) (ledger.Reader, func(), error) {
+	r, release, err := w.Backend.Pin(ctx)
 	return watchedReader{r, w.before}, release, err
 }
 
@@ -38,7 +40,7 @@ func (w watchedReader) Get(ctx context.Context, refs []Ref) ([][]byte, error) {
 			return nil, err
 		}
 	}
-	return w.reader.Get(ctx, refs)
+	return w.Reader.Get(ctx, refs)
 }
 
 func TestCopy(t *testing.T) {
@@ -58,7 +60,7 @@ func TestCopy(t *testing.T) {
 				check(t, src.Stage(ctx, []Part{part(101, 0, 9)}, at(0)))
 
 				cut := errors.New("cut short")
-				_, err = Copy(ctx, watched{src.(backend), func(p Ref) error {
+				_, err = Copy(ctx, watched{src.(ledger.Backend), func(p Ref) error {
 					if p.ID == id(5) {
 						return cut
 					}
@@ -67,7 +69,7 @@ func TestCopy(t *testing.T) {
 				wantErr(t, err, cut)
 
 				// Run again, while a writer replaces and reclaims what is yet to be read.
-				got, err := Copy(ctx, watched{src.(backend), func(p Ref) error {
+				got, err := Copy(ctx, watched{src.(ledger.Backend), func(p Ref) error {
 					if p != parts[0].Ref {
 						return nil
 					}

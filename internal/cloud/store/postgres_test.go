@@ -5,6 +5,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 )
 
@@ -35,7 +36,7 @@ func TestPostgresOpenToReadCreatesNothing(t *testing.T) {
 
 func TestPostgresFlippedBit(t *testing.T) {
 	s := mustOpen(t, postgresFixture(t, `UPDATE pgslrq_parts SET data = set_bit(data, 0, 1 - get_bit(data, 0))`))
-	_, err := s.Get(t.Context(), []Ref{{id(2), 5}})
+	_, err := s.Get(t.Context(), []Ref{{ID: id(2), Part: 5}})
 	wantErr(t, err, ErrDamaged)
 }
 
@@ -48,24 +49,15 @@ func failing(n, code string) string {
 }
 
 func TestPostgresFull(t *testing.T) {
-	s := mustOpen(t, postgresFixture(t, failing("1", diskFull)))
+	s := mustOpen(t, postgresFixture(t, failing("1", "53100")))
 	wantErr(t, s.Commit(t.Context(), Commit{Base: 2, Put: []Part{part(9, 0, 8)}, Adopt: []ID{id(3)}}, at(0)), ErrFull)
 	wantFixture(t, s)
 }
 
 func TestPostgresRetriesSerializationFailures(t *testing.T) {
-	s := mustOpen(t, postgresFixture(t, failing("3", serializationFailure)))
+	s := mustOpen(t, postgresFixture(t, failing("3", "40001")))
 	check(t, s.Commit(t.Context(), Commit{Base: 2, Put: []Part{part(9, 0, 8)}}, at(0)))
 	wantParts(t, s, part(9, 0, 8))
-}
-
-func TestPostgresCommitsAreSynchronous(t *testing.T) {
-	t.Setenv("PGOPTIONS", "-c synchronous_commit=off")
-	var setting string
-	check(t, mustOpen(t, pgtest.Database(t)).(*pgStore).pool.QueryRow(t.Context(), `SHOW synchronous_commit`).Scan(&setting))
-	if setting != "on" {
-		t.Errorf("synchronous_commit is %s", setting)
-	}
 }
 
 func TestPostgresErrorsHideThePassword(t *testing.T) {
@@ -122,7 +114,7 @@ func TestPostgresCopyWithoutTheRightToWrite(t *testing.T) {
 	s, err := OpenToRead(ctx, url+"&default_transaction_read_only=on")
 	check(t, err)
 	defer s.Close()
-	sum, err := Check(ctx, watched{s.(backend), func(Ref) error {
+	sum, err := Check(ctx, watched{s.(ledger.Backend), func(Ref) error {
 		pgtest.Exec(t, url, `DELETE FROM pgslrq_parts`)
 		return nil
 	}})

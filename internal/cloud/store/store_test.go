@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 	"github.com/pgslrq/pgslrq/internal/testkit/s3test"
 )
@@ -73,9 +74,9 @@ func id(n int) ID { return ID{byte(n), byte(n >> 8), byte(n >> 16), 1} }
 
 // part returns the one content that the tests give a Ref.
 func part(object int, number uint32, size int) Part {
-	p := Part{Ref{id(object), number}, make([]byte, size)}
+	p := Part{Ref: Ref{ID: id(object), Part: number}, Data: make([]byte, size)}
 	var seed [32]byte
-	copy(seed[:], p.append(nil))
+	copy(seed[:], p.Append(nil))
 	_, _ = rand.NewChaCha8(seed).Read(p.Data)
 	return p
 }
@@ -121,7 +122,7 @@ func (m *model) write(n int, p Part, state, now int) {
 	}
 	o := m.objects[n]
 	o.parts[p.Part] = p
-	if state == live || o.state == staged {
+	if state == ledger.Live || o.state == ledger.Staged {
 		o.state, o.since = state, now
 	}
 }
@@ -131,11 +132,11 @@ func (m *model) sweep(now, retiredBefore, stagedBefore int) int {
 	before := len(m.objects)
 	maps.DeleteFunc(m.objects, func(_ int, o *modelObject) bool {
 		for _, h := range m.holds {
-			if o.state == retired && h[0] <= o.lastSeq {
+			if o.state == ledger.Retired && h[0] <= o.lastSeq {
 				return false
 			}
 		}
-		return o.state == staged && o.since < stagedBefore || o.state == retired && o.since < retiredBefore
+		return o.state == ledger.Staged && o.since < stagedBefore || o.state == ledger.Retired && o.since < retiredBefore
 	})
 	return before - len(m.objects)
 }
@@ -155,13 +156,13 @@ func TestAgreesWithModel(t *testing.T) {
 			switch n, p := randomPart(); rng.IntN(8) {
 			case 0, 1:
 				check(t, s.Stage(ctx, []Part{p}, at(now)))
-				m.write(n, p, staged, now)
+				m.write(n, p, ledger.Staged, now)
 			case 2, 3, 4:
 				c := Commit{Base: m.root.Seq, Root: fmt.Append(nil, "root ", now), Put: []Part{p}}
 				adopt, retire := rng.IntN(universe), rng.IntN(universe)
 				c.Retire = []ID{id(retire), id(retire)}
 				var want error
-				if o := m.objects[adopt]; o != nil && o.state == staged {
+				if o := m.objects[adopt]; o != nil && o.state == ledger.Staged {
 					c.Adopt = []ID{id(adopt), id(adopt)}
 				} else if rng.IntN(4) == 0 {
 					c.Adopt, want = []ID{id(adopt)}, ErrMissing
@@ -175,13 +176,13 @@ func TestAgreesWithModel(t *testing.T) {
 					break
 				}
 				if c.Adopt != nil {
-					m.objects[adopt].state = live
+					m.objects[adopt].state = ledger.Live
 				}
-				m.write(n, p, live, now)
-				if o := m.objects[retire]; o != nil && o.state == live {
-					o.state, o.since, o.lastSeq = retired, now, int(c.Base)
+				m.write(n, p, ledger.Live, now)
+				if o := m.objects[retire]; o != nil && o.state == ledger.Live {
+					o.state, o.since, o.lastSeq = ledger.Retired, now, int(c.Base)
 				}
-				m.root = Root{c.Base + 1, c.Root}
+				m.root = Root{Seq: c.Base + 1, Data: c.Root}
 			case 5:
 				holder, seq, until := id(n%3), max(0, int(m.root.Seq)-rng.IntN(4)), now+rng.IntN(25)
 				check(t, s.Hold(ctx, holder, uint64(seq), at(until)))
@@ -241,7 +242,7 @@ func TestHoldKeepsExactlyItsVersions(t *testing.T) {
 			if n != step.swept {
 				t.Fatalf("%+v: swept %d", step, n)
 			}
-			_, err = s.Get(ctx, []Ref{{id(step.gone), 0}})
+			_, err = s.Get(ctx, []Ref{{ID: id(step.gone), Part: 0}})
 			wantErr(t, err, ErrMissing)
 			wantParts(t, s, part(step.gone+1, 0, 9))
 		}
@@ -257,7 +258,7 @@ func TestAGapInARunOfParts(t *testing.T) {
 			check(t, s.Stage(ctx, []Part{p}, at(0)))
 		}
 		wantParts(t, s, parts...)
-		_, err := s.Get(ctx, []Ref{parts[3].Ref, {id(1), 4}, parts[4].Ref})
+		_, err := s.Get(ctx, []Ref{parts[3].Ref, {ID: id(1), Part: 4}, parts[4].Ref})
 		wantErr(t, err, ErrMissing)
 	})
 }
@@ -351,13 +352,13 @@ func TestSweepGoesPastOneBatch(t *testing.T) {
 	onEach(t, func(t *testing.T, location string) {
 		s := mustOpen(t, location)
 		var parts []Part
-		for n := range 2*sweepBatch + 1 {
+		for n := range 2*ledger.SweepBatch + 1 {
 			parts = append(parts, part(n, 0, 8), part(n, 1, 8))
 		}
 		check(t, s.Stage(t.Context(), parts, at(0)))
 		n, err := s.Sweep(t.Context(), at(1), at(1), at(1))
 		check(t, err)
-		if n != 2*sweepBatch+1 {
+		if n != 2*ledger.SweepBatch+1 {
 			t.Errorf("swept %d", n)
 		}
 	})
@@ -418,7 +419,7 @@ func BenchmarkRead(b *testing.B) {
 				refs = append(refs, parts[i].Ref)
 			}
 			check(b, s.Stage(b.Context(), parts, at(0)))
-			b.SetBytes(int64(sizeOf(parts)))
+			b.SetBytes(int64(ledger.SizeOf(parts)))
 			b.ReportAllocs()
 			for b.Loop() {
 				check(b, Lend(b.Context(), s, refs, func(int, []byte) error { return nil }))

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/pgslrq/pgslrq/internal/cloud/store/bucket"
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 	"github.com/pgslrq/pgslrq/internal/cloud/store/segment"
 )
 
@@ -26,7 +27,7 @@ const (
 // tiered is a store whose objects are in a bucket. The root, the holds and each
 // part's place stay in the ledger, and so does the compare-and-swap.
 type tiered struct {
-	ledger
+	ledger.Ledger
 	bucket *bucket.Bucket
 	id     ID
 	cache  *segment.Cache
@@ -49,25 +50,25 @@ func (t *tiered) fetch(ctx context.Context, id segment.ID, offset int, into ...[
 }
 
 func (t *tiered) Get(ctx context.Context, refs []Ref) ([][]byte, error) {
-	return t.get(ctx, t.ledger, t.cache, refs)
+	return t.get(ctx, t.Ledger, t.cache, refs)
 }
 
 // get takes no lock against Sweep. If a segment goes between the look-up and the
 // read, the part has moved or was swept, and a second look-up tells which.
-func (t *tiered) get(ctx context.Context, f finder, cache *segment.Cache, refs []Ref) ([][]byte, error) {
+func (t *tiered) get(ctx context.Context, f ledger.Finder, cache *segment.Cache, refs []Ref) ([][]byte, error) {
 	failed := map[segment.Place]bool{}
 	for {
-		all, err := f.find(ctx, refs)
+		all, err := f.Find(ctx, refs)
 		if err != nil {
 			return nil, err
 		}
 		out, at, err := readFound(ctx, cache, refs, all)
 		absent := isAbsent(err)
-		if err == nil || !absent && !errors.Is(err, ErrDamaged) || all[at].place == (segment.Place{}) {
+		if err == nil || !absent && !errors.Is(err, ErrDamaged) || all[at].Place == (segment.Place{}) {
 			return out, err
 		}
 		// Bytes that were spoiled on their way here get a second chance too.
-		p := all[at].place
+		p := all[at].Place
 		if cache.Drop(p.Segment); !failed[p] {
 			failed[p] = true
 			continue
@@ -87,16 +88,16 @@ func isAbsent(err error) bool {
 }
 
 // readFound returns the parts' bytes, or else the index of one that it cannot read.
-func readFound(ctx context.Context, cache *segment.Cache, refs []Ref, all []found) (out [][]byte, failed int, err error) {
+func readFound(ctx context.Context, cache *segment.Cache, refs []Ref, all []ledger.Found) (out [][]byte, failed int, err error) {
 	out = make([][]byte, len(refs))
 	var (
 		places  []segment.Place
 		indexes []int
 	)
 	for i, f := range all {
-		if f.place != (segment.Place{}) {
-			places, indexes = append(places, f.place), append(indexes, i)
-		} else if out[i], err = unframe(refs[i], f.stored); err != nil {
+		if f.Place != (segment.Place{}) {
+			places, indexes = append(places, f.Place), append(indexes, i)
+		} else if out[i], err = ledger.Unframe(refs[i], f.Stored); err != nil {
 			return nil, i, err
 		}
 	}
@@ -105,7 +106,7 @@ func readFound(ctx context.Context, cache *segment.Cache, refs []Ref, all []foun
 		return nil, indexes[n], err
 	}
 	for n, i := range indexes {
-		if out[i], err = unframe(refs[i], stored[n]); err != nil {
+		if out[i], err = ledger.Unframe(refs[i], stored[n]); err != nil {
 			return nil, i, err
 		}
 	}
@@ -113,33 +114,33 @@ func readFound(ctx context.Context, cache *segment.Cache, refs []Ref, all []foun
 }
 
 func (t *tiered) Stage(ctx context.Context, parts []Part, now time.Time) error {
-	if sizeOf(parts) < t.small {
-		return t.ledger.Stage(ctx, parts, now)
+	if ledger.SizeOf(parts) < t.small {
+		return t.Ledger.Stage(ctx, parts, now)
 	}
-	if err := checkParts(parts); err != nil {
+	if err := ledger.CheckParts(parts); err != nil {
 		return err
 	}
-	return t.upload(ctx, parts, now, func(id segment.ID, moves []move) error { return t.stageIn(ctx, id, moves, now) })
+	return t.upload(ctx, parts, now, func(id segment.ID, moves []ledger.Move) error { return t.StageIn(ctx, id, moves, now) })
 }
 
 // upload writes the parts as one segment, and once it is in the bucket, calls seal.
-func (t *tiered) upload(ctx context.Context, parts []Part, now time.Time, seal func(segment.ID, []move) error) error {
-	b := segment.NewBuilder(len(parts), sizeOf(parts)+len(parts)*checksumSize)
+func (t *tiered) upload(ctx context.Context, parts []Part, now time.Time, seal func(segment.ID, []ledger.Move) error) error {
+	b := segment.NewBuilder(len(parts), ledger.SizeOf(parts)+len(parts)*ledger.ChecksumSize)
 	for _, p := range parts {
-		b.Add(p.name(), p.Data, binary.BigEndian.AppendUint32(nil, checksum(p.Ref, p.Data)))
+		b.Add(p.Name(), p.Data, binary.BigEndian.AppendUint32(nil, ledger.Checksum(p.Ref, p.Data)))
 	}
 	data := b.Finish()
 	if len(data) > maxSegment {
 		return errors.New("store: a write is too large for a segment")
 	}
-	id, err := t.openSegment(ctx, rand.Uint32(), len(data), now)
+	id, err := t.OpenSegment(ctx, rand.Uint32(), len(data), now)
 	if err != nil {
 		return err
 	}
 	if err = t.bucket.Put(ctx, t.key(id), data); err == nil {
-		moves := make([]move, len(parts))
+		moves := make([]ledger.Move, len(parts))
 		for i, e := range b.Entries {
-			moves[i] = move{Ref: parts[i].Ref, to: e.In(id)}
+			moves[i] = ledger.Move{Ref: parts[i].Ref, To: e.In(id)}
 		}
 		t.cache.Add(id, data)
 		err = seal(id, moves)
@@ -148,7 +149,7 @@ func (t *tiered) upload(ctx context.Context, parts []Part, now time.Time, seal f
 		// Only the ledger knows whether the seal took. If this fails too, the segment goes with age.
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), giveUpTimeout)
 		defer cancel()
-		_, _ = t.condemn(ctx, []segment.ID{id}, now.Add(time.Second))
+		_, _ = t.Condemn(ctx, []segment.ID{id}, now.Add(time.Second))
 	}
 	if errors.Is(err, bucket.ErrQuota) {
 		return fmt.Errorf("%w: %w", ErrFull, err)
@@ -159,10 +160,10 @@ func (t *tiered) upload(ctx context.Context, parts []Part, now time.Time, seal f
 // walkCache is enough for the few segments that a walk is in at a time.
 const walkCache = 32 << 20
 
-// pin gives a walk a cache of its own, so that it checks what the bucket holds,
+// Pin gives a walk a cache of its own, so that it checks what the bucket holds,
 // and pushes out nothing that queries need.
-func (t *tiered) pin(ctx context.Context) (reader, func(), error) {
-	r, release, err := t.ledger.pin(ctx)
+func (t *tiered) Pin(ctx context.Context) (ledger.Reader, func(), error) {
+	r, release, err := t.Ledger.Pin(ctx)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -171,17 +172,17 @@ func (t *tiered) pin(ctx context.Context) (reader, func(), error) {
 }
 
 type tieredReader struct {
-	reader
+	ledger.Reader
 	t     *tiered
 	cache *segment.Cache
 }
 
 func (r tieredReader) Get(ctx context.Context, refs []Ref) ([][]byte, error) {
-	return r.t.get(ctx, r.reader, r.cache, refs)
+	return r.t.get(ctx, r.Reader, r.cache, refs)
 }
 
 func (t *tiered) Close() error {
 	t.cache.Close()
 	t.bucket.Close()
-	return t.ledger.Close()
+	return t.Ledger.Close()
 }

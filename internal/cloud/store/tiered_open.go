@@ -16,6 +16,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/pgslrq/pgslrq/internal/cloud/store/bucket"
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 	"github.com/pgslrq/pgslrq/internal/cloud/store/segment"
 )
 
@@ -26,23 +27,23 @@ const (
 )
 
 // attach returns l with the bucket that it records or that o names, if any.
-func attach(ctx context.Context, l ledger, o Options, readOnly bool) (backend, error) {
-	b, err := l.binding(ctx)
-	if err != nil || b.url == "" && o.Objects == "" {
+func attach(ctx context.Context, l ledger.Ledger, o Options, readOnly bool) (ledger.Backend, error) {
+	b, err := l.Binding(ctx)
+	if err != nil || b.URL == "" && o.Objects == "" {
 		return l, err
 	}
-	at, err := bucket.Parse(cmp.Or(o.Objects, b.url))
+	at, err := bucket.Parse(cmp.Or(o.Objects, b.URL))
 	if err != nil {
 		return nil, err
 	}
-	if b.url != "" && b.url != at.String() {
-		return nil, errOtherBucket(b.url, at)
+	if b.URL != "" && b.URL != at.String() {
+		return nil, errOtherBucket(b.URL, at)
 	}
 	observe, err := requestCounter(o.Metrics)
 	if err != nil {
 		return nil, err
 	}
-	t := &tiered{ledger: l, id: b.store, small: smallBytes, repacked: map[segment.ID]bool{}}
+	t := &tiered{Ledger: l, id: b.Store, small: smallBytes, repacked: map[segment.ID]bool{}}
 	if t.bucket, err = bucket.Open(ctx, at, observe); err != nil {
 		return nil, err
 	}
@@ -51,7 +52,7 @@ func attach(ctx context.Context, l ledger, o Options, readOnly bool) (backend, e
 	if readOnly {
 		err = t.ping(ctx)
 	} else {
-		err = t.claim(ctx, b.url != "")
+		err = t.claim(ctx, b.URL != "")
 	}
 	if err != nil {
 		t.bucket.Close()
@@ -86,19 +87,19 @@ func (t *tiered) ping(ctx context.Context) error {
 func (t *tiered) claim(ctx context.Context, bound bool) error {
 	if !bound {
 		rand.Read(t.id[:])
-		if err := t.name(ctx, t.id); err != nil {
+		if err := t.Name(ctx, t.id); err != nil {
 			return err
 		}
 	}
-	b, err := t.binding(ctx)
+	b, err := t.Binding(ctx)
 	if err != nil {
 		return err
 	}
-	t.id = b.store // a replica may have named it first
+	t.id = b.Store // a replica may have named it first
 	if err := t.ping(ctx); err != nil && (bound || !errors.Is(err, errNoMarker)) {
 		return err
 	}
-	for o, err := range t.bucket.List(ctx, t.folder(), t.key(segment.NewID(b.lastSegment, math.MaxUint32, -1))) {
+	for o, err := range t.bucket.List(ctx, t.folder(), t.key(segment.NewID(b.LastSegment, math.MaxUint32, -1))) {
 		if err != nil {
 			return err
 		}
@@ -117,11 +118,11 @@ func (t *tiered) claim(ctx context.Context, bound bool) error {
 	}
 	// Binding a large file takes time of its own.
 	ctx = context.WithoutCancel(ctx)
-	if err := t.bind(ctx, t.bucket.String()); err != nil {
+	if err := t.Bind(ctx, t.bucket.String()); err != nil {
 		return err
 	}
-	if b, err = t.binding(ctx); err == nil && b.url != t.bucket.String() {
-		return errOtherBucket(b.url, t.bucket.Location)
+	if b, err = t.Binding(ctx); err == nil && b.URL != t.bucket.String() {
+		return errOtherBucket(b.URL, t.bucket.Location)
 	}
 	return err
 }
@@ -129,8 +130,8 @@ func (t *tiered) claim(ctx context.Context, bound bool) error {
 // checkNotBehind fails if the ledger has never heard of a segment in the bucket.
 // It is then an old copy, and its sweeps would take what the true one needs.
 func (t *tiered) checkNotBehind(ctx context.Context, id segment.ID) error {
-	b, err := t.binding(ctx)
-	if err == nil && id.Number() > b.lastSegment {
+	b, err := t.Binding(ctx)
+	if err == nil && id.Number() > b.LastSegment {
 		return fmt.Errorf("the bucket %s holds later writes than the store knows of, so the store is an old copy: "+
 			"use the present one, or save what this one still reaches with pgslrq store copy", t.bucket.Location)
 	}

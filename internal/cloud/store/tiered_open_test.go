@@ -9,6 +9,8 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
+	"github.com/pgslrq/pgslrq/internal/cloud/store/pgstore"
 	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 	"github.com/pgslrq/pgslrq/internal/testkit/s3test"
 )
@@ -79,13 +81,13 @@ func TestAStoreInUseIsGivenABucket(t *testing.T) {
 			s := mustOpen(t, bound(t, location, b))
 			sweep(t, s, 1)
 			wantSegments(t, b, 2)
-			if got, err := Check(ctx, s); got != want || err != nil || b.Bytes(t) < sizeOf(parts) {
+			if got, err := Check(ctx, s); got != want || err != nil || b.Bytes(t) < ledger.SizeOf(parts) {
 				t.Errorf("%+v, %v, with %d bytes in the bucket", got, err, b.Bytes(t))
 			}
 			if IsURL(location) {
 				_, err := plain.Sweep(ctx, at(1), at(1), at(1))
-				wantErr(t, err, errRebound)
-				wantErr(t, Ping(ctx, plain), errRebound)
+				wantErr(t, err, pgstore.ErrRebound)
+				wantErr(t, Ping(ctx, plain), pgstore.ErrRebound)
 			}
 		})
 	}
@@ -102,7 +104,7 @@ func TestCopyToABucketAndBack(t *testing.T) {
 	for p := range slices.Chunk(parts, 150) {
 		wantParts(t, s, p...)
 	}
-	if n := b.Requests.Load() - before; n > 12 || b.Bytes(t) < sizeOf(parts) {
+	if n := b.Requests.Load() - before; n > 12 || b.Bytes(t) < ledger.SizeOf(parts) {
 		t.Errorf("%d requests to read %d bytes", n, b.Bytes(t))
 	}
 	if got, err := Copy(ctx, s, back); got != want || err != nil {
@@ -148,7 +150,7 @@ func BenchmarkLedgerSize(b *testing.B) {
 			for i := range ids {
 				rand.Read(ids[i][:])
 				for n := range uint32(9) {
-					parts = append(parts, Part{Ref{ids[i], n}, []byte("a part")})
+					parts = append(parts, Part{Ref: Ref{ID: ids[i], Part: n}, Data: []byte("a part")})
 				}
 			}
 			check(b, s.Stage(b.Context(), parts, at(0)))

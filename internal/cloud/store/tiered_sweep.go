@@ -11,6 +11,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 	"github.com/pgslrq/pgslrq/internal/cloud/store/segment"
 )
 
@@ -31,7 +32,7 @@ const (
 // Sweep also moves what has outlived retiredBefore to the bucket, repacks thin
 // segments, and deletes empty ones and uploads begun before stagedBefore.
 func (t *tiered) Sweep(ctx context.Context, now, retiredBefore, stagedBefore time.Time) (int, error) {
-	n, err := t.ledger.Sweep(ctx, now, retiredBefore, stagedBefore)
+	n, err := t.Ledger.Sweep(ctx, now, retiredBefore, stagedBefore)
 	if err != nil {
 		return n, err
 	}
@@ -51,7 +52,7 @@ func (t *tiered) Sweep(ctx context.Context, now, retiredBefore, stagedBefore tim
 func (t *tiered) moveOut(ctx context.Context, now, before time.Time) error {
 	var damage error
 	for range sweepSegments {
-		waiting, err := t.waiting(ctx, before, segmentBytes)
+		waiting, err := t.Waiting(ctx, before, segmentBytes)
 		if err != nil || len(waiting) == 0 {
 			return cmp.Or(err, damage)
 		}
@@ -64,9 +65,9 @@ func (t *tiered) moveOut(ctx context.Context, now, before time.Time) error {
 			continue
 		}
 		if err == nil && len(parts) > 0 {
-			err = t.upload(ctx, parts, now, func(id segment.ID, moves []move) error { return t.moveTo(ctx, id, moves) })
+			err = t.upload(ctx, parts, now, func(id segment.ID, moves []ledger.Move) error { return t.MoveTo(ctx, id, moves) })
 		}
-		if err != nil || sizeOf(parts) < segmentBytes/2 {
+		if err != nil || ledger.SizeOf(parts) < segmentBytes/2 {
 			return cmp.Or(err, damage)
 		}
 	}
@@ -74,15 +75,15 @@ func (t *tiered) moveOut(ctx context.Context, now, before time.Time) error {
 }
 
 // toRepack returns the segments that are thin, and the small ones if they are many.
-func (t *tiered) toRepack(records []segmentRecord) (ids []segment.ID) {
+func (t *tiered) toRepack(records []ledger.SegmentRecord) (ids []segment.ID) {
 	var small []segment.ID
 	for _, r := range records {
-		switch size := int64(r.id.Size()); {
-		case r.state != sealed || r.live == 0 || t.repacked[r.id]:
-		case r.live*100 < size*repackPercent:
-			ids = append(ids, r.id)
+		switch size := int64(r.ID.Size()); {
+		case r.State != ledger.Sealed || r.Live == 0 || t.repacked[r.ID]:
+		case r.Live*100 < size*repackPercent:
+			ids = append(ids, r.ID)
 		case size < smallBytes:
-			small = append(small, r.id)
+			small = append(small, r.ID)
 		}
 	}
 	if len(small) >= joinSmall {
@@ -94,7 +95,7 @@ func (t *tiered) toRepack(records []segmentRecord) (ids []segment.ID) {
 }
 
 func (t *tiered) repack(ctx context.Context, now time.Time) error {
-	records, err := t.segments(ctx)
+	records, err := t.Segments(ctx)
 	if err != nil {
 		return err
 	}
@@ -105,7 +106,7 @@ func (t *tiered) repack(ctx context.Context, now time.Time) error {
 			from  = map[Ref]segment.Place{}
 			n     int
 		)
-		for ; n < len(ids) && sizeOf(parts) < segmentBytes; n++ {
+		for ; n < len(ids) && ledger.SizeOf(parts) < segmentBytes; n++ {
 			live, err := t.liveParts(ctx, ids[n], from)
 			if errors.Is(err, ErrDamaged) {
 				damage = fmt.Errorf("repack %s of %s: %w", t.key(ids[n]), t.bucket.Location, err)
@@ -115,11 +116,11 @@ func (t *tiered) repack(ctx context.Context, now time.Time) error {
 			parts = append(parts, live...)
 		}
 		if len(parts) > 0 {
-			err := t.upload(ctx, parts, now, func(id segment.ID, moves []move) error {
+			err := t.upload(ctx, parts, now, func(id segment.ID, moves []ledger.Move) error {
 				for i, m := range moves {
-					moves[i].from = from[m.Ref]
+					moves[i].From = from[m.Ref]
 				}
-				return t.moveTo(ctx, id, moves)
+				return t.MoveTo(ctx, id, moves)
 			})
 			if err != nil {
 				return err
@@ -147,41 +148,41 @@ func (t *tiered) liveParts(ctx context.Context, id segment.ID, from map[Ref]segm
 	}
 	refs := make([]Ref, len(entries))
 	for i, e := range entries {
-		refs[i] = refOf(e.Name)
+		refs[i] = ledger.RefOf(e.Name)
 	}
-	all, err := t.find(ctx, refs)
+	all, err := t.Find(ctx, refs)
 	if err != nil {
 		return nil, err
 	}
 	for i, e := range entries {
-		if all[i].place != e.In(id) {
+		if all[i].Place != e.In(id) {
 			continue
 		}
-		part, err := unframe(refs[i], data[e.Offset:][:e.Size])
+		part, err := ledger.Unframe(refs[i], data[e.Offset:][:e.Size])
 		if err != nil {
 			return nil, err
 		}
 		// A copy, so that a few live parts do not keep the whole segment in memory.
-		parts, from[refs[i]] = append(parts, Part{refs[i], slices.Clone(part)}), all[i].place
+		parts, from[refs[i]] = append(parts, Part{Ref: refs[i], Data: slices.Clone(part)}), all[i].Place
 	}
 	return parts, nil
 }
 
 func (t *tiered) deleteDoomed(ctx context.Context, openBefore time.Time) error {
-	records, err := t.segments(ctx)
+	records, err := t.Segments(ctx)
 	if err != nil {
 		return err
 	}
 	var ids []segment.ID
 	for _, r := range records {
-		if r.doomed(openBefore) {
-			ids = append(ids, r.id)
+		if r.Doomed(openBefore) {
+			ids = append(ids, r.ID)
 		}
 	}
 	if len(ids) == 0 {
 		return nil
 	}
-	if ids, err = t.condemn(ctx, ids, openBefore); err != nil {
+	if ids, err = t.Condemn(ctx, ids, openBefore); err != nil {
 		return err
 	}
 	keys := make([]string, len(ids))
@@ -192,23 +193,23 @@ func (t *tiered) deleteDoomed(ctx context.Context, openBefore time.Time) error {
 	if err := t.bucket.Delete(ctx, keys...); err != nil {
 		return err
 	}
-	return t.forget(ctx, ids)
+	return t.Forget(ctx, ids)
 }
 
 // audit deletes segments that arrived after they were given up and forgotten.
 func (t *tiered) audit(ctx context.Context) error {
 	// In this order: whatever has a number up to the last is recorded, or was.
-	b, err := t.binding(ctx)
+	b, err := t.Binding(ctx)
 	if err != nil {
 		return err
 	}
-	records, err := t.segments(ctx)
+	records, err := t.Segments(ctx)
 	if err != nil {
 		return err
 	}
 	known := make(map[segment.ID]bool, len(records))
 	for _, r := range records {
-		known[r.id] = true
+		known[r.ID] = true
 	}
 	var strays []string
 	for o, err := range t.bucket.List(ctx, t.folder(), "") {
@@ -217,7 +218,7 @@ func (t *tiered) audit(ctx context.Context) error {
 		}
 		switch id, ok := segment.ParseID(o.Name[len(t.folder()):]); {
 		case !ok || known[id]:
-		case id.Number() <= b.lastSegment:
+		case id.Number() <= b.LastSegment:
 			strays = append(strays, o.Name)
 		default:
 			if err := t.checkNotBehind(ctx, id); err != nil {

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 	"github.com/pgslrq/pgslrq/internal/cloud/store/segment"
 	"github.com/pgslrq/pgslrq/internal/testkit/s3test"
 )
@@ -86,20 +87,20 @@ func wantSegments(t testing.TB, b *s3test.Bucket, n int) {
 // wantAccounts checks each segment's live bytes against the places of all the store's parts.
 func wantAccounts(t testing.TB, s *tiered, parts []Part) {
 	t.Helper()
-	want := tally{}
+	want := ledger.Tally{}
 	for _, p := range parts {
-		all, err := s.find(t.Context(), []Ref{p.Ref})
+		all, err := s.Find(t.Context(), []Ref{p.Ref})
 		check(t, err)
-		if all[0].stored == nil {
-			want.add(all[0].place)
+		if all[0].Stored == nil {
+			want.Add(all[0].Place)
 		}
 	}
-	records, err := s.segments(t.Context())
+	records, err := s.Segments(t.Context())
 	check(t, err)
-	got := tally{}
+	got := ledger.Tally{}
 	for _, r := range records {
-		if r.live != 0 {
-			got[r.id] = r.live
+		if r.Live != 0 {
+			got[r.ID] = r.Live
 		}
 	}
 	if len(want) == 0 || !maps.Equal(got, want) {
@@ -159,8 +160,8 @@ func TestSpaceComesBack(t *testing.T) {
 
 		first := segmentKeys(t, b)
 		sweep(t, s, 6)
-		if keys := segmentKeys(t, b); len(keys) != 3 || !slices.Equal(keys[:2], first[:2]) || b.Bytes(t) > sizeOf(kept)*12/10 {
-			t.Errorf("%d bytes for %d, in %v", b.Bytes(t), sizeOf(kept), keys)
+		if keys := segmentKeys(t, b); len(keys) != 3 || !slices.Equal(keys[:2], first[:2]) || b.Bytes(t) > ledger.SizeOf(kept)*12/10 {
+			t.Errorf("%d bytes for %d, in %v", b.Bytes(t), ledger.SizeOf(kept), keys)
 		}
 		wantParts(t, s, kept...)
 		wantAccounts(t, s, kept)
@@ -168,7 +169,7 @@ func TestSpaceComesBack(t *testing.T) {
 		commit(t, s, Commit{Retire: ids})
 		sweep(t, s, 7)
 		wantSegments(t, b, 0)
-		if records, err := s.segments(t.Context()); len(records) != 0 || err != nil {
+		if records, err := s.Segments(t.Context()); len(records) != 0 || err != nil {
 			t.Error(records, err)
 		}
 	})
@@ -231,7 +232,7 @@ func TestSweepUnderAnUpload(t *testing.T) {
 		// This one is given up, and forgotten, before it arrives.
 		b.Break(before(http.MethodPut, func() { sweepAside(t, s, 2, 2) }))
 		late, lateIDs := leaves(100, 110, 6000)
-		wantErr(t, s.Stage(t.Context(), late, at(0)), errUploadSwept)
+		wantErr(t, s.Stage(t.Context(), late, at(0)), ledger.ErrUploadSwept)
 		wantErr(t, s.Commit(t.Context(), Commit{Base: 1, Adopt: lateIDs}, at(0)), ErrMissing)
 		wantSegments(t, b, 2)
 		b.Put(t, "a/prefix/"+s.folder()+"notes", []byte("not ours"))
@@ -404,8 +405,8 @@ func TestConcurrentReplicasOnAFlakyBucket(t *testing.T) {
 			check(t, err)
 			wantParts(t, stores[1], parts...)
 			wantAccounts(t, stores[1].(*tiered), parts)
-			if b.Bytes(t) > sizeOf(parts)*3/2 {
-				t.Errorf("%d bytes for %d", b.Bytes(t), sizeOf(parts))
+			if b.Bytes(t) > ledger.SizeOf(parts)*3/2 {
+				t.Errorf("%d bytes for %d", b.Bytes(t), ledger.SizeOf(parts))
 			}
 		})
 	}

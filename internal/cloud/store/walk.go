@@ -1,13 +1,13 @@
 package store
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"slices"
+
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 )
 
 // A walk reads this many objects' lists of parts, and this many bytes, at a time.
@@ -34,43 +34,22 @@ func Survey(ctx context.Context, s Store, lost func(error)) (Summary, error) {
 	return summary, err
 }
 
-// A listed object has a number that grows with the time of its writing.
-type listed struct {
-	id    ID
-	order int64
-}
-
-func sortListed(objects []listed) {
-	slices.SortFunc(objects, func(a, b listed) int { return cmp.Or(cmp.Compare(a.order, b.order), compareIDs(a.id, b.id)) })
-}
-
-func inOrder(objects []listed) []ID {
-	sortListed(objects)
-	ids := make([]ID, len(objects))
-	for i, o := range objects {
-		ids[i] = o.id
-	}
-	return ids
-}
-
 var errForeign = errors.New("store: not a store that Open returned")
-
-func errNoParts(id ID) error { return fmt.Errorf("%w: object %x has no parts", ErrDamaged, id) }
 
 // walk visits every part of the current version, with an object's
 // parts together. Concurrent writes do not show.
 func walk(ctx context.Context, s Store, tell func(error), visit func(Part) error) (Summary, Root, error) {
-	b, ok := s.(backend)
+	b, ok := s.(ledger.Backend)
 	if !ok {
 		return Summary{}, Root{}, errForeign
 	}
-	r, release, err := b.pin(ctx)
+	r, release, err := b.Pin(ctx)
 	if err != nil {
 		return Summary{}, Root{}, err
 	}
 	defer release()
-	w := walker{reader: r, tell: tell, visit: visit}
-	root, ids, err := r.list(ctx, w.lost)
+	w := walker{Reader: r, tell: tell, visit: visit}
+	root, ids, err := r.List(ctx, w.lost)
 	if err == nil {
 		err = w.objects(ctx, ids)
 	}
@@ -79,12 +58,12 @@ func walk(ctx context.Context, s Store, tell func(error), visit func(Part) error
 	}
 	w.summary.Seq = root.Seq
 	w.summary.Bytes += int64(len(root.Data))
-	w.summary.Digest = sha256.Sum256(slices.Concat(words(w.sum[:]...), words(root.Seq), root.Data))
+	w.summary.Digest = sha256.Sum256(slices.Concat(ledger.Words(w.sum[:]...), ledger.Words(root.Seq), root.Data))
 	return w.summary, root, nil
 }
 
 type walker struct {
-	reader
+	ledger.Reader
 	tell  func(error)
 	visit func(Part) error
 
@@ -106,13 +85,13 @@ func (w *walker) objects(ctx context.Context, all []ID) error {
 	var batch []Ref
 	size := 0
 	for ids := range slices.Chunk(all, walkObjects) {
-		refs, err := w.parts(ctx, ids, w.lost)
+		refs, err := w.Parts(ctx, ids, w.lost)
 		if err != nil {
 			return err
 		}
 		for _, ref := range refs {
 			batch = append(batch, ref.Ref)
-			if size += ref.size; size >= walkBytes {
+			if size += ref.Size; size >= walkBytes {
 				if err := w.batch(ctx, batch); err != nil {
 					return err
 				}
@@ -135,7 +114,7 @@ func (w *walker) batch(ctx context.Context, refs []Ref) error {
 		}
 		w.summary.Bytes += int64(len(p.Data))
 		hash := sha256.New()
-		hash.Write(p.append(nil))
+		hash.Write(p.Append(nil))
 		hash.Write(p.Data)
 		digest := hash.Sum(nil)
 		for i := range w.sum {
@@ -156,7 +135,7 @@ func readWhole(ctx context.Context, get func(context.Context, []Ref) ([][]byte, 
 	case err == nil:
 		parts := make([]Part, len(refs))
 		for i := range parts {
-			parts[i] = Part{refs[i], data[i]}
+			parts[i] = Part{Ref: refs[i], Data: data[i]}
 		}
 		return parts, nil
 	case lost == nil || !errors.Is(err, ErrDamaged):
@@ -171,10 +150,4 @@ func readWhole(ctx context.Context, get func(context.Context, []Ref) ([][]byte, 
 	}
 	second, err := readWhole(ctx, get, refs[len(refs)/2:], lost)
 	return append(first, second...), err
-}
-
-// sortedParts puts one object's parts in order, each once.
-func sortedParts(refs []sizedRef) []sizedRef {
-	slices.SortFunc(refs, func(a, b sizedRef) int { return cmp.Compare(a.Part, b.Part) })
-	return slices.CompactFunc(refs, func(a, b sizedRef) bool { return a.Ref == b.Ref })
 }

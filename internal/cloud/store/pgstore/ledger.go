@@ -1,4 +1,4 @@
-package store
+package pgstore
 
 // The database as a ledger. Whatever changes places first locks the one row of
 // pgslrq_bucket, so that the counts of live bytes change in one order.
@@ -10,6 +10,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 	"github.com/pgslrq/pgslrq/internal/cloud/store/segment"
 )
 
@@ -25,17 +26,17 @@ var bucketSchema = []string{
 
 const lockPlaces = `SELECT FROM pgslrq_bucket WHERE id = 1 FOR UPDATE`
 
-func (s *pgStore) binding(ctx context.Context) (b binding, err error) {
+func (s *pgStore) Binding(ctx context.Context) (b ledger.Binding, err error) {
 	if !s.named {
-		return binding{}, nil
+		return ledger.Binding{}, nil
 	}
 	err = s.read(ctx, func(q querier) error {
-		return q.QueryRow(ctx, `SELECT store, url, last_segment FROM pgslrq_bucket WHERE id = 1`).Scan((*scannedID)(&b.store), &b.url, &b.lastSegment)
+		return q.QueryRow(ctx, `SELECT store, url, last_segment FROM pgslrq_bucket WHERE id = 1`).Scan((*scannedID)(&b.Store), &b.URL, &b.LastSegment)
 	})
 	return b, err
 }
 
-func (s *pgStore) name(ctx context.Context, id ID) error {
+func (s *pgStore) Name(ctx context.Context, id ledger.ID) error {
 	s.named = true
 	return retry(ctx, func() error {
 		for _, statement := range bucketSchema {
@@ -48,20 +49,20 @@ func (s *pgStore) name(ctx context.Context, id ID) error {
 	}, creationRaces...)
 }
 
-func (s *pgStore) bind(ctx context.Context, url string) error {
-	if s.format == bucketFormat {
+func (s *pgStore) Bind(ctx context.Context, url string) error {
+	if s.format == ledger.BucketFormat {
 		return nil
 	}
-	s.format = bucketFormat
+	s.format = ledger.BucketFormat
 	return s.update(ctx, func(tx pgx.Tx) error {
 		var b pgx.Batch
-		b.Queue(`UPDATE pgslrq_root SET format = $1 WHERE id = 1`, bucketFormat)
+		b.Queue(`UPDATE pgslrq_root SET format = $1 WHERE id = 1`, ledger.BucketFormat)
 		b.Queue(`UPDATE pgslrq_bucket SET url = $1 WHERE id = 1 AND url = ''`, url)
 		return tx.SendBatch(ctx, &b).Close()
 	})
 }
 
-func (s *pgStore) openSegment(ctx context.Context, salt uint32, size int, now time.Time) (id segment.ID, err error) {
+func (s *pgStore) OpenSegment(ctx context.Context, salt uint32, size int, now time.Time) (id segment.ID, err error) {
 	err = s.update(ctx, func(tx pgx.Tx) error {
 		var number uint64
 		err := tx.QueryRow(ctx, `UPDATE pgslrq_bucket SET last_segment = last_segment + 1 WHERE id = 1 RETURNING last_segment`).Scan(&number)
@@ -69,7 +70,7 @@ func (s *pgStore) openSegment(ctx context.Context, salt uint32, size int, now ti
 			return err
 		}
 		id = segment.NewID(number, salt, size)
-		_, err = tx.Exec(ctx, `INSERT INTO pgslrq_segments VALUES ($1, $2, $3, 0)`, id[:], uploading, now.UnixMicro())
+		_, err = tx.Exec(ctx, `INSERT INTO pgslrq_segments VALUES ($1, $2, $3, 0)`, id[:], ledger.Uploading, now.UnixMicro())
 		return err
 	})
 	return id, err
@@ -79,35 +80,35 @@ func seal(ctx context.Context, tx pgx.Tx, id segment.ID) error {
 	if _, err := tx.Exec(ctx, lockPlaces); err != nil {
 		return err
 	}
-	tag, err := tx.Exec(ctx, `UPDATE pgslrq_segments SET state = $1 WHERE state = $2 AND id = $3`, sealed, uploading, id[:])
+	tag, err := tx.Exec(ctx, `UPDATE pgslrq_segments SET state = $1 WHERE state = $2 AND id = $3`, ledger.Sealed, ledger.Uploading, id[:])
 	if err == nil && tag.RowsAffected() == 0 {
-		return errUploadSwept
+		return ledger.ErrUploadSwept
 	}
 	return err
 }
 
 // place runs a statement over the moves, which it calls m (id, part, was, place),
 // and counts those that the statement returns.
-func place(ctx context.Context, tx pgx.Tx, moves []move, statement string) error {
+func place(ctx context.Context, tx pgx.Tx, moves []ledger.Move, statement string) error {
 	if len(moves) == 0 {
 		return nil
 	}
 	var (
 		ids, from, to [][]byte
 		numbers       []int64
-		byRef         = make(map[Ref]move, len(moves))
+		byRef         = make(map[ledger.Ref]ledger.Move, len(moves))
 	)
 	for _, m := range moves {
 		ids, numbers, byRef[m.Ref] = append(ids, m.ID[:]), append(numbers, int64(m.Part)), m
-		from, to = append(from, framePlace(m.Ref, m.from)), append(to, framePlace(m.Ref, m.to))
+		from, to = append(from, ledger.FramePlace(m.Ref, m.From)), append(to, ledger.FramePlace(m.Ref, m.To))
 	}
 	rows, _ := tx.Query(ctx, `WITH m (id, part, was, place) AS (SELECT * FROM unnest($1::bytea[], $2::bigint[], $3::bytea[], $4::bytea[])) `+statement,
 		ids, numbers, from, to)
-	var ref Ref
-	changes := tally{}
+	var ref ledger.Ref
+	changes := ledger.Tally{}
 	_, err := pgx.ForEachRow(rows, []any{(*scannedID)(&ref.ID), &ref.Part}, func() error {
-		changes.remove(byRef[ref].from)
-		changes.add(byRef[ref].to)
+		changes.Remove(byRef[ref].From)
+		changes.Add(byRef[ref].To)
 		return nil
 	})
 	if err != nil {
@@ -116,7 +117,7 @@ func place(ctx context.Context, tx pgx.Tx, moves []move, statement string) error
 	return count(ctx, tx, changes)
 }
 
-func count(ctx context.Context, tx pgx.Tx, changes tally) error {
+func count(ctx context.Context, tx pgx.Tx, changes ledger.Tally) error {
 	var b pgx.Batch
 	for id, change := range changes {
 		b.Queue(`UPDATE pgslrq_segments SET live = live + $1 WHERE id = $2`, change, id[:])
@@ -131,13 +132,13 @@ func addPlaces(condition string) string {
 	return `INSERT INTO pgslrq_places SELECT id, part, place FROM m WHERE ` + condition + ` ON CONFLICT (id, part) DO NOTHING RETURNING id, part`
 }
 
-func (s *pgStore) stageIn(ctx context.Context, id segment.ID, parts []move, now time.Time) error {
-	objects := make([]ID, len(parts))
+func (s *pgStore) StageIn(ctx context.Context, id segment.ID, parts []ledger.Move, now time.Time) error {
+	objects := make([]ledger.ID, len(parts))
 	for i, m := range parts {
 		objects[i] = m.ID
 	}
 	return s.update(ctx, func(tx pgx.Tx) error {
-		if _, err := tx.Exec(ctx, insertObjects+restage, idArray(objects), staged, now.UnixMicro()); err != nil {
+		if _, err := tx.Exec(ctx, insertObjects+restage, idArray(objects), ledger.Staged, now.UnixMicro()); err != nil {
 			return err
 		}
 		if err := seal(ctx, tx, id); err != nil {
@@ -147,10 +148,10 @@ func (s *pgStore) stageIn(ctx context.Context, id segment.ID, parts []move, now 
 	})
 }
 
-func (s *pgStore) moveTo(ctx context.Context, id segment.ID, parts []move) error {
-	var out, across []move
+func (s *pgStore) MoveTo(ctx context.Context, id segment.ID, parts []ledger.Move) error {
+	var out, across []ledger.Move
 	for _, m := range parts {
-		if m.from == (segment.Place{}) {
+		if m.From == (segment.Place{}) {
 			out = append(out, m)
 		} else {
 			across = append(across, m)
@@ -178,14 +179,14 @@ func unplace(ctx context.Context, tx pgx.Tx, ids [][]byte) error {
 	}
 	rows, _ := tx.Query(ctx, `DELETE FROM pgslrq_places WHERE id = ANY ($1) RETURNING id, part, place`, ids)
 	var (
-		ref     Ref
+		ref     ledger.Ref
 		stored  []byte
-		changes = tally{}
+		changes = ledger.Tally{}
 	)
 	_, err := pgx.ForEachRow(rows, []any{(*scannedID)(&ref.ID), &ref.Part, &stored}, func() error {
 		// A place that is damaged leaves its segment in the bucket, which is the safe side.
-		place, _ := unframePlace(ref, stored)
-		changes.remove(place)
+		place, _ := ledger.UnframePlace(ref, stored)
+		changes.Remove(place)
 		return nil
 	})
 	if err != nil {
@@ -197,24 +198,24 @@ func unplace(ctx context.Context, tx pgx.Tx, ids [][]byte) error {
 // waitingParts bounds a look at the parts that wait. At their usual size it is a segment's worth.
 const waitingParts = 4096
 
-func (s *pgStore) waiting(ctx context.Context, before time.Time, size int) (refs []sizedRef, err error) {
-	var all []sizedRef
+func (s *pgStore) Waiting(ctx context.Context, before time.Time, size int) (refs []ledger.SizedRef, err error) {
+	var all []ledger.SizedRef
 	err = s.read(ctx, func(q querier) (err error) {
 		rows, _ := q.Query(ctx, `SELECT id, part, length(data) FROM pgslrq_parts p
-			WHERE (SELECT state = $1 AND since < $2 FROM pgslrq_objects o WHERE o.id = p.id) LIMIT $3`, live, before.UnixMicro(), waitingParts)
-		all, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (r sizedRef, err error) {
-			err = row.Scan((*scannedID)(&r.ID), &r.Part, &r.size)
+			WHERE (SELECT state = $1 AND since < $2 FROM pgslrq_objects o WHERE o.id = p.id) LIMIT $3`, ledger.Live, before.UnixMicro(), waitingParts)
+		all, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (r ledger.SizedRef, err error) {
+			err = row.Scan((*scannedID)(&r.ID), &r.Part, &r.Size)
 			return r, err
 		})
 		return err
 	})
 	for i := 0; i < len(all) && size > 0; i++ {
-		refs, size = all[:i+1], size-all[i].size
+		refs, size = all[:i+1], size-all[i].Size
 	}
 	return refs, err
 }
 
-func (s *pgStore) segments(ctx context.Context) (records []segmentRecord, err error) {
+func (s *pgStore) Segments(ctx context.Context) (records []ledger.SegmentRecord, err error) {
 	err = s.read(ctx, func(q querier) (err error) {
 		rows, _ := q.Query(ctx, `SELECT id, state, since, live FROM pgslrq_segments`)
 		records, err = pgx.CollectRows(rows, scanSegment)
@@ -223,8 +224,8 @@ func (s *pgStore) segments(ctx context.Context) (records []segmentRecord, err er
 	return records, err
 }
 
-func scanSegment(row pgx.CollectableRow) (r segmentRecord, err error) {
-	err = row.Scan((*scannedID)(&r.id), &r.state, &r.since, &r.live)
+func scanSegment(row pgx.CollectableRow) (r ledger.SegmentRecord, err error) {
+	err = row.Scan((*scannedID)(&r.ID), &r.State, &r.Since, &r.Live)
 	return r, err
 }
 
@@ -236,9 +237,9 @@ func segmentArray(ids []segment.ID) [][]byte {
 	return out
 }
 
-// condemn writes even to a segment that is condemned already. Once a standby has
+// Condemn writes even to a segment that is condemned already. Once a standby has
 // that write, it has all that emptied the segment, so no failover brings a part back.
-func (s *pgStore) condemn(ctx context.Context, ids []segment.ID, openBefore time.Time) (doomed []segment.ID, err error) {
+func (s *pgStore) Condemn(ctx context.Context, ids []segment.ID, openBefore time.Time) (doomed []segment.ID, err error) {
 	err = s.update(ctx, func(tx pgx.Tx) error {
 		if _, err := tx.Exec(ctx, lockPlaces); err != nil {
 			return err
@@ -250,21 +251,21 @@ func (s *pgStore) condemn(ctx context.Context, ids []segment.ID, openBefore time
 		}
 		doomed = nil
 		for _, r := range records {
-			if r.doomed(openBefore) {
-				doomed = append(doomed, r.id)
+			if r.Doomed(openBefore) {
+				doomed = append(doomed, r.ID)
 			}
 		}
-		_, err = tx.Exec(ctx, `UPDATE pgslrq_segments SET state = $1 WHERE id = ANY ($2)`, condemned, segmentArray(doomed))
+		_, err = tx.Exec(ctx, `UPDATE pgslrq_segments SET state = $1 WHERE id = ANY ($2)`, ledger.Condemned, segmentArray(doomed))
 		return err
 	})
 	return doomed, err
 }
 
-func (s *pgStore) forget(ctx context.Context, ids []segment.ID) error {
+func (s *pgStore) Forget(ctx context.Context, ids []segment.ID) error {
 	return retry(ctx, func() error {
 		_, err := s.pool.Exec(ctx, `DELETE FROM pgslrq_segments WHERE id = ANY ($1)`, segmentArray(ids))
 		return err
 	})
 }
 
-var errRebound = errors.New("store: another DSP has given the store a bucket: restart this one")
+var ErrRebound = errors.New("store: another DSP has given the store a bucket: restart this one")

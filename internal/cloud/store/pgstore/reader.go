@@ -1,4 +1,4 @@
-package store
+package pgstore
 
 // How a copy reads a database. No statement sorts: where keys are hashed, as in
 // YugabyteDB, an ORDER BY would sort the whole store.
@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 )
 
 // pinLease is how long a copy's hold outlives its process.
@@ -18,13 +20,13 @@ const pinLease = 5 * time.Minute
 
 var oneSnapshot = pgx.TxOptions{IsoLevel: pgx.RepeatableRead, AccessMode: pgx.ReadOnly}
 
-// pin takes a hold and renews it, so that each read stands alone and can be retried.
-func (s *pgStore) pin(ctx context.Context) (reader, func(), error) {
+// Pin takes a hold and renews it, so that each read stands alone and can be retried.
+func (s *pgStore) Pin(ctx context.Context) (ledger.Reader, func(), error) {
 	root, err := s.Root(ctx)
 	if err != nil {
 		return nil, nil, err
 	}
-	var holder ID
+	var holder ledger.ID
 	rand.Read(holder[:])
 	err = s.Hold(ctx, holder, root.Seq, time.Now().Add(pinLease))
 	if hasCode(err, readOnlyTransaction, noPrivilege) {
@@ -55,7 +57,7 @@ func (s *pgStore) pin(ctx context.Context) (reader, func(), error) {
 }
 
 // pinSnapshot serves a standby, and a role that may only read.
-func (s *pgStore) pinSnapshot(ctx context.Context) (reader, func(), error) {
+func (s *pgStore) pinSnapshot(ctx context.Context) (ledger.Reader, func(), error) {
 	tx, err := s.pool.BeginTx(ctx, oneSnapshot)
 	if err != nil {
 		return nil, nil, err
@@ -70,15 +72,15 @@ func (s *pgStore) pinSnapshot(ctx context.Context) (reader, func(), error) {
 	return &pinned, release, nil
 }
 
-func (s *pgStore) list(ctx context.Context, _ func(error) error) (root Root, ids []ID, err error) {
-	var objects []listed
+func (s *pgStore) List(ctx context.Context, _ func(error) error) (root ledger.Root, ids []ledger.ID, err error) {
+	var objects []ledger.Listed
 	list := func(tx pgx.Tx) (err error) {
 		if root, err = s.scanRoot(tx.QueryRow(ctx, selectRoot)); err != nil {
 			return err
 		}
-		rows, _ := tx.Query(ctx, `SELECT id, since FROM pgslrq_objects WHERE state = $1`, live)
-		objects, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (o listed, err error) {
-			err = row.Scan((*scannedID)(&o.id), &o.order)
+		rows, _ := tx.Query(ctx, `SELECT id, since FROM pgslrq_objects WHERE state = $1`, ledger.Live)
+		objects, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (o ledger.Listed, err error) {
+			err = row.Scan((*scannedID)(&o.ID), &o.Order)
 			return o, err
 		})
 		return err
@@ -88,25 +90,25 @@ func (s *pgStore) list(ctx context.Context, _ func(error) error) (root Root, ids
 	} else {
 		err = retry(ctx, func() error { return pgx.BeginTxFunc(ctx, s.pool, oneSnapshot, list) })
 	}
-	return root, inOrder(objects), err
+	return root, ledger.InOrder(objects), err
 }
 
-func (s *pgStore) parts(ctx context.Context, ids []ID, lost func(error) error) (refs []sizedRef, err error) {
+func (s *pgStore) Parts(ctx context.Context, ids []ledger.ID, lost func(error) error) (refs []ledger.SizedRef, err error) {
 	query := `SELECT id, part, length(data), NULL::bytea FROM pgslrq_parts WHERE id = ANY ($1)`
-	if s.format == bucketFormat {
+	if s.format == ledger.BucketFormat {
 		query += ` UNION ALL SELECT id, part, 0, place FROM pgslrq_places WHERE id = ANY ($1)`
 	}
-	found := map[ID][]sizedRef{}
+	found := map[ledger.ID][]ledger.SizedRef{}
 	err = s.read(ctx, func(q querier) error {
 		clear(found)
 		rows, _ := q.Query(ctx, query, idArray(ids))
 		var (
-			r      sizedRef
+			r      ledger.SizedRef
 			stored []byte
 		)
-		_, err := pgx.ForEachRow(rows, []any{(*scannedID)(&r.ID), &r.Part, &r.size, &stored}, func() error {
-			place, _ := unframePlace(r.Ref, stored) // reading the part tells of one that is damaged
-			r.size += place.Size
+		_, err := pgx.ForEachRow(rows, []any{(*scannedID)(&r.ID), &r.Part, &r.Size, &stored}, func() error {
+			place, _ := ledger.UnframePlace(r.Ref, stored) // reading the part tells of one that is damaged
+			r.Size += place.Size
 			found[r.ID] = append(found[r.ID], r)
 			return nil
 		})
@@ -114,19 +116,19 @@ func (s *pgStore) parts(ctx context.Context, ids []ID, lost func(error) error) (
 	})
 	for _, id := range ids {
 		if err == nil && found[id] == nil {
-			err = lost(errNoParts(id))
+			err = lost(ledger.ErrNoParts(id))
 		}
-		refs = append(refs, sortedParts(found[id])...)
+		refs = append(refs, ledger.SortedParts(found[id])...)
 	}
 	return refs, err
 }
 
 // A scannedID is an ID that pgx can read from a bytea.
-type scannedID ID
+type scannedID ledger.ID
 
 func (id *scannedID) ScanBytes(b []byte) error {
 	if copy(id[:], b); len(b) != len(id) {
-		return fmt.Errorf("%w: an id has %d bytes", ErrDamaged, len(b))
+		return fmt.Errorf("%w: an id has %d bytes", ledger.ErrDamaged, len(b))
 	}
 	return nil
 }

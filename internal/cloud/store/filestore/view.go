@@ -1,4 +1,4 @@
-package store
+package filestore
 
 import (
 	"bytes"
@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/pgslrq/pgslrq/internal/cloud/store/boltfile"
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 )
 
 // boltBuckets are the file's buckets. Numbers are big-endian 64-bit words, and
@@ -51,22 +52,6 @@ var (
 	lastSegmentKey = []byte("last segment")
 )
 
-func words(values ...uint64) []byte {
-	var b []byte
-	for _, v := range values {
-		b = binary.BigEndian.AppendUint64(b, v)
-	}
-	return b
-}
-
-// word returns the first word of b, or 0 for an absent value.
-func word(b []byte) uint64 {
-	if len(b) < 8 {
-		return 0
-	}
-	return binary.BigEndian.Uint64(b)
-}
-
 const (
 	objectSize  = 32
 	partKeySize = 12
@@ -79,24 +64,24 @@ type object struct {
 	lastSeq uint64 // if retired, the last root that reaches it
 }
 
-func (o object) record() []byte { return words(o.number, o.state, uint64(o.since), o.lastSeq) }
+func (o object) record() []byte { return ledger.Words(o.number, o.state, uint64(o.since), o.lastSeq) }
 
 func parseObject(id, b []byte) (object, error) {
 	if b == nil {
 		return object{}, nil
 	}
-	if len(id) != len(ID{}) || len(b) != objectSize {
+	if len(id) != len(ledger.ID{}) || len(b) != objectSize {
 		return object{}, errBadRecord(id)
 	}
-	return object{word(b), word(b[8:]), int64(word(b[16:])), word(b[24:])}, nil
+	return object{ledger.Word(b), ledger.Word(b[8:]), int64(ledger.Word(b[16:])), ledger.Word(b[24:])}, nil
 }
 
 func errBadRecord(id []byte) error {
-	return fmt.Errorf("%w: the record of object %x is malformed", ErrDamaged, id)
+	return fmt.Errorf("%w: the record of object %x is malformed", ledger.ErrDamaged, id)
 }
 
 func (o object) partKey(part uint32) []byte {
-	return binary.BigEndian.AppendUint32(words(o.number), part)
+	return binary.BigEndian.AppendUint32(ledger.Words(o.number), part)
 }
 
 // A boltView is the file as one write left it.
@@ -127,7 +112,7 @@ func newBoltView(s *boltfile.Snapshot) (*boltView, error) {
 	case found < neededBuckets-1:
 		return nil, errNotStore
 	}
-	return nil, fmt.Errorf("%w: page %d lacks one of the file's buckets", ErrDamaged, s.Root)
+	return nil, fmt.Errorf("%w: page %d lacks one of the file's buckets", ledger.ErrDamaged, s.Root)
 }
 
 // check tests the format and the root.
@@ -140,34 +125,34 @@ func (v *boltView) check() error {
 		return err
 	}
 	if spare, _ := v.spare.Get(formatKey); format == nil || spare != nil && !bytes.Equal(spare, format) {
-		return fmt.Errorf("%w: the format's version cannot be read", ErrDamaged)
+		return fmt.Errorf("%w: the format's version cannot be read", ledger.ErrDamaged)
 	}
-	if err := checkFormat(word(format)); err != nil {
+	if err := ledger.CheckFormat(ledger.Word(format)); err != nil {
 		return err
 	}
-	if word(format) == bucketFormat && !v.complete {
-		return fmt.Errorf("%w: the file lacks one of its buckets", ErrDamaged)
+	if ledger.Word(format) == ledger.BucketFormat && !v.complete {
+		return fmt.Errorf("%w: the file lacks one of its buckets", ledger.ErrDamaged)
 	}
 	_, err = v.root()
 	return err
 }
 
-func (v *boltView) root() (Root, error) {
+func (v *boltView) root() (ledger.Root, error) {
 	seq, err := v.meta.Get(seqKey)
 	if err != nil {
-		return Root{}, err
+		return ledger.Root{}, err
 	}
 	stored, err := v.meta.Get(rootKey)
 	if err != nil {
-		return Root{}, err
+		return ledger.Root{}, err
 	}
-	if word(seq) == 0 && stored != nil {
-		return Root{}, fmt.Errorf("%w: the root has no number", ErrDamaged)
+	if ledger.Word(seq) == 0 && stored != nil {
+		return ledger.Root{}, fmt.Errorf("%w: the root has no number", ledger.ErrDamaged)
 	}
-	return unframeRoot(word(seq), stored)
+	return ledger.UnframeRoot(ledger.Word(seq), stored)
 }
 
-func (v *boltView) object(id ID) (object, error) {
+func (v *boltView) object(id ledger.ID) (object, error) {
 	record, err := v.objects.Get(id[:])
 	if err != nil {
 		return object{}, err
@@ -178,7 +163,7 @@ func (v *boltView) object(id ID) (object, error) {
 var leafBuffers = sync.Pool{New: func() any { return new(boltfile.Buffer) }}
 
 // lend visits what is found of each part, in order. Its stored bytes are only lent.
-func (v *boltView) lend(refs []Ref, visit func(int, found) error) error {
+func (v *boltView) lend(refs []ledger.Ref, visit func(int, ledger.Found) error) error {
 	buffer := leafBuffers.Get().(*boltfile.Buffer)
 	defer leafBuffers.Put(buffer)
 	for i := 0; i < len(refs); {
@@ -189,7 +174,7 @@ func (v *boltView) lend(refs []Ref, visit func(int, found) error) error {
 		}
 		var visitErr error
 		end := i + n
-		err := v.lendRun(refs[i:end], buffer, func(f found) bool {
+		err := v.lendRun(refs[i:end], buffer, func(f ledger.Found) bool {
 			if visitErr = visit(i, f); visitErr == nil {
 				i++
 			}
@@ -205,13 +190,13 @@ func (v *boltView) lend(refs []Ref, visit func(int, found) error) error {
 }
 
 // lendRun yields for the first one or more of a run of parts.
-func (v *boltView) lendRun(run []Ref, buffer *boltfile.Buffer, yield func(found) bool) error {
+func (v *boltView) lendRun(run []ledger.Ref, buffer *boltfile.Buffer, yield func(ledger.Found) bool) error {
 	o, err := v.object(run[0].ID)
 	if err != nil {
 		return err
 	}
 	if o.state == 0 {
-		yield(found{})
+		yield(ledger.Found{})
 		return nil
 	}
 	from, to := o.partKey(run[0].Part), append(o.partKey(run[len(run)-1].Part), 0)
@@ -227,10 +212,10 @@ func (v *boltView) lendRun(run []Ref, buffer *boltfile.Buffer, yield func(found)
 			if len(e.Key) != partKeySize || partOf(e.Key) != run[n].Part {
 				break
 			}
-			var f found
-			if f.stored, err = e.Peek(); err == nil && i == 0 {
-				f.place, err = unframePlace(run[n], f.stored)
-				f.stored = nil
+			var f ledger.Found
+			if f.Stored, err = e.Peek(); err == nil && i == 0 {
+				f.Place, err = ledger.UnframePlace(run[n], f.Stored)
+				f.Stored = nil
 			}
 			if n++; err != nil || !yield(f) {
 				return err
@@ -242,7 +227,7 @@ func (v *boltView) lendRun(run []Ref, buffer *boltfile.Buffer, yield func(found)
 			return damage
 		}
 	}
-	yield(found{})
+	yield(ledger.Found{})
 	return nil
 }
 
@@ -254,10 +239,10 @@ func (v *boltView) oldestHold(now time.Time) (seq uint64, ended [][]byte, err er
 		if err != nil {
 			return 0, nil, err
 		}
-		if len(hold) < 16 || int64(word(hold[8:])) < now.UnixMicro() {
+		if len(hold) < 16 || int64(ledger.Word(hold[8:])) < now.UnixMicro() {
 			ended = append(ended, e.Key)
 		} else {
-			seq = min(seq, word(hold))
+			seq = min(seq, ledger.Word(hold))
 		}
 	}
 	return seq, ended, nil
@@ -279,21 +264,21 @@ func objectOf(e boltfile.Entry, err error) (object, error) {
 }
 
 // garbage returns up to sweepBatch objects that may go, from the given one on.
-func (v *boltView) garbage(from ID, oldestHeld uint64, retiredBefore, stagedBefore time.Time) (ids []ID, err error) {
+func (v *boltView) garbage(from ledger.ID, oldestHeld uint64, retiredBefore, stagedBefore time.Time) (ids []ledger.ID, err error) {
 	for e, err := range v.pending.Range(from[:], nil) {
 		o, err := objectOf(e, err)
 		if err != nil {
 			return nil, err
 		}
-		if o.state == staged && o.since < stagedBefore.UnixMicro() ||
-			o.state == retired && o.since < retiredBefore.UnixMicro() && o.lastSeq < oldestHeld {
+		if o.state == ledger.Staged && o.since < stagedBefore.UnixMicro() ||
+			o.state == ledger.Retired && o.since < retiredBefore.UnixMicro() && o.lastSeq < oldestHeld {
 			// Records have no checksum, so nothing is deleted on the word of one.
-			if again, err := v.object(ID(e.Key)); err != nil {
+			if again, err := v.object(ledger.ID(e.Key)); err != nil {
 				return nil, err
 			} else if again != o {
 				return nil, errBadRecord(e.Key)
 			}
-			if ids = append(ids, ID(e.Key)); len(ids) == sweepBatch {
+			if ids = append(ids, ledger.ID(e.Key)); len(ids) == ledger.SweepBatch {
 				break
 			}
 		}

@@ -1,4 +1,4 @@
-package store
+package pgstore
 
 import (
 	"context"
@@ -11,6 +11,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 )
 
 // schema uses no sequence, advisory lock, trigger or function, which
@@ -25,7 +27,7 @@ var schema = []string{
 		holder bytea PRIMARY KEY, seq bigint NOT NULL, until bigint NOT NULL)`,
 	`CREATE TABLE IF NOT EXISTS pgslrq_root (
 		id bigint PRIMARY KEY, format bigint NOT NULL, seq bigint NOT NULL, data bytea NOT NULL)`,
-	fmt.Sprintf(`INSERT INTO pgslrq_root VALUES (1, %d, 0, '') ON CONFLICT (id) DO NOTHING`, plainFormat),
+	fmt.Sprintf(`INSERT INTO pgslrq_root VALUES (1, %d, 0, '') ON CONFLICT (id) DO NOTHING`, ledger.PlainFormat),
 }
 
 const (
@@ -54,7 +56,8 @@ func hasCode(err error, codes ...string) bool {
 	return errors.As(err, &pgErr) && slices.Contains(codes, pgErr.Code)
 }
 
-func openPostgres(ctx context.Context, url string, readOnly bool) (ledger, error) {
+// Open opens the store in a database, and creates its tables unless readOnly.
+func Open(ctx context.Context, url string, readOnly bool) (ledger.Ledger, error) {
 	cfg, err := pgxpool.ParseConfig(url)
 	if err != nil {
 		return nil, fmt.Errorf("the store's URL: %w", err)
@@ -116,8 +119,8 @@ func (s *pgStore) prepare(ctx context.Context, readOnly bool) error {
 	if err != nil {
 		return err
 	}
-	s.named = s.format == bucketFormat
-	return checkFormat(s.format)
+	s.named = s.format == ledger.BucketFormat
+	return ledger.CheckFormat(s.format)
 }
 
 // retry runs f again while the server rolls it back for a conflict, or fails it
@@ -128,7 +131,7 @@ func retry(ctx context.Context, f func() error, codes ...string) error {
 		err := f()
 		// A server that panics for lack of space may yet have logged the commit.
 		if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == diskFull && pgErr.SeverityUnlocalized == "ERROR" {
-			return fmt.Errorf("%w: %w", ErrFull, err)
+			return fmt.Errorf("%w: %w", ledger.ErrFull, err)
 		}
 		if attempt == maxAttempts || !hasCode(err, codes...) {
 			return err

@@ -1,4 +1,4 @@
-package store
+package filestore
 
 // How a copy reads a file, which may be damaged.
 
@@ -9,10 +9,11 @@ import (
 	"math"
 
 	"github.com/pgslrq/pgslrq/internal/cloud/store/boltfile"
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 )
 
-// pin holds the root in memory, so a full disk does not stop a backup.
-func (s *boltStore) pin(ctx context.Context) (reader, func(), error) {
+// Pin holds the root in memory, so a full disk does not stop a backup.
+func (s *boltStore) Pin(ctx context.Context) (ledger.Reader, func(), error) {
 	root, err := s.Root(ctx)
 	if err != nil {
 		return nil, nil, err
@@ -37,8 +38,8 @@ func (s *boltStore) oldestPin() uint64 {
 	return oldest
 }
 
-func (s *boltStore) list(ctx context.Context, lost func(error) error) (root Root, ids []ID, err error) {
-	var objects []listed
+func (s *boltStore) List(ctx context.Context, lost func(error) error) (root ledger.Root, ids []ledger.ID, err error) {
+	var objects []ledger.Listed
 	err = s.file.view(ctx, func(v *boltView) (err error) {
 		if root, err = v.root(); err != nil {
 			return err
@@ -51,10 +52,10 @@ func (s *boltStore) list(ctx context.Context, lost func(error) error) (root Root
 			err = lost(fault)
 		}
 	}
-	return root, inOrder(objects), err
+	return root, ledger.InOrder(objects), err
 }
 
-func (v *boltView) list(lost func(error) error) (objects []listed, _ error) {
+func (v *boltView) list(lost func(error) error) (objects []ledger.Listed, _ error) {
 	var last []byte
 	for e, err := range v.objects.Range(nil, nil) {
 		o, err := objectOf(e, err)
@@ -64,17 +65,17 @@ func (v *boltView) list(lost func(error) error) (objects []listed, _ error) {
 			}
 			continue
 		}
-		if last = e.Key; o.state != live && !v.isPending(e, o) {
+		if last = e.Key; o.state != ledger.Live && !v.isPending(e, o) {
 			// Its record is damaged or outdated. One object too many does no harm.
 			if !e.Stray {
 				if err := lost(errBadRecord(e.Key)); err != nil {
 					return nil, err
 				}
 			}
-			o.state = live
+			o.state = ledger.Live
 		}
-		if o.state == live {
-			objects = append(objects, listed{ID(e.Key), int64(o.number)})
+		if o.state == ledger.Live {
+			objects = append(objects, ledger.Listed{ID: ledger.ID(e.Key), Order: int64(o.number)})
 		}
 	}
 	return objects, nil
@@ -110,7 +111,7 @@ type boltReader struct {
 	searched map[string]bool
 }
 
-func (r boltReader) parts(ctx context.Context, ids []ID, lost func(error) error) (refs []sizedRef, err error) {
+func (r boltReader) Parts(ctx context.Context, ids []ledger.ID, lost func(error) error) (refs []ledger.SizedRef, err error) {
 	err = r.file.view(ctx, func(v *boltView) error {
 		for _, id := range ids {
 			found, faults := r.partsOf(v, id)
@@ -126,7 +127,7 @@ func (r boltReader) parts(ctx context.Context, ids []ID, lost func(error) error)
 	return refs, err
 }
 
-func (r boltReader) partsOf(v *boltView, id ID) (refs []sizedRef, faults []error) {
+func (r boltReader) partsOf(v *boltView, id ledger.ID) (refs []ledger.SizedRef, faults []error) {
 	o, err := v.object(id)
 	if err != nil {
 		return nil, []error{fmt.Errorf("%w, with object %x", damaged(err), id)}
@@ -134,16 +135,16 @@ func (r boltReader) partsOf(v *boltView, id ID) (refs []sizedRef, faults []error
 	buffer := leafBuffers.Get().(*boltfile.Buffer)
 	defer leafBuffers.Put(buffer)
 	for i, tree := range []boltfile.Tree{v.parts, v.places} {
-		for e, err := range tree.Through(buffer).Prefix(words(o.number)) {
+		for e, err := range tree.Through(buffer).Prefix(ledger.Words(o.number)) {
 			switch {
 			case err == nil && i == 0:
-				refs = append(refs, sizedRef{Ref{id, partOf(e.Key)}, e.Size})
+				refs = append(refs, ledger.SizedRef{Ref: ledger.Ref{ID: id, Part: partOf(e.Key)}, Size: e.Size})
 			case err == nil:
 				// Reading the part tells of a place that is damaged.
-				ref := Ref{id, partOf(e.Key)}
+				ref := ledger.Ref{ID: id, Part: partOf(e.Key)}
 				stored, _ := e.Value()
-				place, _ := unframePlace(ref, stored)
-				refs = append(refs, sizedRef{ref, place.Size})
+				place, _ := ledger.UnframePlace(ref, stored)
+				refs = append(refs, ledger.SizedRef{Ref: ref, Size: place.Size})
 			case strays(err) == 0:
 				faults = append(faults, fmt.Errorf("%w, which may hold parts of %x", damaged(err), id))
 			case !r.searched[err.Error()]:
@@ -153,7 +154,7 @@ func (r boltReader) partsOf(v *boltView, id ID) (refs []sizedRef, faults []error
 		}
 	}
 	if refs == nil && faults == nil {
-		faults = []error{errNoParts(id)}
+		faults = []error{ledger.ErrNoParts(id)}
 	}
-	return sortedParts(refs), faults
+	return ledger.SortedParts(refs), faults
 }

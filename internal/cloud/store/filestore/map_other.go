@@ -1,5 +1,5 @@
 //go:build !linux
 
-package store
+package filestore
 
 func forget(uintptr, int64) {}

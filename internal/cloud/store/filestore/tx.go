@@ -1,4 +1,4 @@
-package store
+package filestore
 
 import (
 	"cmp"
@@ -7,6 +7,7 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"github.com/pgslrq/pgslrq/internal/cloud/store/boltfile"
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 )
 
 // A boltTx is a write to the file. After its first error it does nothing more,
@@ -44,7 +45,7 @@ func createBuckets(tx *bolt.Tx) error {
 	}
 	meta, spare := tx.Bucket([]byte("meta")), tx.Bucket([]byte("spare"))
 	if meta.Get(formatKey) == nil {
-		if err := meta.Put(formatKey, words(plainFormat)); err != nil {
+		if err := meta.Put(formatKey, ledger.Words(ledger.PlainFormat)); err != nil {
 			return err
 		}
 	}
@@ -76,14 +77,14 @@ func (t *boltTx) setMeta(key, value []byte) {
 	t.spare.put(key, value)
 }
 
-func (t *boltTx) object(id ID) object {
+func (t *boltTx) object(id ledger.ID) object {
 	o, err := parseObject(id[:], t.objects.get(id[:]))
 	t.ok(err)
 	return o
 }
 
 // move puts an object, which it creates if need be, in a state.
-func (t *boltTx) move(id ID, o object, state uint64, now time.Time, lastSeq uint64) object {
+func (t *boltTx) move(id ledger.ID, o object, state uint64, now time.Time, lastSeq uint64) object {
 	was := o.state
 	if was == 0 {
 		var err error
@@ -91,7 +92,7 @@ func (t *boltTx) move(id ID, o object, state uint64, now time.Time, lastSeq uint
 		t.ok(err)
 		// A counter that damage has set back would overwrite another object's parts.
 		if !t.numbered {
-			for _, err := range t.before.parts.Through(t.buffer).Range(words(o.number), nil) {
+			for _, err := range t.before.parts.Through(t.buffer).Range(ledger.Words(o.number), nil) {
 				t.ok(cmp.Or(err, errBadRecord(id[:])))
 				break
 			}
@@ -100,7 +101,7 @@ func (t *boltTx) move(id ID, o object, state uint64, now time.Time, lastSeq uint
 	}
 	o.state, o.since, o.lastSeq = state, now.UnixMicro(), lastSeq
 	t.objects.put(id[:], o.record())
-	if state != live {
+	if state != ledger.Live {
 		t.pending.put(id[:], o.record())
 	} else if was != 0 {
 		t.pending.delete(id[:])
@@ -109,10 +110,10 @@ func (t *boltTx) move(id ID, o object, state uint64, now time.Time, lastSeq uint
 }
 
 // stage returns an object, after starting or renewing its time as a staged one.
-func (t *boltTx) stage(id ID, now time.Time) object {
+func (t *boltTx) stage(id ledger.ID, now time.Time) object {
 	o := t.object(id)
-	if o.state == 0 || o.state == staged && o.since != now.UnixMicro() {
-		o = t.move(id, o, staged, now, 0)
+	if o.state == 0 || o.state == ledger.Staged && o.since != now.UnixMicro() {
+		o = t.move(id, o, ledger.Staged, now, 0)
 	}
 	return o
 }
@@ -121,20 +122,20 @@ func (t *boltTx) has(partKey []byte) bool {
 	return t.places.get(partKey) != nil || t.parts.get(partKey) != nil
 }
 
-func (t *boltTx) putPart(o object, p Part) {
+func (t *boltTx) putPart(o object, p ledger.Part) {
 	if key := o.partKey(p.Part); t.places.get(key) == nil {
-		t.parts.put(key, frame(p.Ref, p.Data))
+		t.parts.put(key, ledger.Frame(p.Ref, p.Data))
 		if t.meta.get(bucketKey) != nil {
-			t.waiting.put(words(o.number), p.ID[:])
+			t.waiting.put(ledger.Words(o.number), p.ID[:])
 		}
 	}
 }
 
-func (t *boltTx) remove(id ID) {
+func (t *boltTx) remove(id ledger.ID) {
 	o := t.object(id)
-	t.discard(words(o.number))
+	t.discard(ledger.Words(o.number))
 	t.unplace(id, o)
-	t.waiting.delete(words(o.number))
+	t.waiting.delete(ledger.Words(o.number))
 	t.objects.delete(id[:])
 	t.pending.delete(id[:])
 }

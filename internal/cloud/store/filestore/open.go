@@ -1,4 +1,4 @@
-package store
+package filestore
 
 import (
 	"context"
@@ -13,6 +13,7 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"github.com/pgslrq/pgslrq/internal/cloud/store/boltfile"
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 	"github.com/pgslrq/pgslrq/internal/cloud/store/segment"
 )
 
@@ -23,10 +24,11 @@ var (
 	errLocked   = errors.New("locked")
 	errNotStore = errors.New("the file is not a pgslrq store")
 	// bbolt would use the other header without a word.
-	errOneHeader = fmt.Errorf("%w: one of the file's two headers cannot be read, so its last write may be missing", ErrDamaged)
+	errOneHeader = fmt.Errorf("%w: one of the file's two headers cannot be read, so its last write may be missing", ledger.ErrDamaged)
 )
 
-func openBolt(path string, readOnly bool) (ledger, error) {
+// Open opens the file at path, which it creates unless readOnly.
+func Open(path string, readOnly bool) (ledger.Ledger, error) {
 	s := &boltStore{file: new(boltFile), pins: map[*uint64]bool{}}
 	open := s.file.openToWrite
 	if readOnly {
@@ -43,7 +45,7 @@ func openBolt(path string, readOnly bool) (ledger, error) {
 	switch {
 	case errors.Is(err, errLocked):
 		return nil, fmt.Errorf("the store %s is in use by another process: stop that one, or use another file (a running DSP writes a copy on SIGUSR1)", path)
-	case errors.Is(err, ErrDamaged) && !readOnly:
+	case errors.Is(err, ledger.ErrDamaged) && !readOnly:
 		return nil, fmt.Errorf("open the store %s: %w: restore a backup, or save what can be read with pgslrq store copy", path, err)
 	}
 	return nil, fmt.Errorf("open the store %s: %w", path, err)
@@ -98,7 +100,7 @@ func (f *boltFile) openToRead(path string) error {
 				f.faults = append(f.faults, fault)
 			}
 			return nil
-		case !errors.Is(err, ErrDamaged):
+		case !errors.Is(err, ledger.ErrDamaged):
 			return err
 		case first == nil:
 			first = err
@@ -116,12 +118,12 @@ func (f *boltFile) fix(s *boltfile.Snapshot) (fault, err error) {
 	if err != nil {
 		return nil, damaged(err)
 	}
-	v.objects = v.objects.OrStrays(func(e boltfile.Entry) bool { return len(e.Key) == len(ID{}) && e.Size == objectSize })
+	v.objects = v.objects.OrStrays(func(e boltfile.Entry) bool { return len(e.Key) == len(ledger.ID{}) && e.Size == objectSize })
 	v.parts = v.parts.OrStrays(func(e boltfile.Entry) bool { return len(e.Key) == partKeySize })
 	v.places = v.places.OrStrays(func(e boltfile.Entry) bool {
-		return len(e.Key) == partKeySize && e.Size == segment.PlaceSize+checksumSize
+		return len(e.Key) == partKeySize && e.Size == segment.PlaceSize+ledger.ChecksumSize
 	})
-	if err = damaged(v.check()); errors.Is(err, ErrDamaged) {
+	if err = damaged(v.check()); errors.Is(err, ledger.ErrDamaged) {
 		if v.meta = v.spare; v.check() == nil {
 			fault, err = fmt.Errorf("%w, so the root's spare copy is used", err), nil
 		}
@@ -167,7 +169,7 @@ func checkToWrite(file *os.File, headers []boltfile.Header, size int64) error {
 	}
 	s := boltfile.New(file, headers[0])
 	if size < int64(s.Pages)*int64(s.PageSize) {
-		return fmt.Errorf("%w: the file is cut short", ErrDamaged)
+		return fmt.Errorf("%w: the file is cut short", ledger.ErrDamaged)
 	}
 	v, err := newBoltView(s)
 	if err != nil {
@@ -203,12 +205,12 @@ func (f *boltFile) prepare() error {
 
 // errNoMap is for a file that bbolt, which writes through a map of all of it, cannot map.
 var errNoMap = fmt.Errorf("%w: the store's file does not fit the process's address space: "+
-	"raise ulimit -v (LimitAS under systemd), or keep the store in PostgreSQL", ErrFull)
+	"raise ulimit -v (LimitAS under systemd), or keep the store in PostgreSQL", ledger.ErrFull)
 
 // named gives an error of bbolt's, which keeps only the text of some system
 // errors, the name that callers act on.
 func named(err error) error {
-	if err == nil || errors.Is(err, ErrFull) {
+	if err == nil || errors.Is(err, ledger.ErrFull) {
 		return err
 	}
 	if strings.Contains(err.Error(), syscall.ENOMEM.Error()) {
@@ -216,15 +218,15 @@ func named(err error) error {
 	}
 	for _, errno := range []syscall.Errno{syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG} {
 		if strings.Contains(err.Error(), errno.Error()) {
-			return fmt.Errorf("%w: %w", ErrFull, errno)
+			return fmt.Errorf("%w: %w", ledger.ErrFull, errno)
 		}
 	}
 	return damaged(err)
 }
 
 func damaged(err error) error {
-	if _, ok := errors.AsType[*boltfile.Damage](err); ok && !errors.Is(err, ErrDamaged) {
-		return fmt.Errorf("%w: %w", ErrDamaged, err)
+	if _, ok := errors.AsType[*boltfile.Damage](err); ok && !errors.Is(err, ledger.ErrDamaged) {
+		return fmt.Errorf("%w: %w", ledger.ErrDamaged, err)
 	}
 	return err
 }

@@ -1,4 +1,4 @@
-package store
+package filestore
 
 // Transactions on the file. bbolt writes it, and keeps a snapshot's pages from
 // being reused; package boltfile reads it.
@@ -21,6 +21,7 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/pgslrq/pgslrq/internal/cloud/store/boltfile"
+	"github.com/pgslrq/pgslrq/internal/cloud/store/ledger"
 )
 
 const (
@@ -49,7 +50,7 @@ func guard(f func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if r := recover(); r != nil {
-			err = fmt.Errorf("%w: %v", ErrDamaged, r)
+			err = fmt.Errorf("%w: %v", ledger.ErrDamaged, r)
 		}
 	}()
 	return named(f())
@@ -167,7 +168,7 @@ func (f *boltFile) commit(mayGrow bool, change func(*boltTx) error) (applied boo
 	if errors.Is(err, errNoMap) {
 		return false, cmp.Or(f.reopen(), err)
 	}
-	if errors.Is(err, ErrFull) {
+	if errors.Is(err, ledger.ErrFull) {
 		applied = true
 		_ = f.db.View(func(tx *bolt.Tx) error { applied = tx.ID() >= write; return nil }) // if it fails, the doubt stays
 	}
