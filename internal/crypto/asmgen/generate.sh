@@ -8,7 +8,7 @@ trap 'rm -rf "$work"' EXIT
 go build -o "$work/asmgen" .
 
 status=0
-for target in mont/adx mont/ifma block/block gcm/gcm; do
+for target in mont/adx mont/ifma block/block gcm/gcm xor/xor; do
 	package=${target%/*} kernel=${target#*/}
 	(cd "$work" && ./asmgen -kernel "$kernel" -pkg "$package" -out "${kernel}_amd64.s" -stubs "${kernel}_amd64.go")
 	for file in "${kernel}_amd64.s" "${kernel}_amd64.go"; do

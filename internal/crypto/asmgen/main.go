@@ -1,4 +1,4 @@
-// Asmgen writes the amd64 assembly of packages mont, block and gcm. It is
+// Asmgen writes the amd64 assembly of packages mont, block, gcm and xor. It is
 // a module of its own so that the product does not depend on avo.
 //
 // Run generate.sh to rewrite the files, or generate.sh -check to compare them.
@@ -14,9 +14,9 @@ import (
 )
 
 func main() {
-	kernel := flag.String("kernel", "", "adx, ifma, block or gcm")
+	kernel := flag.String("kernel", "", "adx, ifma, block, gcm or xor")
 	flag.Parse()
-	generate, ok := map[string]func(){"adx": generateADX, "ifma": generateIFMA, "block": generateBlock, "gcm": generateGCM}[*kernel]
+	generate, ok := map[string]func(){"adx": generateADX, "ifma": generateIFMA, "block": generateBlock, "gcm": generateGCM, "xor": generateXOR}[*kernel]
 	if !ok {
 		log.Fatalf("unknown kernel %q", *kernel)
 	}

@@ -23,10 +23,11 @@ import (
 	"crypto/aes"
 	"crypto/cipher"
 	"crypto/rand"
-	"crypto/subtle"
 	"runtime"
 	"sync"
 	"sync/atomic"
+
+	"github.com/pgslrq/pgslrq/internal/crypto/xor"
 )
 
 // MaxBlockSize bounds a block, and with that an answer.
@@ -168,26 +169,29 @@ type pass struct {
 // tile answers for a run of stripes, whose blocks lie side by side.
 func (p *pass) tile(sums []byte, first, width int) {
 	at := func(list []byte, i int) []byte { return list[i*p.size:][:p.size] }
-	add := func(to, from []byte) { subtle.XORBytes(to, to, from) }
 	clear(sums[:width*p.groups*groupSums*p.size])
 	for row := first; row < len(p.bits); row += p.stripes {
 		for i, bits := range p.bits[row:min(row+width, len(p.bits))] {
-			for g := range p.groups {
-				if which := int(bits>>(g*groupBits)) % groupSums; which != 0 {
-					add(at(sums, (i*p.groups+g)*groupSums+which), at(p.blocks, row+i))
-				}
+			ahead := row + i + 1
+			if i+1 == width {
+				ahead = row + p.stripes
+			}
+			own, block, next := sums[i*p.groups*groupSums*p.size:], at(p.blocks, row+i), at(p.blocks, min(ahead, len(p.bits)-1))
+			if low := at(own, int(bits%groupSums)); p.groups == 1 {
+				xor.Add(low, block, next)
+			} else {
+				xor.AddTwice(low, at(own, groupSums+int(bits/groupSums)), block, next)
 			}
 		}
 	}
-	// The sums with the top bit set make its vector's answer, and then fold onto the rest.
+	// The sums with the top bit set make its vector's answer, and also fold onto the rest.
 	for g := range width * p.groups {
 		own := sums[g*groupSums*p.size:]
 		for bit := groupBits - 1; bit >= 0; bit-- {
-			for i := range 1 << bit {
-				add(at(p.answer, (first*p.groups+g)*groupBits+bit), at(own, 1<<bit+i))
-				if i > 0 {
-					add(at(own, i), at(own, 1<<bit+i))
-				}
+			answer := at(p.answer, (first*p.groups+g)*groupBits+bit)
+			copy(answer, at(own, 1<<bit))
+			for i := 1; i < 1<<bit; i++ {
+				xor.AddTwice(answer, at(own, i), at(own, 1<<bit+i), answer)
 			}
 		}
 	}

@@ -126,3 +126,26 @@ func TestTheCacheChecksBoundsAndForgets(t *testing.T) {
 		t.Error(err)
 	}
 }
+
+func BenchmarkAnswer(b *testing.B) {
+	shape := pir.Shape{Blocks: 24000, Size: 4096}
+	blocks, name := randomBlocks(shape, 1)
+	cache := pir.NewCache(b.TempDir(), 0)
+	defer cache.Clear()
+	held, err := cache.Fill(b.Context(), name, func(w io.Writer) error { _, err := w.Write(blocks); return err }, func() {})
+	if err != nil {
+		b.Fatal(err)
+	}
+	defer held.Release()
+	for class := pir.Class(1); class <= pir.Classes; class++ {
+		b.Run(fmt.Sprint("class ", class), func(b *testing.B) {
+			bits := pir.NewQuery(shape, class, nil).Bits
+			b.SetBytes(shape.Bytes())
+			for b.Loop() {
+				if _, err := pir.Answer(b.Context(), held.Blocks, shape.Size, class, bits); err != nil {
+					b.Fatal(err)
+				}
+			}
+		})
+	}
+}
