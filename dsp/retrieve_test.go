@@ -237,7 +237,8 @@ func TestReadsOfOneClassLookTheSame(t *testing.T) {
 
 func TestWritesOfOneSizeLookTheSame(t *testing.T) {
 	ctx := t.Context()
-	for _, unique := range []bool{false, true} {
+	for variant := range 3 {
+		unique, checked := variant > 0, variant > 1
 		var first []string
 		for name, write := range map[string]func(tx *slrq.Tx, old, logged slrq.Row) error{
 			"an insert": func(tx *slrq.Tx, _, _ slrq.Row) error { return tx.Insert(ctx, "t", newRow(-9, 0, "")) },
@@ -254,7 +255,18 @@ func TestWritesOfOneSizeLookTheSame(t *testing.T) {
 			w.load(t, 3000, unique)
 			old, _ := w.read(t, 1234, 1234, 1)
 			logged, _ := w.read(t, -1, -1, 1)
-			seen := w.during(func() { w.write(t, func(tx *slrq.Tx) error { return write(tx, old[0], logged[0]) }) })
+			seen := w.during(func() {
+				w.write(t, func(tx *slrq.Tx) error {
+					err := write(tx, old[0], logged[0])
+					if checked {
+						err = errors.Join(err, tx.Insert(ctx, "t", newRow(-2, 0, "")), tx.CheckUnique(ctx, "t"))
+					}
+					return err
+				})
+			})
+			if calls := strings.Count(strings.Join(seen, "\n"), "DAP Retrieve [blocks"); calls != 1 {
+				t.Errorf("%s made %d retrievals", name, calls)
+			}
 			if first == nil {
 				first = seen
 			}

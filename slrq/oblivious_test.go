@@ -129,6 +129,22 @@ func TestObliviousChecksFindRowsInTheBlocksAndInTheLog(t *testing.T) {
 	sameRows(t, scan(t, begin(t, c), "t"), append(series(3000), row("logged", 5000)))
 }
 
+func TestAnEarlierCheckDoesNotCoverLaterWrites(t *testing.T) {
+	c := connect(t, clouds(t, dsp.Config{}))
+	create(t, c, obliviousSpec(1, primaryKey), series(3000))
+	for i, rebuild := range []bool{false, true} {
+		key := int64(5000 + i)
+		grown, outrun := begin(t, c), begin(t, c)
+		must(t, errors.Join(grown.Insert(ctx, "t", row("", -1)), grown.CheckUnique(ctx, "t"), grown.Insert(ctx, "t", row("", 7))))
+		wantDuplicate(t, grown.Commit(ctx), "pk", slrq.Int(7))
+		must(t, errors.Join(outrun.Insert(ctx, "t", row("", key)), outrun.CheckUnique(ctx, "t")))
+		if update(t, c, func(tx *slrq.Tx) error { return tx.Insert(ctx, "t", row("", key)) }); rebuild {
+			must(t, c.Rebuild(ctx, "t"))
+		}
+		wantDuplicate(t, outrun.Commit(ctx), "pk", slrq.Int(key))
+	}
+}
+
 // overtaken returns a client whose first commit waits for another to run.
 func overtaken(t *testing.T, cfg slrq.Config, other func()) *slrq.Client {
 	var once sync.Once

@@ -13,8 +13,10 @@ import (
 	"slices"
 
 	"github.com/pgslrq/pgslrq/internal/host/spill"
+	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
+	"github.com/pgslrq/pgslrq/internal/scheme/writeset"
 )
 
 // keyBatch is how many keys are gathered before they join a set.
@@ -27,6 +29,30 @@ type Claim struct {
 	// New must not have the unique key of a row in the table, unless that is Deleted.
 	New     rowset.Rows
 	Deleted func(table.RowID) (bool, error)
+}
+
+func claimOf(w writeset.Set) Claim {
+	return Claim{Held: w.Deletes().Then(w.Locks()), New: w.Inserts(), Deleted: w.Deleted}
+}
+
+// A Proof says that a version met the claim of a transaction's writes, when they had so
+// many bytes. If they have not grown, the commit need not retrieve their rows again.
+type Proof struct {
+	against *layout.Oblivious
+	bytes   int64
+}
+
+// CheckUnique is Check for the rows inserted since the last call. The first call is for
+// all the writes, since one statement is often all of a transaction, and sets the proof.
+func (h *Host) CheckUnique(ctx context.Context, t *table.Table, w writeset.Set, fresh rowset.Rows, p *Proof) error {
+	if p.against != nil {
+		return h.Check(ctx, t, Claim{New: fresh, Deleted: w.Deleted})
+	}
+	err := h.Check(ctx, t, claimOf(w))
+	if err == nil {
+		*p = Proof{t.Blocks, w.Bytes()}
+	}
+	return err
 }
 
 // Check fails with table.ErrRowGone, or else a *table.Duplicate, unless t meets the

@@ -7,6 +7,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
+	"github.com/pgslrq/pgslrq/internal/scheme/writeset"
 )
 
 // overfull is how many times its capacity a log may reach while a rebuild is awaited.
@@ -23,10 +24,8 @@ type Draft struct {
 	// Begin reports work on so many rows.
 	Begin func(phase string, rows int64) (done func(rows int64), end func())
 
-	// The transaction's writes. A rebuild has none.
-	Changes table.Changes
-	Locks   rowset.Rows
-	Deleted func(table.RowID) (bool, error)
+	Writes writeset.Set // a rebuild has none
+	Proof  Proof
 
 	// checked is the last version that the writes were held against. They are then in
 	// record, or in built with the first records of its log.
@@ -39,28 +38,32 @@ type Draft struct {
 // Replace returns a table of just the inserted rows, and its key.
 func (d *Draft) Replace(ctx context.Context) (_ *layout.Oblivious, _ *table.Key, err error) {
 	if d.built == nil {
-		d.built, err = d.build(ctx, d.Changes.Inserts)
+		d.built, err = d.build(ctx, d.Writes.Inserts())
 	}
-	return &layout.Oblivious{Rows: d.Changes.Inserts.Count, Build: d.built}, d.Key, err
+	return &layout.Oblivious{Rows: d.Writes.Inserts().Count, Build: d.built}, d.Key, err
 }
 
 // Follow returns base with the writes, and its key. Called again with a later version of
 // one build, it reads only what the log has gained.
 func (d *Draft) Follow(ctx context.Context, base *table.Table) (_ *layout.Oblivious, _ *table.Key, err error) {
-	from := base.Blocks
-	claim := Claim{Held: d.Changes.Deletes.Then(d.Locks), New: d.Changes.Inserts, Deleted: d.Deleted}
-	size := int64(recordBlocks(d.Changes)) * layout.RecordBlockSize
+	from, claim := base.Blocks, claimOf(d.Writes)
+	size := int64(recordBlocks(d.Writes.Changes())) * layout.RecordBlockSize
 	switch {
 	case d.checked != nil && d.checked.Build.Same(from.Build):
 		err = d.recheck(ctx, base, len(d.checked.Log), claim)
-	case d.Changes.Count() == 0 && d.built == nil:
-		if d.Locks.Count > 0 {
+	case d.Writes.Changes().Count() == 0 && d.built == nil:
+		if d.Writes.Locks().Count > 0 {
 			err = d.Check(ctx, base, claim)
 		}
-	case d.Changes.Count() == 0, size > from.Capacity(), from.LogBytes()+size > overfull*from.Capacity():
+	case d.Writes.Changes().Count() == 0, size > from.Capacity(), from.LogBytes()+size > overfull*from.Capacity():
 		err = d.Rebuild(ctx, base)
 	default:
-		if d.built, err = nil, d.Check(ctx, base, claim); err == nil {
+		if p := d.Proof; p.against != nil && p.against.Build.Same(from.Build) && p.bytes == d.Writes.Bytes() {
+			err = d.recheck(ctx, base, len(p.against.Log), claim)
+		} else {
+			err = d.Check(ctx, base, claim)
+		}
+		if d.built = nil; err == nil {
 			err = d.writeRecord(ctx, base)
 		}
 	}
@@ -68,7 +71,7 @@ func (d *Draft) Follow(ctx context.Context, base *table.Table) (_ *layout.Oblivi
 		return nil, nil, err
 	}
 	d.checked = from
-	next := &layout.Oblivious{Rows: from.Rows + d.Changes.Inserts.Count - d.Changes.Deletes.Count}
+	next := &layout.Oblivious{Rows: from.Rows + d.Writes.Inserts().Count - d.Writes.Deletes().Count}
 	if d.built == nil {
 		next.Build, next.Log = from.Build, slices.Concat(from.Log, d.record)
 		return next, base.Key, nil
@@ -85,15 +88,15 @@ func (d *Draft) writeRecord(ctx context.Context, base *table.Table) error {
 	}
 	for _, x := range searched(indexes) {
 		keys := keySet{}
-		if err := d.Changes.Inserts.Each(ctx, func(r table.Row) error { return keys.add(x, r) }); err != nil {
+		if err := d.Writes.Inserts().Each(ctx, func(r table.Row) error { return keys.add(x, r) }); err != nil {
 			return err
 		}
 	}
-	contents, err := marshalRecord(ctx, d.Changes)
+	contents, err := marshalRecord(ctx, d.Writes.Changes())
 	if err != nil {
 		return err
 	}
-	record, err := d.put(ctx, base.Key, recordBlocks(d.Changes), contents)
+	record, err := d.put(ctx, base.Key, recordBlocks(d.Writes.Changes()), contents)
 	d.record = []layout.Blocks{record}
 	return err
 }
@@ -122,7 +125,7 @@ func (d *Draft) carry(ctx context.Context, base *table.Table, records []layout.B
 func (d *Draft) Rebuild(ctx context.Context, base *table.Table) error {
 	arena := d.Pool.NewArena()
 	defer arena.Release()
-	locked, err := rowset.IDs{}.With(ctx, arena, d.Locks)
+	locked, err := rowset.IDs{}.With(ctx, arena, d.Writes.Locks())
 	if err != nil {
 		return err
 	}
@@ -137,7 +140,7 @@ func (d *Draft) Rebuild(ctx context.Context, base *table.Table) error {
 		if err != nil {
 			return err
 		}
-		if gone, err := d.Deleted(r.ID); gone || err != nil {
+		if gone, err := d.Writes.Deleted(r.ID); gone || err != nil {
 			return err
 		}
 		return kept.Add(arena, r)
@@ -145,13 +148,13 @@ func (d *Draft) Rebuild(ctx context.Context, base *table.Table) error {
 	if end(); err != nil {
 		return err
 	}
-	if kept.Len() != base.Rows()-d.Changes.Deletes.Count {
+	if kept.Len() != base.Rows()-d.Writes.Deletes().Count {
 		return table.ErrRowGone
 	}
-	if err := allFound(ctx, arena, d.Locks, found); err != nil {
+	if err := allFound(ctx, arena, d.Writes.Locks(), found); err != nil {
 		return err
 	}
-	d.built, err = d.build(ctx, kept.Rows().Then(d.Changes.Inserts))
+	d.built, err = d.build(ctx, kept.Rows().Then(d.Writes.Inserts()))
 	d.checked, d.absorbed = base.Blocks, len(base.Blocks.Log)
 	return err
 }

@@ -35,6 +35,7 @@ type Change struct {
 	Generation int64
 
 	Writes writeset.Set
+	proof  oblivious.Proof
 }
 
 // Unchanged returns the change that does nothing to a stored table.
@@ -114,7 +115,7 @@ func (o *Owner) CheckUnique(ctx context.Context, a *spill.Arena, ch *Change, t *
 	}
 	rows, err := ch.Writes.CheckUnique(ctx, a, ch.Now.Indexes)
 	if t != nil && t.Oblivious && rows.Count > 0 && err == nil {
-		err = o.Oblivious.Check(ctx, t, oblivious.Claim{New: rows, Deleted: ch.Writes.Deleted})
+		err = o.Oblivious.CheckUnique(ctx, t, ch.Writes, rows, &ch.proof)
 	}
 	for i := 0; t != nil && i < len(t.Trees) && err == nil; i++ {
 		err = t.Trees[i].Admits(ctx, o.DSP, o.Pool, rows, ch.Writes.Deleted)

@@ -152,7 +152,7 @@ func (d *draft) oblivious() *oblivious.Draft {
 	if d.blocks == nil {
 		d.blocks = &oblivious.Draft{
 			Host: d.owner.Oblivious, Writer: d.writer, Key: d.owner.Ring[0], Table: d.ID, Schema: d.Now.Schema,
-			Changes: d.Writes.Changes(), Locks: d.Writes.Locks(), Deleted: d.Writes.Deleted,
+			Writes: d.Writes, Proof: d.proof,
 			Begin: func(phase string, rows int64) (func(int64), func()) {
 				task := d.owner.begin(d.Now.Name, phase, rows)
 				return task.add, task.end
