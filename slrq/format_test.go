@@ -157,7 +157,7 @@ func openFixture(t *testing.T, folder string) slrq.Config {
 }
 
 func newFixture(t *testing.T, folder string) {
-	keys, dapKey := shortKeys()
+	keys, _ := shortKeys()
 	must(t, os.MkdirAll(folder, 0o755))
 	path := filepath.Join(t.TempDir(), "store")
 	addr, stop := testcloud.StartDSP(t, "127.0.0.1:0", dsp.Config{Store: path, DAP: []string{"127.0.0.1:0"}})
@@ -167,7 +167,12 @@ func newFixture(t *testing.T, folder string) {
 	cfg.RootFile = ""
 	writeFormat2(t, connect(t, cfg))
 	stop()
-	// The copy leaves out what has been replaced.
+	saveFixture(t, folder, path)
+}
+
+// saveFixture keeps the store at path, less what has been replaced, with its keys.
+func saveFixture(t *testing.T, folder, path string) {
+	keys, dapKey := shortKeys()
 	written, err := store.OpenToRead(ctx, path)
 	must(t, err)
 	_, err = store.Copy(ctx, written, path+".copy")

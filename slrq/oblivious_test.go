@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"os"
+	"path/filepath"
 	"reflect"
 	"runtime"
 	"slices"
@@ -375,4 +377,30 @@ func TestTheLogCannotBeReorderedOrReplayed(t *testing.T) {
 	}})}
 	_, err := begin(t, connect(t, cfg)).Scan(ctx, "t")
 	wantError(t, err, slrq.ErrCorrupt, "seal")
+}
+
+// The fixture has the fewest blocks that are retrieved, and a log.
+func TestAStoredObliviousTableOpens(t *testing.T) {
+	rows := series(1100)
+	if *writeFixture != "" {
+		keys, dapKey := shortKeys()
+		path := filepath.Join(t.TempDir(), "store")
+		dap, _ := testcloud.StartDAP(t, "127.0.0.1:0", dapKey)
+		addr, stop := testcloud.StartDSP(t, "127.0.0.1:0", dsp.Config{Store: path, DAP: []string{dap}})
+		c := connect(t, slrq.Config{Keys: keys, DSP: []string{addr}, DAP: []string{dap}})
+		create(t, c, obliviousSpec(1, primaryKey), append(rows[1:], row("deleted", -1)))
+		update(t, c, func(tx *slrq.Tx) error {
+			return errors.Join(tx.Delete(ctx, "t", lookup(t, tx, -1)...), tx.Insert(ctx, "t", rows[0]))
+		})
+		stop()
+		must(t, os.MkdirAll(*writeFixture, 0o755))
+		saveFixture(t, *writeFixture, path)
+	}
+	c := connect(t, openFixture(t, "testdata/oblivious2"))
+	must(t, c.Verify(ctx, "t"))
+	tx := begin(t, c)
+	sameRows(t, scan(t, tx, "t"), rows)
+	sameRows(t, lookup(t, tx, 700), rows[700:701])
+	must(t, tx.Insert(ctx, "t", rows[700]))
+	wantDuplicate(t, tx.Commit(ctx), "pk", slrq.Int(700))
 }

@@ -109,14 +109,6 @@ func (r *Reader) Cell(rows []Row, bucket, slot int, cell []byte) ([]Row, error) 
 // cell among all of the version's.
 func (r *Reader) Place() int { return r.place }
 
-// Bucket is Cell for all of a bucket's cells.
-func (r *Reader) Bucket(rows []Row, bucket int, cells []byte) ([]Row, error) {
-	if err := r.v.Unseal(bucket, cells); err != nil {
-		return rows, err
-	}
-	return r.Rows(rows, cells)
-}
-
 // Rows appends to rows those that unsealed cells complete. They point into the cells.
 func (r *Reader) Rows(rows []Row, cells []byte) (_ []Row, err error) {
 	size := r.v.CellSize

@@ -70,7 +70,10 @@ func storedIDs(t *testing.T, s tabletest.Store, stored *table.Table) map[table.R
 		leaf, at := v.Root.Locate(bucket)
 		payloads, err := s.Get(t.Context(), []layout.Ref{leaf.Bucket(at)})
 		if err == nil {
-			rows, err = reader.Bucket(rows, bucket, payloads[0][v.IndexSize():])
+			err = v.Unseal(bucket, payloads[0][v.IndexSize():])
+		}
+		if err == nil {
+			rows, err = reader.Rows(rows, payloads[0][v.IndexSize():])
 		}
 		if err != nil {
 			t.Fatal(err)
