@@ -104,14 +104,16 @@ func (a *Answerer) create(ctx context.Context, cmd *Command, env *stubs.Environm
 	return a.DDL.Create(ctx, cmd.forDDL(), env, inner, func(ctx context.Context, req plan.Request, out link.RowFunc) error {
 		query := cmd.with(req)
 		query.internal = true
-		p, err := a.openQuery(ctx, query)
+		q, err := a.plan(ctx, query)
 		if err != nil {
 			return err
 		}
-		if p == nil {
+		if q == nil {
 			r := &link.Reply{Err: a.Engine.SpeakUTF8(), OnRow: out, OnNotice: a.Engine.Client().Write}
 			return pgerr.Reposition(a.Engine.Run(r, req.Call), req.Place)
 		}
+		q.version = a.Tx.Current() // the tables as they were before this one was made
+		p := a.openPlan(q)
 		defer a.Release(p)
 		_, err = p.runner.run(ctx, 0, out)
 		return err

@@ -37,8 +37,12 @@ func (r *Runner) alter(ctx context.Context, cmd Command, env *stubs.Environment,
 	if stmt.Kind == statement.Alter {
 		steps = append(steps, stubs.Detach)
 	}
-	for _, t := range tables {
-		if err := r.Stubs.Manage(t.OID, steps...); err != nil {
+	for i, t := range tables {
+		err := r.Stubs.Manage(t.OID, steps...)
+		if err == nil && stmt.Kind == statement.Alter { // it may have waited for another's change
+			tables[i], err = r.Stubs.Again(t)
+		}
+		if err != nil {
 			return "", err
 		}
 	}

@@ -129,7 +129,7 @@ func (s scan) ends(x *Search, j *judge) (ends []End, limited bool) {
 			if n.Filter != "" {
 				return nil, false
 			}
-		case "Sort":
+		case "Sort", "Incremental Sort":
 			sortKey = n.SortKey[0]
 		case "Limit":
 			if end, ok := sortedEnd(lex.All(sortKey), x); ok {

@@ -217,7 +217,7 @@ func (q *Query) splices(s *statement.Statement, b *binding) bool {
 	if len(key) == 0 || len(b.ref.GroupedBy) == 0 {
 		return true
 	}
-	if len(b.ref.Node.Alias.GetColnames()) > 0 {
+	if len(b.ref.Node.Alias.GetColnames()) > 0 || slices.Contains(b.ref.GroupedBy, statement.AnyColumn) {
 		return !b.ref.Node.Inh
 	}
 	if slices.ContainsFunc(key, func(name string) bool { return !slices.Contains(b.ref.GroupedBy, name) }) {
@@ -227,7 +227,7 @@ func (q *Query) splices(s *statement.Statement, b *binding) bool {
 	for _, use := range s.Uses.Columns {
 		owner, _ := q.catalog.owner(use)
 		b.all = b.all || owner == b.ref && use.Star
-		whole = whole || owner == b.ref && !use.Expands && (use.Star || b.Table.Column(use.Last()) < 0)
+		whole = whole || owner == b.ref && (use.Star && !use.Expands || !use.Star && b.Table.Column(use.Last()) < 0)
 	}
 	for i, used := range named(s, b.Table) {
 		c := b.Table.Columns[i]

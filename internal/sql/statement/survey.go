@@ -220,6 +220,14 @@ func lock(clause *pg.LockingClause, items []Item, under []*Ref) {
 	}
 }
 
+// AnyColumn stands in GroupedBy for a place in a select list at or after a star.
+const AnyColumn = "\x00"
+
+func isStar(n *pg.Node) bool {
+	fields := slices.Concat(n.GetColumnRef().GetFields(), n.GetAIndirection().GetIndirection())
+	return len(fields) > 0 && fields[len(fields)-1].GetAStar() != nil
+}
+
 // noteGrouping gives each relation the bare columns in GROUP BY that may be its own.
 func noteGrouping(n *pg.SelectStmt, items []Item) {
 	var exprs []*pg.Node
@@ -227,6 +235,9 @@ func noteGrouping(n *pg.SelectStmt, items []Item) {
 		exprs = append(append(exprs, key), key.GetRowExpr().GetArgs()...)
 		for i, target := range n.TargetList {
 			place, name := key.GetAConst().GetIval().GetIval(), Strings(key.GetColumnRef().GetFields())
+			if int(place) > i && isStar(target.GetResTarget().GetVal()) {
+				exprs = append(exprs, pg.MakeColumnRefNode([]*pg.Node{pg.MakeStrNode(AnyColumn)}, 0))
+			}
 			if int(place) == i+1 || slices.Equal(name, []string{target.GetResTarget().GetName()}) {
 				exprs = append(exprs, target.GetResTarget().GetVal())
 			}

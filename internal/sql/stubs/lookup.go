@@ -213,6 +213,18 @@ func (s *Session) Indexed(index *Relation) (*Relation, error) {
 	return env.Relations[0], nil
 }
 
+// Again returns an encrypted table as it is now.
+func (s *Session) Again(table *Relation) (*Relation, error) {
+	env, err := s.Lookup(statement.Name{Schema: table.Schema, Relation: table.Name})
+	if err != nil {
+		return nil, err
+	}
+	if now := env.Relations[0]; now.Encrypted() && now.OID == table.OID {
+		return now, nil
+	}
+	return nil, ErrReplaced(table.Name)
+}
+
 // describe sets the Stub of an encrypted table.
 func (s *Session) describe(r *Relation) error {
 	if known, ok := s.Catalog.known.Load(r.OID); ok && known.(*Stub).stamp == r.Stamp {

@@ -214,7 +214,7 @@ func (g *gathering) gather(ctx context.Context, x *plan.Search, batch *schema.Ba
 		if ended, err = fill(min(arrayBytes, g.room), true); !ended && err == nil {
 			// Anything in the session could read the feed, so it may carry only what the role may see.
 			open := !x.Use.Whole && stub.Open
-			if !x.Use.Whole && !open {
+			if !x.Use.Whole && !open && !isTarget { // a row's reference has its keys
 				open, err = g.Stubs.May(stub, "SELECT", x.Use.Needs)
 			}
 			if open {

@@ -34,6 +34,9 @@ var ErrServerFile = pgerr.Unsupported("COPY with a file or a program on the serv
 // Copy runs COPY FROM into an encrypted table.
 func (r *Runner) Copy(ctx context.Context, c *statement.Copy, env *stubs.Environment, table *stubs.Relation) (string, error) {
 	columns, err := r.admitCopy(c, env, table)
+	if err == nil { // it may have waited for another's change
+		table, err = r.Stubs.Again(table)
+	}
 	if err != nil {
 		return "", err
 	}
