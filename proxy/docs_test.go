@@ -41,3 +41,36 @@ func runExamples(t *testing.T, path, url string) {
 		}
 	}
 }
+
+// The map in the architecture page lists each package of the SQL side above all that it imports.
+func TestStagesImportDownwards(t *testing.T) {
+	const prefix = "github.com/pgslrq/pgslrq/internal/sql/"
+	page, err := os.ReadFile("../docs/architecture.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	_, table, _ := strings.Cut(string(page), "| Package | Its job |")
+	table, _, _ = strings.Cut(table, "\n\n")
+	rows := map[string]int{}
+	for i, line := range strings.Split(table, "\n")[1:] {
+		for _, name := range regexp.MustCompile(`\w+`).FindAllString(strings.Split(line, "|")[1], -1) {
+			rows[name] = i
+		}
+	}
+	listing, err := exec.Command("go", "list", "-f", `{{.ImportPath}} {{join .Imports " "}}`, prefix+"...").Output()
+	if err != nil {
+		t.Fatal(err)
+	}
+	for line := range strings.Lines(string(listing)) {
+		paths := strings.Fields(line)
+		name, _, _ := strings.Cut(strings.TrimPrefix(paths[0], prefix), "/")
+		if rows[name] == 0 {
+			t.Errorf("the map lacks %s", name)
+		}
+		for _, path := range paths[1:] {
+			if used, ok := strings.CutPrefix(path, prefix); ok && used != name && rows[used] <= rows[name] {
+				t.Errorf("%s imports %s, which is not below it", name, used)
+			}
+		}
+	}
+}
