@@ -219,6 +219,9 @@ func (f *profile) observeNumber(line int, s string, kind source.Kind, fits *[rea
 }
 
 func (f *numberProfile) observe(line int, s string, n value.Number, kind source.Kind) {
+	if kind == source.Typed { // a bare 1e3 or +1 is no label
+		n.Rivals &= value.DecimalCounts
+	}
 	if f.forms |= n.Form; n.Rivals != 0 && kind <= source.Marked {
 		f.rivals[kind].Spelling |= n.Rivals
 		f.rivals[kind].add(line, s)

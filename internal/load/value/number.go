@@ -45,6 +45,9 @@ type Number struct {
 type Spelling uint64
 
 const (
+	// DecimalCounts are the features that count decimals.
+	DecimalCounts = noSign - 1
+
 	mostDecimals          = 60
 	noSign       Spelling = 1 << 61
 	noExponent   Spelling = 1 << 62
