@@ -1,6 +1,7 @@
 GO ?= go
 VERSION ?= $(shell git describe --tags --match 'v[0-9]*' --dirty 2>/dev/null || echo v0.0.0+git.$$(git rev-parse --short HEAD 2>/dev/null || echo unknown))
 FUZZTIME ?= 10s
+KILLS ?= 200
 
 # pg_query's C sources define a function that macOS has from 15.4 on.
 ifeq ($(shell uname -s),Darwin)
@@ -54,8 +55,8 @@ check-generated: ## Fail if a generated file is stale
 fuzz: setup ## Fuzz each target for FUZZTIME
 	scripts/fuzz $(FUZZTIME)
 
-crash: setup ## Kill the parties 200 times in mid-write
-	$(GO) test -count 1 -timeout 60m -v ./test/deploy -run Crash -kills 200
+crash: setup ## Kill writes, builds, ALTERs, backups, restores, migrations and upgrades, KILLS times
+	$(GO) test -count 1 -timeout 6h -v ./test/deploy -run Crash -kills $(KILLS)
 
 cluster: setup ## Kill an OSD, the gateway, a DSP and the primary of a deployment on Ceph and Patroni
 	@scripts/install ceph patroni

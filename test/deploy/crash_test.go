@@ -2,24 +2,32 @@ package deploy
 
 import (
 	"cmp"
+	"context"
 	"flag"
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/pgslrq/pgslrq/internal/host/backup"
 )
 
-const quickKills = 6
+const quickKills = 12
 
 var (
-	kills = flag.Int("kills", quickKills, "how many times TestCrash kills a party")
-	seed  = flag.Uint64("seed", 1, "seed of TestCrash and TestSoak")
+	kills = flag.Int("kills", quickKills, "how many kills the crash tests make in all")
+	seed  = flag.Uint64("seed", 1, "seed of the crash tests and TestSoak")
 )
+
+// share returns a test's part of the kills, given in hundredths.
+func share(percent int) int { return max(2, (*kills*percent+99)/100) }
 
 // A worker changes tables that are its alone, so that after a crash they must
 // all hold what was last acknowledged, or all hold what was in flight.
@@ -29,6 +37,8 @@ type worker struct {
 	rng    *rand.Rand
 	// next edits rows, a copy of acked, and returns the statements that do the same.
 	next func(w *worker, rows contents) func(session) error
+	// look, if not nil, finds what a worker without tables has come to.
+	look func(session) (contents, error)
 
 	acked    contents
 	inFlight contents // nil if no write can have been in doubt
@@ -40,7 +50,7 @@ func (w *worker) work(s session, stop *atomic.Bool, commits *atomic.Int64) {
 		rows := maps.Clone(w.acked)
 		if w.err = w.next(w, rows)(s); w.err != nil {
 			// Any other answer from the proxy is a promise that nothing was written.
-			if state := sqlState(w.err); state == "" || state == outcomeUnknown {
+			if state := sqlState(w.err); state == "" || state == outcomeUnknown || state == completionUnknown {
 				w.inFlight = rows
 			}
 			return
@@ -49,11 +59,22 @@ func (w *worker) work(s session, stop *atomic.Bool, commits *atomic.Int64) {
 	}
 }
 
-// outcomeUnknown is the SQLSTATE transaction_resolution_unknown.
-const outcomeUnknown = "08007"
+// The SQLSTATEs transaction_resolution_unknown and statement_completion_unknown.
+const outcomeUnknown, completionUnknown = "08007", "40003"
 
 // settle checks the worker's tables, and says what became of its last write.
 func (w *worker) settle(s session) (outcome string, err error) {
+	if w.look != nil {
+		switch got, err := w.look(s); {
+		case err != nil:
+			return "", err
+		case maps.Equal(got, w.acked):
+		case w.inFlight != nil && maps.Equal(got, w.inFlight):
+			w.acked, outcome = got, "cut off, and wholly there"
+		default:
+			return "", errWrongRows(fmt.Sprintf("%s, which ended with %v, is at %v and not at %v", w.name, w.err, got, w.acked))
+		}
+	}
 	if len(w.tables) > 0 && w.inFlight != nil && !maps.Equal(w.inFlight, w.acked) {
 		got, err := s.query(`SELECT * FROM ` + w.tables[0])
 		if err != nil {
@@ -71,7 +92,7 @@ func (w *worker) settle(s session) (outcome string, err error) {
 	if w.err == nil {
 		return "not cut off", nil
 	}
-	return cmp.Or(outcome, "cut off, and no row changed"), nil
+	return cmp.Or(outcome, "cut off, and nothing changed"), nil
 }
 
 func (s session) transaction(body func() error) error {
@@ -138,16 +159,94 @@ func rebuild(*worker, contents) func(session) error {
 	return func(s session) error { return s.exec(`REINDEX TABLE a`) }
 }
 
+var shapedRows = series(400, 3)
+
+// reshape takes a table round three shapes: bare, with a column more, and with an
+// index on that. Its model is the shape's number.
+func reshape(_ *worker, model contents) func(session) error {
+	model[0] = (model[0] + 1) % 3
+	switch model[0] {
+	case 1:
+		return func(s session) error { return s.exec(`ALTER TABLE shaped ADD COLUMN extra bigint DEFAULT 7`) }
+	case 2:
+		return func(s session) error { return s.exec(`CREATE INDEX shaped_extra ON shaped (extra, k)`) }
+	}
+	return func(s session) error {
+		return s.transaction(func() error {
+			for _, sql := range []string{`DROP TABLE IF EXISTS shaped`, createSQL("shaped")} {
+				if err := s.exec(sql); err != nil {
+					return err
+				}
+			}
+			return s.load("shaped", shapedRows)
+		})
+	}
+}
+
+func shapeOf(s session) (contents, error) {
+	if err := s.expect(shapedRows, `SELECT k, v, note FROM shaped`); err != nil {
+		return nil, err
+	}
+	var shape int64
+	err := s.QueryRow(context.Background(), `SELECT (SELECT count(*) FROM pg_attribute WHERE attrelid = 'shaped'::regclass AND attname = 'extra')
+		+ (SELECT count(*) FROM pg_indexes WHERE indexname = 'shaped_extra')`).Scan(&shape)
+	if err == nil && shape > 0 {
+		err = s.expect(shapedRows.between(0, 99), `SELECT k, v, note FROM shaped WHERE extra = 7 AND k <= 99`)
+	}
+	return contents{0: shape}, err
+}
+
+// A backer makes backups, and sees that each is whole or absent.
+type backer struct {
+	dir, to string
+	takes   time.Duration // the last one that was not disturbed
+	process *process
+}
+
+func (b *backer) begin(t *testing.T) { b.process = spawn(t, "backup", "--dir", b.dir, b.to) }
+
+func (b *backer) settle(t *testing.T) (outcome string) {
+	<-b.process.exited
+	_, err := backup.Check(b.to)
+	if _, statErr := os.Stat(b.to); err != nil && (statErr == nil || b.process.cmd.ProcessState.Success()) {
+		t.Fatalf("%v, after:\n%s", err, b.process.log())
+	}
+	check(t, os.RemoveAll(b.to))
+	switch {
+	case b.process.cmd.ProcessState.Success():
+		return "not cut off"
+	case err == nil:
+		return "cut off, and wholly there"
+	}
+	return "cut off, and nothing changed"
+}
+
+// undisturbed also shows that what a killed backup left is in no one's way.
+func (b *backer) undisturbed(t *testing.T) {
+	began := time.Now()
+	b.begin(t)
+	b.process.wantCleanExit(t)
+	b.takes = time.Since(began)
+	b.settle(t)
+	if left, _ := filepath.Glob(b.to + "*"); left != nil {
+		t.Errorf("left over: %s", left)
+	}
+}
+
 func TestCrash(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, layout{fullKeys: *kills > quickKills, dspFlags: []string{"--retention", "3s"}})
+	d := prepare(t, layout{dspFlags: []string{"--retention", "3s"}})
+	d.proxy.env = onFifteen(t)
+	start(t, d.nodes...)
 	workers := []*worker{
 		{name: "write", tables: []string{"a", "b"}, next: write, acked: series(1000, 0)},
 		{name: "load", tables: []string{"bulk"}, next: reload, acked: contents{}},
 		{name: "rebuild", next: rebuild},
+		{name: "alter", next: reshape, look: shapeOf, acked: contents{0: 0}},
 	}
 	s := d.proxy.connect(t)
 	s.create(t, "fence", nil)
+	s.create(t, "shaped", shapedRows)
 	for i, w := range workers {
 		w.rng = rand.New(rand.NewPCG(*seed, uint64(i)))
 		for _, table := range w.tables {
@@ -157,51 +256,84 @@ func TestCrash(t *testing.T) {
 
 	var (
 		rng      = rand.New(rand.NewPCG(*seed, 99))
+		backups  = &backer{dir: d.proxy.dir, to: filepath.Join(t.TempDir(), "backup")}
 		commits  atomic.Int64
 		outcomes = map[string]int{}
 	)
-	for round := range *kills {
-		victim := d.nodes[round%len(d.nodes)]
+	// A nil victim is the backup's own process.
+	schedule := []struct {
+		victim *node
+		backUp bool
+	}{{d.dsp, false}, {d.proxy, false}, {nil, true}, {d.dap, false}, {d.dsp, false}, {d.proxy, true}, {d.proxy, false}, {d.dsp, true}}
+	rounds := share(65)
+	for round := range rounds {
+		if round%100 == 0 {
+			backups.undisturbed(t)
+		}
 		var (
+			turn         = schedule[round%len(schedule)]
 			stop, killed atomic.Bool
 			wg           sync.WaitGroup
+			busy         = workers
 		)
-		for _, w := range workers {
+		if turn.backUp { // or it would seldom get past its start
+			busy = workers[:1]
+		}
+		for _, w := range busy {
 			s := d.proxy.connect(t)
 			wg.Go(func() {
 				defer s.close()
-				if w.work(s, &stop, &commits); w.err != nil && !killed.Load() {
+				if w.work(s, &stop, &commits); w.err != nil && (!killed.Load() || turn.victim == nil) {
 					t.Errorf("%s failed with every party up: %v", w.name, w.err)
 				}
 			})
 		}
-		awaitMoment(rng, d.dsp.relay)
+		if turn.backUp {
+			backups.begin(t)
+			time.Sleep(time.Duration(rng.Int64N(int64(backups.takes))))
+		} else {
+			awaitMoment(rng, d.dsp.relay)
+		}
 		killed.Store(true)
-		victim.kill()
+		victim := "backup"
+		if turn.victim == nil {
+			backups.process.kill()
+		} else {
+			victim = turn.victim.party
+			turn.victim.kill()
+		}
 		stop.Store(true)
 		wg.Wait()
-		start(t, victim)
+		if turn.backUp {
+			outcomes[fmt.Sprintf("%s killed, backup %s", victim, backups.settle(t))]++
+		}
+		if turn.victim != nil {
+			start(t, turn.victim)
+		}
 
 		s.close()
 		s = d.proxy.connect(t)
 		// A commit of a dead proxy may be on its way still. Once a later one is in, it cannot land.
 		recovers(t, func() error { return s.insert("fence", int64(round), 0) })
-		for _, w := range workers {
+		for _, w := range busy {
 			recovers(t, func() error {
 				outcome, err := w.settle(s)
 				if err == nil {
-					outcomes[fmt.Sprintf("%s killed, %s %s", victim.party, w.name, outcome)]++
+					outcomes[fmt.Sprintf("%s killed, %s %s", victim, w.name, outcome)]++
 				}
 				return err
 			})
 		}
-		run(t, "verify", "--dir", d.dir)
+		if round%len(schedule) == len(schedule)-1 || round == rounds-1 {
+			run(t, "verify", "--dir", d.dir)
+		}
 		if t.Failed() {
 			t.Fatalf("in round %d of seed %d", round, *seed)
 		}
 	}
+	backups.undisturbed(t)
 	report := tally(outcomes)
-	t.Logf("%d kills, %d acknowledged commits\n%s", *kills, commits.Load(), report)
+	t.Logf("%d kills, %d acknowledged commits\n%s", rounds, commits.Load(), report)
 	if !strings.Contains(report, "cut off, and") {
 		t.Error("no kill met any work")
 	}
@@ -210,7 +342,7 @@ func TestCrash(t *testing.T) {
 // awaitMoment returns at a random time or, as often, just after a random byte of
 // the DSP's traffic: a commit takes little of the time, but many of the bytes.
 func awaitMoment(rng *rand.Rand, dsp *relay) {
-	longest := 600 * time.Millisecond
+	longest := 300 * time.Millisecond
 	if rng.IntN(2) == 0 {
 		passed := make(chan bool)
 		dsp.after(rng.IntN(1<<20), func() { close(passed) })

@@ -153,9 +153,13 @@ func (c contents) between(lo, hi int64) contents {
 	return part
 }
 
+func createSQL(table string) string {
+	return `CREATE TABLE ` + table + ` (k bigint, v bigint, note text) USING slrq WITH (range_columns = 'k, v')`
+}
+
 func (s session) create(t testing.TB, table string, c contents) {
 	t.Helper()
-	check(t, s.exec(`CREATE TABLE `+table+` (k bigint, v bigint, note text) USING slrq WITH (range_columns = 'k, v')`))
+	check(t, s.exec(createSQL(table)))
 	check(t, s.load(table, c))
 }
 

@@ -111,6 +111,9 @@ func (t *Trusted) start(ctx context.Context, cfg TrustedConfig) (_ *Trusted, err
 // startEngine starts the private engine, and finds the administrator's URL.
 func (t *Trusted) startEngine(ctx context.Context, cfg TrustedConfig, addr string) (err error) {
 	log := cmp.Or(cfg.Proxy.Logger, slog.New(slog.DiscardHandler))
+	if err := upgradeIfAsked(ctx, cfg.Dir, log); err != nil {
+		return err
+	}
 	if t.engine, err = engine.Start(ctx, cfg.privateEngine()); err != nil {
 		return err
 	}
