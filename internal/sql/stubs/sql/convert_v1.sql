@@ -16,5 +16,7 @@ BEGIN
     UPDATE pg_depend SET objid = CASE objid WHEN stub THEN spare ELSE stub END
     WHERE classid = 'pg_class'::regclass AND objid IN (stub, spare) AND refclassid IN ('pg_foreign_server'::regclass, 'pg_am'::regclass);
     DROP FOREIGN TABLE pg_slrq.spare;
+    -- Any ALTER TABLE adds the TOAST table that is missing, and fails unless it has the strongest lock.
+    EXECUTE format('ALTER TABLE %s SET WITHOUT OIDS', stub);
   END LOOP;
 END $$;
