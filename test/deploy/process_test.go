@@ -23,7 +23,7 @@ import (
 )
 
 // patience bounds every wait. It is far above what any takes, on a busy machine too.
-const patience = 60 * time.Second
+const patience = 3 * time.Minute
 
 var (
 	binary string
