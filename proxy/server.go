@@ -111,7 +111,7 @@ func New(ctx context.Context, cfg Config) (_ *Server, err error) {
 		return nil, fmt.Errorf("proxy: cannot use the engine: %w", err)
 	}
 	s.sessions.Catalog = catalog
-	if !cfg.NoFeed {
+	if err = catalog.AdoptRestored(ctx); err == nil && !cfg.NoFeed {
 		err = s.startFeeds(ctx)
 	}
 	if err == nil {

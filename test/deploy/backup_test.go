@@ -246,6 +246,10 @@ func TestBackupOfADeployment(t *testing.T) {
 	start(t, d.dsp)
 	run(t, "restore", "--dir", d.proxy.dir, saved+"-of-nothing")
 	run(t, "restore", "--dir", d.proxy.dir, saved)
+	// Until the stubs are matched with the DSP's tables, they would read as empty.
+	target := d.dsp.forwardTo("")
+	refused(t, "needs the DSP", "proxy", "--dir", d.proxy.dir, "--listen", "127.0.0.1:0")
+	d.dsp.forwardTo(target)
 	start(t, d.proxy)
 	wantFurniture(t, d.proxy)
 	wantOneInstant(t, d.proxy)
