@@ -10,7 +10,7 @@ export CGO_CFLAGS ?= -O2 -g -DHAVE_STRCHRNUL
 endif
 endif
 
-ARITHMETIC = ./internal/crypto/mont ./internal/crypto/block ./internal/crypto/gcm ./internal/crypto/paillier/...
+ARITHMETIC = ./internal/crypto/mont ./internal/crypto/block ./internal/crypto/gcm ./internal/crypto/xor ./internal/crypto/paillier/...
 # Tests with Concurrent in their name run again under the race detector.
 RACY = $(sort $(dir $(shell grep -rlE --include='*_test.go' '^func Test\w*Concurrent' .)))
 
