@@ -59,7 +59,7 @@ func (a *Answerer) copyTo(ctx context.Context, cmd *Command) (string, error) {
 	for _, f := range p.Fields.Fields {
 		names = append(names, string(f.Name))
 	}
-	line, err := a.startCopyOut(format, names)
+	line, err := startCopyOut(a.Engine, format, names)
 	if err != nil {
 		return "", err
 	}
@@ -113,7 +113,7 @@ func (a *Answerer) tableToCopy(inner *Command, stmt *statement.Statement) (*Comm
 // startCopyOut has the engine copy no rows with the same columns. That checks the
 // options, and opens the client's stream. It returns the header of the binary
 // format, which belongs in one message with the first row.
-func (a *Answerer) startCopyOut(format *statement.Copy, names []string) (header []byte, err error) {
+func startCopyOut(engine *link.Engine, format *statement.Copy, names []string) (header []byte, err error) {
 	columns := make([]string, len(names))
 	for i, name := range names {
 		columns[i] = "NULL AS " + lex.QuoteIdent(name)
@@ -123,10 +123,10 @@ func (a *Answerer) startCopyOut(format *statement.Copy, names []string) (header 
 		case m.Kind == wire.CopyData && format.Binary:
 			header = append(header, m.Body...)
 		case m.Kind != wire.CopyDone:
-			a.Engine.Client().Write(m)
+			engine.Client().Write(m)
 		}
 	}}
-	a.Engine.SpeakTheirs(r) // as the names are
-	err = a.Engine.Run(r, link.Call{SQL: "COPY (SELECT " + strings.Join(columns, ", ") + " WHERE false) TO STDOUT " + format.Options})
+	engine.SpeakTheirs(r) // as the names are
+	err = engine.Run(r, link.Call{SQL: "COPY (SELECT " + strings.Join(columns, ", ") + " WHERE false) TO STDOUT " + format.Options})
 	return bytes.TrimSuffix(header, binaryTrailer), pgerr.Unplaced(err)
 }

@@ -100,7 +100,7 @@ func (a *Answerer) explain(ctx context.Context, cmd *Command, q *query) ([]strin
 			}
 		}
 	}
-	lines, unseen, err := a.nameGuards(r.Rows, handled)
+	lines, unseen, err := nameGuards(a.Engine, r.Rows, handled)
 	if err != nil {
 		return nil, err
 	}
@@ -127,7 +127,7 @@ var (
 
 // nameGuards gives each guard in the engine's plan its table's name. It also lists the
 // tables that they read, other than those which have been handled.
-func (a *Answerer) nameGuards(plan [][][]byte, handled []uint32) (lines, unseen []string, err error) {
+func nameGuards(engine *link.Engine, plan [][][]byte, handled []uint32) (lines, unseen []string, err error) {
 	names := map[string]string{}
 	for _, row := range plan {
 		line := programLine.ReplaceAllString(string(row[0]), "")
@@ -136,7 +136,7 @@ func (a *Answerer) nameGuards(plan [][][]byte, handled []uint32) (lines, unseen 
 				continue
 			}
 			var name []string
-			if err := a.Engine.QueryJSON(&name, link.TextCall("SELECT pg_catalog.to_json((pg_catalog.pg_identify_object_as_address('pg_catalog.pg_class'::pg_catalog.regclass, $1, 0)).object_names)", match[1])); err != nil {
+			if err := engine.QueryJSON(&name, link.TextCall("SELECT pg_catalog.to_json((pg_catalog.pg_identify_object_as_address('pg_catalog.pg_class'::pg_catalog.regclass, $1, 0)).object_names)", match[1])); err != nil {
 				return nil, nil, err
 			}
 			names[match[0]] = match[0]
