@@ -106,6 +106,24 @@ func TestAnObliviousTableAgainstAModel(t *testing.T) {
 	}
 }
 
+func TestTheIndexThatIsReadShowsNoMoreThanTheClass(t *testing.T) {
+	const n = 20000
+	c := connect(t, clouds(t, dsp.Config{}))
+	var rows []slrq.Row
+	for i := range int64(n) {
+		rows = append(rows, row("", i, i*7919%n))
+	}
+	create(t, c, obliviousSpec(2, slrq.Index{Name: "a", Columns: []int{0}}, slrq.Index{Name: "b", Columns: []int{1}}), rows)
+	tx := begin(t, c)
+	for _, widths := range [][2]int64{{1, 300}, {300, 1}, {19000, 14000}, {14000, 19000}} {
+		box := slrq.Box{between(n-widths[0], n), between(n-widths[1], n)}
+		got, stats := query(t, tx, "t", box)
+		if sameRows(t, got, filter(rows, box)); stats.Index != "a" {
+			t.Errorf("widths %v: read index %q: %s", widths, stats.Index, stats.Reason)
+		}
+	}
+}
+
 func TestObliviousChecksFindRowsInTheBlocksAndInTheLog(t *testing.T) {
 	c := connect(t, clouds(t, dsp.Config{}))
 	create(t, c, obliviousSpec(1, primaryKey), series(3000))

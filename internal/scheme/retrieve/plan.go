@@ -83,11 +83,11 @@ type Plan struct {
 }
 
 // Choose plans a read of a table with so many rows by the index in which the
-// boxes meet the fewest buckets.
+// boxes cost least.
 func Choose(indexes []Index, rows int64, boxes Boxes, asked Strategy) Plan {
 	var p Plan
 	for i, x := range indexes {
-		if other := cover(x, rows, boxes); i == 0 || other.narrows && (!p.narrows || other.buckets < p.buckets) {
+		if other := cover(x, rows, boxes); i == 0 || other.narrows && (!p.narrows || other.cost() < p.cost()) {
 			p = other
 		}
 	}
@@ -104,6 +104,9 @@ func Choose(indexes []Index, rows int64, boxes Boxes, asked Strategy) Plan {
 		p.Strategy, p.Reason = ByScan, "the table has no index"
 	case p.Index.Blocks != nil && p.narrows:
 		if p.Class = p.Index.Blocks.Class(p.Runs); p.Class == pir.Scan {
+			estimate := p.Estimate
+			p = cover(indexes[0], rows, boxes)
+			p.Estimate = estimate
 			p.Strategy, p.Reason = ByScan, "the table is oblivious, and the leaves in range fit no size class that is smaller than it"
 		} else {
 			p.Strategy, p.Reason = ByPIR, fmt.Sprintf("the table is oblivious, and the leaves in range fit size class %d", p.Class)
@@ -125,6 +128,18 @@ func Choose(indexes []Index, rows int64, boxes Boxes, asked Strategy) Plan {
 		}
 	}
 	return p
+}
+
+// cost orders the plans of a table's indexes. The clouds see which is chosen, so for an
+// oblivious table it is no finer than the size class.
+func (p *Plan) cost() int {
+	if p.Index.Blocks == nil {
+		return p.buckets
+	}
+	if class := p.Index.Blocks.Class(p.Runs); class != pir.Scan {
+		return int(class)
+	}
+	return math.MaxInt
 }
 
 func (p *Plan) budget() int { return min(batchBuckets, batchPoints/p.Index.SLS.BucketSize) }

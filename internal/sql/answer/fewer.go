@@ -84,7 +84,11 @@ func (a *Answerer) large(ctx context.Context, q *query) (large []*plan.Search, e
 		if err != nil {
 			return nil, err
 		}
-		if rows, err := supply.Estimate(ctx, view, x, x.Boxes); err != nil {
+		boxes := x.Boxes
+		if x.Table.Oblivious { // whether more reads follow must not depend on where the boxes lie
+			boxes = []slrq.Box{make(slrq.Box, len(x.Layout.Keys))}
+		}
+		if rows, err := supply.Estimate(ctx, view, x, boxes); err != nil {
 			return nil, err
 		} else if rows > supply.FewRows {
 			large = append(large, x)

@@ -153,7 +153,8 @@ func (u *upsert) resolve(ctx context.Context, batch []proposal) (taken int, err 
 	conflict, stub := u.rows.Query.Write.Conflict, u.plan.Target()
 	existing, err := u.find(ctx, u.tx.Tx, batch)
 	before := existing
-	if err == nil && u.began && conflict.Updates && len(existing) > 0 {
+	// An oblivious table is read again regardless, or the clouds would see that a key exists.
+	if err == nil && u.began && conflict.Updates && (len(existing) > 0 || u.target.Table.Oblivious) {
 		before, err = u.find(ctx, u.view, batch)
 	}
 	if err != nil {
