@@ -44,6 +44,8 @@ type storePair struct {
 	sides   [2]*rig.Cluster
 	at      bucket.Location
 	monitor string // of the DSP with the bucket
+	// oldHoldsEnd is when those that were taken under the default retention have lapsed.
+	oldHoldsEnd time.Time
 }
 
 func (p *storePair) run(ctx context.Context) error {
@@ -87,6 +89,7 @@ func (p *storePair) run(ctx context.Context) error {
 				return time.Since(start), err
 			})
 		},
+		func() error { p.oldHoldsEnd = time.Now().Add(time.Minute); return nil },
 		func() error {
 			return p.space(ctx, "a row in 100 of half of the table", "WHERE y < 0.5 AND id % 100 = 0")
 		},
@@ -167,13 +170,10 @@ func (p *storePair) requests(ctx context.Context) (total float64, err error) {
 func (p *storePair) space(ctx context.Context, which, where string) error {
 	const retention = 2 * time.Second
 	c := p.sides[1]
-	if err := p.restartDSP(ctx, c); err != nil {
+	if err := p.restartDSP(ctx, c, "--retention", retention.String()); err != nil {
 		return err
 	}
 	if err := c.Run(ctx, "UPDATE points SET note = upper(note) "+where); err != nil {
-		return err
-	}
-	if err := p.restartDSP(ctx, c, "--retention", retention.String()); err != nil {
 		return err
 	}
 	objects, err := bucket.Open(ctx, p.at, nil)
@@ -181,9 +181,10 @@ func (p *storePair) space(ctx context.Context, which, where string) error {
 		return err
 	}
 	defer objects.Close()
+	time.Sleep(time.Until(p.oldHoldsEnd))
 	var held int64
 	for last := int64(-1); held != last; {
-		time.Sleep(3 * retention)
+		time.Sleep(6 * retention) // a hold outlasts its last reader by four
 		last, held = held, 0
 		for o, err := range objects.List(ctx, "", "") {
 			if err != nil {
