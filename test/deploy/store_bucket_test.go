@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
+	"os"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
 	"github.com/pgslrq/pgslrq/internal/cloud/role"
+	"github.com/pgslrq/pgslrq/internal/cloud/store"
 	"github.com/pgslrq/pgslrq/internal/testkit/s3test"
 )
 
@@ -151,4 +153,40 @@ func TestBucketAfterAKilledLoad(t *testing.T) {
 	start(t, d.dsp)
 	awaitBytes(t, b, 0, 100<<10)
 	recovers(t, func() error { return s.holds("t", contents{}) })
+}
+
+func TestBucketBackupAndRestore(t *testing.T) {
+	t.Parallel()
+	b, saved := s3test.New(t), filepath.Join(t.TempDir(), "backup")
+	up := newUp(t, "--objects", b.URL)
+	up.env = onFifteen(t)
+	start(t, up)
+	rows := series(bucketRows, 0)
+	up.connect(t).create(t, "t", rows)
+	awaitBytes(t, b, 1<<20, 1<<30)
+	run(t, "backup", "--dir", up.dir, saved)
+	up.stop(t)
+	run(t, "backup", "--dir", up.dir, saved+"-stopped")
+	b.Break(s3test.HangUp)
+
+	// One comes back into a file, and the other straight into a new bucket.
+	second, ledger := s3test.New(t), filepath.Join(t.TempDir(), "ledger.db")
+	twin := newUp(t)
+	twin.env = up.env
+	run(t, "restore", "--dir", twin.dir, "--keys", up.dir, saved+"-stopped")
+	start(t, twin)
+	check(t, twin.connect(t).holds("t", rows))
+	run(t, "verify", "--dir", twin.dir)
+	twin.stop(t)
+
+	s, err := store.OpenWith(t.Context(), ledger, store.Options{Objects: second.URL})
+	check(t, err)
+	check(t, s.Close())
+	twin.dir = t.TempDir()
+	run(t, "restore", "--dir", twin.dir, "--keys", up.dir, "--store", ledger, saved)
+	awaitBytes(t, second, 1<<20, 1<<30)
+	check(t, os.Rename(ledger, bundle.StorePath(bundle.Path(twin.dir, role.DSP))))
+	start(t, twin)
+	check(t, twin.connect(t).holds("t", rows))
+	run(t, "verify", "--dir", twin.dir)
 }
