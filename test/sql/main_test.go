@@ -20,7 +20,10 @@ import (
 
 var (
 	seed  = flag.Uint64("seed", 1, "seed of the generated statements")
-	steps = flag.Int("steps", 150, "number of generated statements in each test")
+	steps = flag.Int("steps", 600, "number of generated statements")
+
+	oblivious = flag.Bool("oblivious", false, "make the encrypted tables oblivious ones")
+	noFeed    = flag.Bool("nofeed", false, "do without the feed, as with an engine on another machine")
 )
 
 // The tests share one product and one plain server, and run one at a time. Each
@@ -42,6 +45,7 @@ func TestMain(m *testing.M) {
 }
 
 func run(m *testing.M) error {
+	flag.Parse()
 	dir, err := os.MkdirTemp("", "pgslrq-sql")
 	if err != nil {
 		return err
@@ -55,7 +59,7 @@ func run(m *testing.M) error {
 	plainURL = plain.URL
 
 	cfg := stacktest.Config(dir)
-	cfg.Proxy.Metrics, cfg.Proxy.MaxHeldBytes = registry, maxHeldBytes
+	cfg.Proxy.Metrics, cfg.Proxy.MaxHeldBytes, cfg.Proxy.NoFeed = registry, maxHeldBytes, *noFeed
 	// The key's size plays no part in SQL, and a small one allows many more queries.
 	cfg.NewKeys = func() (*slrq.Keys, bundle.Secret, error) {
 		keys, secret, err := slrq.GenerateInsecureKeys()
@@ -77,8 +81,7 @@ func run(m *testing.M) error {
 func load(t *testing.T, file string) {
 	t.Helper()
 	if _, done := loaded.LoadOrStore(file, true); !done {
-		pgtest.Exec(t, product.DSN, sqltest.Setup(file, true)...)
-		pgtest.Exec(t, plainURL, sqltest.Setup(file, false)...)
+		connect(t).must(sqltest.Setup(file, true)...)
 	}
 }
 

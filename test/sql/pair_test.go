@@ -88,10 +88,13 @@ func sqlOf(m pgproto3.FrontendMessage) string {
 	return ""
 }
 
-// adapt has the plain server make plain tables.
+// adapt has the plain server make plain tables, and the product the kind under test.
 func (s *session) adapt(m pgproto3.FrontendMessage) pgproto3.FrontendMessage {
-	if q, ok := m.(*pgproto3.Query); ok && s.plain {
+	switch q, ok := m.(*pgproto3.Query); {
+	case ok && s.plain:
 		return &pgproto3.Query{String: sqltest.Plain(q.String)}
+	case ok && *oblivious:
+		return &pgproto3.Query{String: sqltest.Oblivious(q.String)}
 	}
 	return m
 }
@@ -188,15 +191,24 @@ func connectTo(t *testing.T, proxyURL, plainURL string) pair {
 // inSchema returns a pair whose tables go in a new schema, named after the test.
 func inSchema(t *testing.T) pair {
 	p := connect(t)
-	p.must("CREATE SCHEMA "+t.Name(), "SET search_path = "+t.Name())
-	t.Cleanup(func() { // so that the test can run again
-		p.must("ROLLBACK", "RESET ROLE")
-		for _, table := range strings.Fields(p.proxy.must("SELECT table_name FROM slrq.tables WHERE table_schema = lower('" + t.Name() + "')")) {
-			p.must("DROP TABLE " + t.Name() + "." + table + " CASCADE")
-		}
-		p.must("DROP SCHEMA " + t.Name() + " CASCADE")
-	})
+	p.must("CREATE SCHEMA "+schemaOf(t), "SET search_path = "+schemaOf(t))
+	p.dropAtEnd(schemaOf(t))
 	return p
+}
+
+var notInName = regexp.MustCompile(`\W`)
+
+func schemaOf(t *testing.T) string { return strings.ToLower(notInName.ReplaceAllString(t.Name(), "_")) }
+
+// dropAtEnd lets the test run again.
+func (p pair) dropAtEnd(schema string) {
+	p.t.Cleanup(func() {
+		p.must("ROLLBACK", "RESET ROLE", "CLOSE ALL")
+		for _, table := range strings.Fields(p.proxy.must("SELECT table_name FROM slrq.tables WHERE table_schema = '" + schema + "'")) {
+			p.must("DROP TABLE IF EXISTS " + schema + "." + table + " CASCADE")
+		}
+		p.must("DROP SCHEMA IF EXISTS " + schema + " CASCADE")
+	})
 }
 
 // same plays steps to both sides, and compares the answers.

@@ -85,23 +85,6 @@ func TestReads(t *testing.T) {
 	}
 }
 
-func TestGeneratedReads(t *testing.T) {
-	g, p := generated(t)
-	for i := 0; i < *steps && !t.Failed(); i++ {
-		if i%10 == 0 {
-			p.must(g.Setting())
-		}
-		p.same(extended(g.Query(), int16(i%2))...)
-	}
-}
-
-// generated makes the generator's tables in the test's schema.
-func generated(t *testing.T) (*sqltest.Generator, pair) {
-	p, g := inSchema(t), sqltest.NewGenerator(*seed, t.Name())
-	p.must(g.Setup(60)...)
-	return g, p
-}
-
 // Each conversation has a session of its own, and each line is one Query.
 func TestSessions(t *testing.T) {
 	load(t, "shop")

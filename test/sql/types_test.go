@@ -9,7 +9,7 @@ import (
 )
 
 func TestRangeColumnTypes(t *testing.T) {
-	_, p := generated(t)
+	_, p := generated(t, *seed)
 	for _, c := range sqltest.Edges() {
 		if n := searchesOf(t, func() { p.run(c.SQL) }); n != (searches{index: 1}) {
 			t.Errorf("%.100s: %+v searches", c.SQL, n)

@@ -1,8 +1,6 @@
 package sql
 
 import (
-	"fmt"
-	"math/rand/v2"
 	"strings"
 	"testing"
 
@@ -20,48 +18,6 @@ func TestWrites(t *testing.T) {
 			p.same(extended(c.SQL, textFormat)...)
 		}
 		p.run("TABLE items; TABLE archive.items; TABLE fits", "ROLLBACK")
-	}
-}
-
-// TestModel makes random writes, in and out of transactions, between rebuilds and queries.
-func TestModel(t *testing.T) {
-	g, p := generated(t)
-	r := rand.New(rand.NewPCG(*seed, 1))
-	for i := 0; i < 2**steps && !t.Failed(); i++ {
-		table := sqltest.Tables()[r.IntN(len(sqltest.Tables()))]
-		savepoint := fmt.Sprint("s", r.IntN(2))
-		switch n := r.IntN(40); {
-		case n < 16:
-			p.run(g.Write())
-		case n < 26:
-			p.run(g.Query())
-		case n < 28:
-			p.run("BEGIN")
-		case n < 31:
-			p.run("COMMIT")
-		case n < 32:
-			p.run("ROLLBACK")
-		case n < 35:
-			p.run("BEGIN; SAVEPOINT "+savepoint, g.Write())
-		case n < 37:
-			p.run([]string{"ROLLBACK TO ", "ROLLBACK TO ", "RELEASE "}[r.IntN(3)] + savepoint)
-		case n < 38:
-			p.must("REINDEX TABLE " + table)
-		case n < 39:
-			p.run("BEGIN; SAVEPOINT "+savepoint, "TRUNCATE "+table, g.Write(), g.Query(), "ROLLBACK TO "+savepoint)
-		default:
-			p.run(g.Write() + "; SELECT 1 / 0")
-		}
-		if p.run("TABLE " + table); p.plain.last.Code != "" { // the transaction has failed
-			p.run("ROLLBACK TO "+savepoint, "COMMIT")
-		}
-	}
-	p.run("COMMIT")
-	for _, table := range sqltest.Tables() {
-		p.run("TABLE " + table)
-		if err := product.Client.Verify(t.Context(), strings.ToLower(t.Name())+"."+table); err != nil {
-			t.Error(err)
-		}
 	}
 }
 

@@ -41,10 +41,13 @@ func Setup(file string, encrypted bool) []string {
 	return strings.Split(strings.TrimSuffix(script, ";\n"), ";\n")
 }
 
-var using = regexp.MustCompile(`USING slrq WITH \([^)]*\)`)
+var using = regexp.MustCompile(`USING slrq\b( WITH \([^)]*\))?`)
 
 // Plain makes the tables that sql creates ordinary ones.
 func Plain(sql string) string { return using.ReplaceAllString(sql, "") }
+
+// Oblivious makes the encrypted tables that sql creates oblivious ones.
+func Oblivious(sql string) string { return using.ReplaceAllString(sql, "USING slrq_oblivious$1") }
 
 func read(file string) string {
 	data, err := files.ReadFile("cases/" + file + ".sql")

@@ -1,6 +1,10 @@
 package sqltest
 
-import "strings"
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
 
 // A table has an integer id and range columns.
 type table struct {
@@ -18,6 +22,18 @@ type column struct {
 }
 
 func (c column) literal(value string) string { return "'" + value + "'::" + c.sqlType }
+
+// printsAlike reports whether the type has min and max, and its equal values are the same.
+func (c column) printsAlike() bool {
+	return !slices.Contains(list("numeric|real|double precision|boolean|uuid"), c.sqlType)
+}
+
+func series(n int, value func(i int) string) (values []string) {
+	for i := range n {
+		values = append(values, value(i))
+	}
+	return values
+}
 
 func list(s string) []string { return strings.Split(s, "|") }
 
@@ -62,6 +78,31 @@ var tables = []table{
 			list("::integer|::float8::integer|::real::smallint|::numeric(5,1)|::numeric(5,0)|::numeric(3,-1)|::bigint::real"), list("1|2|-3|0|10|1.5::real")},
 	}},
 }
+
+// hours lie around the turn of a year, and the changes of New York's clocks.
+var hours = series(216, func(i int) string {
+	return fmt.Sprintf("%s %02d:30", list("2025-12-30|2025-12-31|2026-01-01|2026-01-02|2026-03-08|2026-03-09|2026-10-31|2026-11-01|2027-01-01")[i/24], i%24)
+})
+
+// orders has a primary key, several indexes, many leaves, and enough bytes for the feed.
+var orders = table{"orders", []column{
+	{"qty", "integer", "number", series(40, func(i int) string { return fmt.Sprint(i*i - 9) }), integerCasts, nil},
+	{"price", "numeric(8,2)", "number", series(400, func(i int) string { return fmt.Sprint(float64(i*7) / 4) }), list("::integer|::float8"), nil},
+	{"placed", "timestamptz", "instant", hours, timestampCasts, nil},
+	{"due", "timestamp", "instant", hours, timestampCasts, nil},
+	{"code", "text", "string", series(90, func(i int) string { return fmt.Sprint("c", i) }), nil, nil},
+}}
+
+const orderRows = 1200
+
+// stock has three keys. Some of their values are equal but look different, and some
+// differ only past the bytes that an index sees.
+var stock = table{"stock", []column{
+	{"a", "integer", "number", list("0|1|2|3|4|5"), integerCasts, nil},
+	{"n", "numeric", "number", list("0|0.0|1|1.0|1.00|2|2.5|3|1e30|1000000000000000000000000000001|NaN"), nil, nil},
+	{"code", "text", "string", slices.Concat(strs, series(30, func(i int) string { return fmt.Sprint(strings.Repeat("y", 70), i) })), nil, nil},
+	{"held", "integer", "number", list("0|1|2|5|10|50"), integerCasts, nil},
+}}
 
 // Edges returns, for each column of [Generator.Setup]'s tables, a query for each
 // of its values, by turns with each comparison, and one for NULL.

@@ -8,8 +8,8 @@ import (
 )
 
 // A Generator makes random statements over the tables of [Generator.Setup].
-// Their rows, as a multiset, depend on nothing but the tables', and they raise
-// no error.
+// Their rows, as a multiset, depend on nothing but the tables', and so do their errors.
+// The order of the rows counts if a statement ends in an ORDER BY with no parenthesis.
 type Generator struct {
 	rand    *rand.Rand
 	schema  string
@@ -24,24 +24,58 @@ func NewGenerator(seed uint64, schema string) *Generator {
 
 func pick[T any](g *Generator, from ...T) T { return from[g.rand.IntN(len(from))] }
 
-// Setup returns the statements that make and fill the encrypted tables.
-// Each has an ordinary twin with other rows, and a view.
+// Twin is the schema that has tables of the same names, with other rows.
+func (g *Generator) Twin() string { return g.schema + "_twin" }
+
+func (t table) elements(more string) string {
+	definitions := []string{"id integer"}
+	for _, c := range t.columns {
+		definitions = append(definitions, c.name+" "+c.sqlType)
+	}
+	return "(" + strings.Join(definitions, ", ") + more + ")"
+}
+
+func (t table) create(name string) string {
+	var names []string
+	for _, c := range t.columns {
+		names = append(names, c.name)
+	}
+	return fmt.Sprintf("CREATE TABLE %s %s USING slrq WITH (range_columns = '%s', bucket_size = 4, leaf_size = 16)", name, t.elements(""), strings.Join(names, ", "))
+}
+
+// Setup returns the statements that make and fill the encrypted tables, in a schema
+// that exists. Each has an ordinary table with other rows, views and functions.
 func (g *Generator) Setup(rows int) []string {
-	var statements []string
+	statements := []string{"CREATE SCHEMA " + g.Twin()}
 	for _, t := range tables {
-		var definitions, names []string
-		for _, c := range t.columns {
-			definitions, names = append(definitions, c.name+" "+c.sqlType), append(names, c.name)
+		twin := g.Twin() + "." + t.name
+		statements = append(statements, t.create(t.name), g.fill(t, t.name, rows), t.create(twin), g.fill(t, twin, 12))
+	}
+	statements = append(statements,
+		"CREATE TABLE orders "+orders.elements(", pad text DEFAULT repeat('p', 300), PRIMARY KEY (id)")+
+			" USING slrq WITH (range_columns = 'qty, price', bucket_size = 8, leaf_size = 64)",
+		g.fill(orders, "orders", orderRows), "CREATE INDEX ON orders (placed)", "CREATE INDEX ON orders (due, code)",
+		"CREATE TABLE stock "+stock.elements(", PRIMARY KEY (id), UNIQUE (code), UNIQUE (a, n), CHECK (held < 1000)")+" USING slrq",
+		g.fill(stock, "stock", 30)+" ON CONFLICT DO NOTHING")
+	for _, t := range append([]table{orders, stock}, tables...) {
+		statements = append(statements, "CREATE TABLE plain_"+t.name+" "+t.elements(""), g.fill(t, "plain_"+t.name, 8))
+		for line := range strings.Lines(strings.TrimSpace(companions)) {
+			statements = append(statements, strings.NewReplacer("@t", t.name, "@s", g.schema).Replace(line))
 		}
-		elements := "(id integer, " + strings.Join(definitions, ", ") + ")"
-		create := fmt.Sprintf("CREATE TABLE %s %s USING slrq WITH (range_columns = '%s', bucket_size = 4, leaf_size = 16)",
-			t.name, elements, strings.Join(names, ", "))
-		statements = append(statements, create, g.fill(t, t.name, rows),
-			"CREATE TABLE plain_"+t.name+" "+elements, g.fill(t, "plain_"+t.name, 8),
-			fmt.Sprintf("CREATE VIEW view_%s AS SELECT * FROM %[1]s WHERE id %% 7 > 0", t.name))
 	}
 	return statements
 }
+
+// companions are made for each table. Functions whose bodies are text follow the search path.
+const companions = `
+CREATE VIEW view_@t AS SELECT * FROM @t WHERE id % 7 > 0
+CREATE VIEW barrier_@t WITH (security_barrier) AS SELECT v.* FROM view_@t v LEFT JOIN plain_@t p USING (id) WHERE p.id IS NULL OR v.id > 2
+CREATE VIEW opaque_@t AS SELECT * FROM @t WHERE xmlelement(name a, id)::text <> '<a>3</a>'
+CREATE FUNCTION inlined_@t(integer) RETURNS SETOF @t LANGUAGE sql STABLE AS 'SELECT * FROM @s.@t WHERE id >= $1'
+CREATE FUNCTION atomic_@t(integer) RETURNS SETOF @t LANGUAGE sql BEGIN ATOMIC SELECT * FROM view_@t WHERE id >= $1; END
+CREATE FUNCTION looped_@t(integer) RETURNS SETOF @t LANGUAGE plpgsql AS 'DECLARE r @s.@t; BEGIN FOR r IN EXECUTE ''TABLE @s.@t'' LOOP IF r.id >= $1 THEN RETURN NEXT r; END IF; END LOOP; END'
+CREATE FUNCTION count_@t(integer) RETURNS integer LANGUAGE plpgsql STABLE AS 'BEGIN RETURN (SELECT count(*) FROM @t WHERE id < $1); END'
+`
 
 // fill puts every value of every column in, and then mixes them at random.
 func (g *Generator) fill(t table, name string, rows int) string {
@@ -67,17 +101,23 @@ func (g *Generator) value(c column) string {
 	return c.literal(pick(g, c.values...))
 }
 
-// Setting returns a SET that changes how bounds are printed or compared.
+// Setting returns a SET that changes what names mean, or how bounds are printed or compared.
 func (g *Generator) Setting() string {
 	return pick(g,
 		"SET TIME ZONE "+pick(g, "'UTC'", "'America/New_York'", "'Pacific/Apia'", "'Asia/Kolkata'", "-100", "'X+13:30'"),
 		"SET DateStyle = "+pick(g, "'ISO, DMY'", "'ISO, YMD'", "'ISO, MDY'", "'German, MDY'", "'SQL, YMD'"),
+		"SET search_path = "+pick(g, g.schema, g.schema, g.Twin()+", "+g.schema),
 		"SET IntervalStyle = "+pick(g, "postgres", "sql_standard", "iso_8601"),
 		"SET extra_float_digits = "+pick(g, "1", "3", "2", "0", "-5"))
 }
 
 // Query returns a SELECT.
 func (g *Generator) Query() string {
+	return pick(g, g.filtered, g.filtered, g.filtered, g.nested, g.nested, g.edge, g.edge, g.bounded, g.grouped)()
+}
+
+// filtered reads a relation or a join, under any condition.
+func (g *Generator) filtered() string {
 	t := pick(g, tables...)
 	from, aliases := g.from(t, 2)
 	a := pick(g, aliases...)
@@ -91,24 +131,9 @@ func (g *Generator) Query() string {
 	return "SELECT " + strings.Join(aliases, ".id, ") + ".id" + where
 }
 
-// Write returns an INSERT, an UPDATE or a DELETE.
-func (g *Generator) Write() string {
-	t := pick(g, tables...)
-	where := fmt.Sprintf(" WHERE %s AND id %% 5 = %d", g.predicate(t, []string{t.name}, 1), g.rand.IntN(5))
-	switch c := pick(g, t.columns...); g.rand.IntN(6) {
-	case 0:
-		return "DELETE FROM " + t.name + where + " RETURNING *"
-	case 1:
-		return "INSERT INTO " + t.name + " SELECT * FROM " + t.name + where + " AND id < 20"
-	case 2, 3:
-		return "UPDATE " + t.name + " SET id = id + 1, " + c.name + " = " + g.value(c) + where + " RETURNING *"
-	}
-	return g.fill(t, g.schema+"."+t.name, 1+g.rand.IntN(6))
-}
-
 // Tables returns the names of the tables that may be encrypted.
 func Tables() []string {
-	var names []string
+	names := []string{orders.name, stock.name}
 	for _, t := range tables {
 		names = append(names, t.name)
 	}
@@ -146,17 +171,31 @@ func (g *Generator) joinCondition(t table, aliases []string) string {
 	return pick(g, "true", fmt.Sprintf("%s.%s %s %s", pick(g, aliases...), c.name, pick(g, "=", "<", ">="), c.literal(pick(g, c.values...))))
 }
 
+// named returns a table or a view with t's columns.
+func (g *Generator) named(t table) string {
+	name := g.schema + "." + t.name
+	if t.name == orders.name || t.name == stock.name {
+		return pick(g, t.name, t.name, t.name, name, "view_"+t.name)
+	}
+	return pick(g, t.name, t.name, t.name, name, "ONLY "+name, g.Twin()+"."+t.name, "view_"+t.name, "barrier_"+t.name, "plain_"+t.name)
+}
+
 // relation returns something with t's columns.
 func (g *Generator) relation(t table, depth int) string {
 	name := g.schema + "." + t.name
 	if depth == 0 || g.rand.IntN(2) == 0 {
-		return pick(g, t.name, t.name, name, "ONLY "+name, "view_"+t.name, "plain_"+t.name)
+		return g.named(t)
+	}
+	if g.rand.IntN(12) == 0 { // each call reads the whole table, so it is made once
+		return fmt.Sprintf("(WITH f AS MATERIALIZED (SELECT * FROM %s_%s(%d)) TABLE f)", pick(g, "inlined", "atomic", "looped"), t.name, g.rand.IntN(9))
 	}
 	a := g.alias(nil)
 	inner := fmt.Sprintf("SELECT * FROM %s AS %s WHERE %s", g.relation(t, depth-1), a, g.predicate(t, []string{a}, 1))
-	switch g.rand.IntN(6) {
+	switch g.rand.IntN(7) {
+	case 4:
+		return fmt.Sprintf("(WITH RECURSIVE r AS (%s UNION ALL SELECT * FROM r WHERE id < -1) TABLE r)", inner)
 	case 0:
-		return fmt.Sprintf("(%s %s TABLE %s)", inner, pick(g, "UNION ALL", "UNION ALL", "EXCEPT ALL"), pick(g, name, "plain_"+t.name))
+		return fmt.Sprintf("(%s UNION ALL TABLE %s)", inner, pick(g, name, "plain_"+t.name, g.Twin()+"."+t.name))
 	case 1:
 		return fmt.Sprintf("(WITH %s AS %s (%s) SELECT * FROM %[1]s)", t.name, pick(g, "", "MATERIALIZED"), inner)
 	case 2:
@@ -195,6 +234,12 @@ func (g *Generator) comparison(t table, aliases []string) string {
 	if c.family == "instant" && g.rand.IntN(4) == 0 {
 		operand = "date_trunc(" + pick(g, "'second'", "'hour'", "'day'", "'week'", "'month'", "'quarter'", "'year'") + ", " + operand + ")"
 	}
+	if c.family == "instant" && g.rand.IntN(4) == 0 {
+		operand = "(" + operand + " AT TIME ZONE " + pick(g, "'UTC'", "'America/New_York'", "'Pacific/Apia'", "'EST'", "'X-100'", "interval '-9 hours'") + ")"
+	}
+	if c.family == "instant" && g.rand.IntN(6) == 0 {
+		return g.extraction(operand)
+	}
 	// Bounds are of the column's type, or of one that it compares with.
 	peer := c
 	if other := pick(g, t.columns...); other.family == c.family {
@@ -222,4 +267,16 @@ func (g *Generator) comparison(t table, aliases []string) string {
 		return bound() + op + operand
 	}
 	return operand + op + bound()
+}
+
+// extraction compares a field of a date or a time.
+func (g *Generator) extraction(operand string) string {
+	field, bound := "year", pick(g, "-4000", "0", "1999", "2000", "2011", "2025", "2025.5", "2026", "2027", "294000", "1e9", "'Infinity'", "'NaN'")
+	switch g.rand.IntN(4) {
+	case 0:
+		field, bound = "epoch", pick(g, "0", "946684799.999999", "946684800", "1767227400", "1772955000", "1793511000", "-1e20", "'-Infinity'")
+	case 1:
+		field, bound = pick(g, "month", "isoyear", "doy"), pick(g, "1", "3", "2026")
+	}
+	return fmt.Sprintf(pick(g, "extract(%s FROM %s)", "date_part('%s', %s)"), field, operand) + pick(g, " = "+bound, " < "+bound, " >= "+bound, " > "+bound, " <= "+bound, " IS NULL")
 }
