@@ -8,7 +8,7 @@ import (
 // byDefault returns a pair whose new tables are encrypted on the proxy's side.
 func byDefault(t *testing.T) pair {
 	p := inSchema(t)
-	p.proxy.must("SET default_table_access_method = slrq")
+	p.proxy.must("SET default_table_access_method = " + map[bool]string{false: "slrq", true: "slrq_oblivious"}[*oblivious])
 	return p
 }
 

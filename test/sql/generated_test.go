@@ -33,6 +33,7 @@ func TestGenerated(t *testing.T) {
 			t.Run(fmt.Sprint(i), func(t *testing.T) {
 				t.Parallel()
 				g, p := generated(t, *seed*2+i)
+				p.proxy.must("SET slrq.strategy = 'fetch'")
 				w := walk{p, g, rand.New(rand.NewPCG(*seed, i)), &n, 0}
 				for w.done < *steps/2 && n.wrong.Load() < maxReports {
 					w.step()
@@ -73,7 +74,7 @@ func (w *walk) step() {
 	case n < 360:
 		w.must(w.g.Setting())
 	case n < 366: // SLRQ is by far the dearest way to read so few rows
-		w.proxy.must("SET slrq.strategy = " + []string{"index", "auto", "scan", "fetch", "fetch", "fetch", "fetch", "fetch", "fetch", "fetch"}[w.rand.IntN(10)])
+		w.proxy.must("SET slrq.strategy = '" + []string{"index", "auto", "scan", "fetch"}[min(w.rand.IntN(12), 3)] + "'")
 	case n < 376:
 		w.run("COMMIT")
 	case n < 378:

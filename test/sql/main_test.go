@@ -85,8 +85,9 @@ func load(t *testing.T, file string) {
 	}
 }
 
-// searches counts the reads that have gone to the clouds.
-type searches struct{ index, scan int }
+// searches counts the reads that have gone to the clouds. An oblivious table's private
+// retrieval counts as its index.
+type searches struct{ index, fetch, scan int }
 
 // searchesOf returns those that f makes.
 func searchesOf(t *testing.T, f func()) searches {
@@ -108,7 +109,8 @@ func searchesOf(t *testing.T, f func()) searches {
 	before := count()
 	f()
 	after := count()
-	return searches{after["index"] - before["index"], after["scan"] - before["scan"]}
+	made := func(strategy string) int { return after[strategy] - before[strategy] }
+	return searches{made("index") + made("pir"), made("fetch"), made("scan")}
 }
 
 // strategy is scan if any search was one.
@@ -118,6 +120,8 @@ func (s searches) strategy() string {
 		return "scan"
 	case s.index > 0:
 		return "index"
+	case s.fetch > 0:
+		return "fetch"
 	}
 	return "none"
 }

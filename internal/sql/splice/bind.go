@@ -231,7 +231,7 @@ func (q *Query) splices(s *statement.Statement, b *binding) bool {
 	}
 	for i, used := range named(s, b.Table) {
 		c := b.Table.Columns[i]
-		if (used || b.all) && !slices.Contains(b.ref.GroupedBy, c.Name) {
+		if (used || b.all) && !slices.Contains(b.ref.Grouping, c.Name) {
 			b.grouped = append(b.grouped, c.Name)
 			whole = whole || !c.Local.Enum && !sqltype.Groupable(cmp.Or(c.Local.Element, c.Local.Base))
 		}

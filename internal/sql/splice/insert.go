@@ -117,7 +117,7 @@ func (w *writer) bindConflict(stmt *pg.InsertStmt, clause lex.Tokens) (err error
 	w.Write.Conflict.Resolve = w.result(nil, w.returning, func(b *lex.Builder) {
 		b.Write("SELECT ", oldField, ", CASE WHEN ", oldField, " IS NULL THEN ", proposed, " ELSE ")
 		row(b)
-		b.Write(" END AS ", newField, " FROM (SELECT pg_catalog.unnest(", w.param(1), ") AS ", proposed, ", pg_catalog.unnest(", w.param(2), ") AS ", storedItem,
+		b.Write(" END AS ", newField, ", ", storedItem, " FROM (SELECT pg_catalog.unnest(", w.param(1), ") AS ", proposed, ", pg_catalog.unnest(", w.param(2), ") AS ", storedItem,
 			", pg_catalog.unnest(", w.param(3), ") AS ", oldField, `) AS "slrq.rows", `, w.named(storedItem), ", LATERAL (SELECT (", proposed, ").*) AS excluded")
 		if len(where) > 0 {
 			b.Clause(" WHERE CASE WHEN "+oldField+" IS NULL THEN true ELSE (", where)

@@ -50,6 +50,7 @@ const (
 	storedItem  = `"slrq.stored"`
 	oldField    = RefColumn
 	newField    = `"slrq.new"`
+	finished    = `"slrq.finished"` // the new row with its generated columns
 )
 
 // A writer holds the parts of a write while its SELECT is built.
@@ -59,6 +60,8 @@ type writer struct {
 	alias  string // quoted
 
 	with, body, from, where, returning lex.Tokens
+	// returnsOld says that RETURNING uses the row as it was.
+	returnsOld bool
 }
 
 func (q *Query) bindWrite(target *binding) error {
@@ -77,6 +80,9 @@ func (q *Query) bindWrite(target *binding) error {
 	w.with = s.Tokens[:first]
 	w.body, w.returning = s.Tokens[end:].Cut("returning")
 	q.Write = &Write{Relation: target.Relation, Old: -1}
+	if err := w.bindOldAndNew(); err != nil {
+		return err
+	}
 	switch s.Kind {
 	case statement.Insert:
 		return w.bindInsert()
@@ -133,7 +139,7 @@ func (w *writer) bindChange() error {
 		}
 		b.Write(oldField, ", ")
 		row(b)
-		if b.Write(" AS ", newField); w.stmt.Kind == statement.Delete {
+		if b.Write(" AS ", newField); w.stmt.Kind == statement.Delete || w.returnsOld {
 			b.Write(", ", storedItem)
 		}
 		for i, name := range carried {
@@ -191,7 +197,6 @@ func (w *writer) carried() ([]string, error) {
 func (w *writer) result(carried []string, returning lex.Tokens, rows func(*lex.Builder)) lex.Text {
 	b := lex.NewBuilder(w.stmt.SQL, w.edits)
 	b.Copy(w.with)
-	const finished = `"slrq.finished"`
 	row, shown, verified := newField, storedItem, "NULL::pg_catalog.record"
 	generated := Generate(w.target.Relation, newField)
 	if w.stmt.Kind != statement.Delete {

@@ -40,9 +40,11 @@ type Ref struct {
 	Locked        bool
 	NoWait        bool // locked with NOWAIT or SKIP LOCKED
 	Sample        *pg.RangeTableSample
-	All           bool     // its columns may be used without being named
-	Twin          bool     // a relation of this name in another schema is in the same FROM
-	GroupedBy     []string // the columns of it that its query may group by
+	All           bool // its columns may be used without being named
+	Twin          bool // a relation of this name in another schema is in the same FROM
+	// GroupedBy are the columns of it that its query may group by in every grouping set,
+	// and Grouping those that it may in some.
+	GroupedBy, Grouping []string
 }
 
 // An Item is an entry of a FROM clause, linked to those that are visible with it.
@@ -216,39 +218,6 @@ func lock(clause *pg.LockingClause, items []Item, under []*Ref) {
 	for _, r := range under {
 		if all {
 			mark(r)
-		}
-	}
-}
-
-// AnyColumn stands in GroupedBy for a place in a select list at or after a star.
-const AnyColumn = "\x00"
-
-func isStar(n *pg.Node) bool {
-	fields := slices.Concat(n.GetColumnRef().GetFields(), n.GetAIndirection().GetIndirection())
-	return len(fields) > 0 && fields[len(fields)-1].GetAStar() != nil
-}
-
-// noteGrouping gives each relation the bare columns in GROUP BY that may be its own.
-func noteGrouping(n *pg.SelectStmt, items []Item) {
-	var exprs []*pg.Node
-	for _, key := range n.GroupClause {
-		exprs = append(append(exprs, key), key.GetRowExpr().GetArgs()...)
-		for i, target := range n.TargetList {
-			place, name := key.GetAConst().GetIval().GetIval(), Strings(key.GetColumnRef().GetFields())
-			if int(place) > i && isStar(target.GetResTarget().GetVal()) {
-				exprs = append(exprs, pg.MakeColumnRefNode([]*pg.Node{pg.MakeStrNode(AnyColumn)}, 0))
-			}
-			if int(place) == i+1 || slices.Equal(name, []string{target.GetResTarget().GetName()}) {
-				exprs = append(exprs, target.GetResTarget().GetVal())
-			}
-		}
-	}
-	for _, expr := range exprs {
-		fields := Strings(expr.GetColumnRef().GetFields())
-		for _, it := range items {
-			if n := len(fields); it.Ref != nil && (n == 1 || n > 1 && fields[n-2] == it.Name) {
-				it.Ref.GroupedBy = append(it.Ref.GroupedBy, fields[n-1])
-			}
 		}
 	}
 }

@@ -61,3 +61,8 @@ func Diff(got, want []string) string {
 	show := func(lines []string) string { return strings.Join(lines[i:min(i+3, len(lines))], "\n      ") }
 	return fmt.Sprintf("%d lines, want %d; from line %d:\n got: %.900s\nwant: %.900s", len(got), len(want), i+1, show(got), show(want))
 }
+
+// Repeat joins n copies of a format, given the numbers from 0 as strings.
+func Repeat(n int, format, separator string) string {
+	return strings.Join(series(n, func(i int) string { return fmt.Sprintf(format, fmt.Sprint(i)) }), separator)
+}

@@ -197,6 +197,8 @@ SELECT id, (SELECT a.<e>) FROM <t> a WHERE <few a> GROUP BY 1 ORDER BY <c> <dir>
 SELECT a FROM <t> a WHERE <p a> GROUP BY id
 SELECT id, <c> FROM <t> a WHERE <few a> GROUP BY GROUPING SETS ((id), (id, <e>))
 SELECT id, <c> FROM <t> a WHERE <few a> GROUP BY ROLLUP (id)
+SELECT id, count(*) FROM <t> a WHERE <p a> GROUP BY ROLLUP (id)
+SELECT id, <c>, <e> FROM <t> a WHERE <few a> GROUP BY id, CUBE (2)
 SELECT a.<c>, b.<e> FROM <t> a JOIN <t> b ON a.id = b.id + 1 WHERE <few a> GROUP BY (a.id, b.id)
 SELECT x.id FROM (SELECT * FROM <t> GROUP BY id) x WHERE <p x>`)
 }
