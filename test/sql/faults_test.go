@@ -49,6 +49,19 @@ func TestFaults(t *testing.T) {
 	}
 }
 
+// A value that its binary form may not carry is kept as it is, or refused at the write.
+func TestFragileValues(t *testing.T) {
+	p := inSchema(t)
+	p.must("CREATE TABLE t (id integer, v oidvector, c circle, j jsonpath, t timestamp(0)) USING slrq")
+	for column, value := range map[string]string{"v": "''", "c": "circle(point(0, 0), -1)", "j": "'(exists($.a)).type()'", "t": "'294276-12-31 23:59:59.9'"} {
+		sql := "INSERT INTO t (" + column + ") VALUES (" + value + ")"
+		if p.proxy.play(query(sql)...); p.proxy.last.Code != "0A000" {
+			p.plain.must(sql)
+		}
+		p.run("UPDATE t SET id = 1", "TABLE t")
+	}
+}
+
 // The proxy's own questions must not leave a transaction open under a statement that
 // only looks as if it names an encrypted table.
 func TestWritesToALikeNamedTableAreKept(t *testing.T) {

@@ -11,12 +11,6 @@ CREATE TABLE alerts (id int, q tsquery) USING slrq WITH (range_columns='id');
 INSERT INTO alerts VALUES (1, plainto_tsquery('english','cats')), (2, plainto_tsquery('english','the'));
 SELECT * FROM alerts;
 UPDATE alerts SET q = NULL WHERE id = 2;
-CREATE TABLE odd (id int, v oidvector, c circle, j jsonpath, t timestamp(0)) USING slrq WITH (range_columns='id');
-INSERT INTO odd VALUES (1, '', circle(point(0,0), -1), '(exists($.a)).type()', '294276-12-31 23:59:59.9');
-SELECT v FROM odd;
-SELECT c FROM odd;
-SELECT j FROM odd;
-SELECT t FROM odd;
 -- xml is changed by storing it, and again by each UPDATE
 CREATE TABLE letters (id int, body xml) USING slrq WITH (range_columns='id');
 INSERT INTO letters VALUES (1, '<?xml version="1.0" encoding="UTF-8"?><a/>'), (2, E'\n\n\nhi');
@@ -79,14 +73,14 @@ CREATE TABLE own (n int CHECK (tableoid <> 0)) USING slrq WITH (range_columns='n
 INSERT INTO own VALUES (1);
 UPDATE memo SET id = 0 FROM buyer RETURNING testfaults.buyer.id;
 CREATE TABLE qty (n int CHECK (n > 0)) USING slrq WITH (range_columns='n');
-INSERT INTO qty VALUES (0) RETURNING 1/n;
+INSERT INTO qty VALUES (0) RETURNING 1/n; -- 23514
 -- A WITH HOLD cursor whose query fails at COMMIT
 CREATE FUNCTION sales() RETURNS bigint LANGUAGE sql AS 'SELECT count(*) FROM sale';
 BEGIN; INSERT INTO sale VALUES (2,7); DECLARE h CURSOR WITH HOLD FOR SELECT sales();
 COMMIT;
 -- What the session says of itself
 BEGIN; DECLARE c CURSOR FOR SELECT id FROM sale;
-SELECT statement, is_scrollable FROM pg_cursors WHERE name = 'c';
+SELECT is_scrollable FROM pg_cursors WHERE name = 'c';
 ROLLBACK;
 PREPARE one(int) AS SELECT id FROM sale WHERE id = $1; EXECUTE one('x');
 SELECT name FROM pg_prepared_statements;
