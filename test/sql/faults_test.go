@@ -52,8 +52,8 @@ func TestFaults(t *testing.T) {
 // A value that its binary form may not carry is kept as it is, or refused at the write.
 func TestFragileValues(t *testing.T) {
 	p := inSchema(t)
-	p.must("CREATE TABLE t (id integer, v oidvector, c circle, j jsonpath, t timestamp(0)) USING slrq")
-	for column, value := range map[string]string{"v": "''", "c": "circle(point(0, 0), -1)", "j": "'(exists($.a)).type()'", "t": "'294276-12-31 23:59:59.9'"} {
+	p.must("CREATE TABLE t (id integer, v oidvector, c circle, j jsonpath, t timestamp(0), q tsquery) USING slrq")
+	for column, value := range map[string]string{"q": "plainto_tsquery('english', 'the')", "v": "''", "c": "circle(point(0, 0), -1)", "j": "'(exists($.a)).type()'", "t": "'294276-12-31 23:59:59.9'"} {
 		sql := "INSERT INTO t (" + column + ") VALUES (" + value + ")"
 		if p.proxy.play(query(sql)...); p.proxy.last.Code != "0A000" {
 			p.plain.must(sql)
@@ -211,7 +211,7 @@ func TestNewerSyntax(t *testing.T) {
 	if p.since(17) {
 		p.proxy.refuses("UPDATE t SET k = JSON_VALUE(j, '$.b' RETURNING integer) WHERE false", "encrypted table")
 		p.proxy.refuses("INSERT INTO t (k, at) VALUES (4, now() AT LOCAL)", "encrypted table")
-		p.proxy.refuses("MERGE INTO t USING plain ON false WHEN NOT MATCHED BY SOURCE THEN DELETE", "encrypted table")
+		p.proxy.refuses("MERGE INTO t USING plain ON false WHEN NOT MATCHED BY SOURCE THEN DELETE", "MERGE")
 		p.proxy.refuses("SELECT at AT LOCAL FROM ONLY t", "ONLY")
 	}
 	if p.since(18) {

@@ -123,6 +123,9 @@ func (w *walk) ask(statements ...string) {
 		want := w.plain.play(steps...)
 		if w.plain.last.Code != "" { // what came before an error is no answer
 			got, want = got[max(0, len(got)-2):], want[len(want)-2:]
+			if w.plain.last.Code == "23505" && w.proxy.last.Code == "23505" { // a row may break several keys
+				got, want = got[1:], want[1:]
+			}
 			if w.failing.Add(1); strings.HasPrefix(w.plain.last.Code, "42") && w.plain.last.Code != "42803" {
 				w.t.Errorf("%s\nis not SQL: %s", sql, w.plain.last.Message)
 			}

@@ -98,7 +98,7 @@ const orderRows = 1200
 // stock has three keys. Some of their values are equal but look different, and some
 // differ only past the bytes that an index sees.
 var stock = table{"stock", []column{
-	{"a", "integer", "number", list("0|1|2|3|4|5"), integerCasts, nil},
+	{"bin", "integer", "number", list("0|1|2|3|4|5"), integerCasts, nil},
 	{"n", "numeric", "number", list("0|0.0|1|1.0|1.00|2|2.5|3|1e30|1000000000000000000000000000001|NaN"), nil, nil},
 	{"code", "text", "string", slices.Concat(strs, series(30, func(i int) string { return fmt.Sprint(strings.Repeat("y", 70), i) })), nil, nil},
 	{"held", "integer", "number", list("0|1|2|5|10|50"), integerCasts, nil},

@@ -55,7 +55,7 @@ func (g *Generator) Setup(rows int) []string {
 		"CREATE TABLE orders "+orders.elements(", pad text DEFAULT repeat('p', 300), PRIMARY KEY (id)")+
 			" USING slrq WITH (range_columns = 'qty, price', bucket_size = 8, leaf_size = 64)",
 		g.fill(orders, "orders", orderRows), "CREATE INDEX ON orders (placed)", "CREATE INDEX ON orders (due, code)",
-		"CREATE TABLE stock "+stock.elements(", PRIMARY KEY (id), UNIQUE (code), UNIQUE (a, n), CHECK (held < 1000)")+" USING slrq",
+		"CREATE TABLE stock "+stock.elements(", PRIMARY KEY (id), UNIQUE (code), UNIQUE (bin, n), CHECK (held < 1000)")+" USING slrq",
 		g.fill(stock, "stock", 30)+" ON CONFLICT DO NOTHING")
 	for _, t := range append([]table{orders, stock}, tables...) {
 		statements = append(statements, "CREATE TABLE plain_"+t.name+" "+t.elements(""), g.fill(t, "plain_"+t.name, 8))

@@ -174,7 +174,7 @@ SELECT <out> FROM plain_<t> b LEFT JOIN <r> a ON a.<c> = b.<c> AND <p a b>
 SELECT <out> FROM plain_<t> b JOIN <r> a ON a.<c> IS NOT DISTINCT FROM b.<c> OR a.id = b.id
 SELECT b.id FROM plain_<t> b WHERE NOT EXISTS (SELECT FROM <r> a WHERE a.<c> = b.<c>)
 SELECT b.id FROM plain_<t> b WHERE b.<c> NOT IN (SELECT a.<c> FROM <r> a WHERE <p a>)
-SELECT <out> FROM stock s JOIN <r> a ON a.id = s.held WHERE s.a <op> <n>
+SELECT <out> FROM stock s JOIN <r> a ON a.id = s.held WHERE s.bin <op> <n>
 SELECT <out> FROM <r> a WHERE <p a>`, "<out>", pick(g, "a.id", "count(*), sum(a.id)", "count(a.id), max(length(a::text))")))
 }
 

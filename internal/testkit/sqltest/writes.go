@@ -60,7 +60,7 @@ func (g *Generator) keyed() string {
 	}
 	return g.one(stock, strings.NewReplacer(
 		"<row>", row(), "<rows>", row()+", "+row()+", "+row(),
-		"<key>", pick(g, "(id)", "(code)", "(n, a)", "ON CONSTRAINT stock_pkey", "ON CONSTRAINT stock_code_key"),
+		"<key>", pick(g, "(id)", "(code)", "(n, bin)", "ON CONSTRAINT stock_pkey", "ON CONSTRAINT stock_code_key"),
 	).Replace(`
 INSERT INTO stock VALUES <row> RETURNING *
 INSERT INTO stock VALUES <rows> ON CONFLICT DO NOTHING RETURNING *
@@ -75,7 +75,7 @@ UPDATE stock a SET id = <k> WHERE code = (SELECT max(code) FROM stock)
 UPDATE stock a SET held = id * <n> * 5 WHERE <p a>
 DELETE FROM stock a WHERE <p a> AND id % 4 = <n> % 4 RETURNING *
 DELETE FROM stock a WHERE id IN (<k>, <k>, <k>)
-MERGE INTO stock a USING (VALUES <row>) b (id, a, n, code, held) ON a.id = b.id WHEN MATCHED AND <p a b> THEN DELETE WHEN MATCHED THEN UPDATE SET <c> = b.<c> WHEN NOT MATCHED THEN INSERT VALUES (b.id, b.a, n, code, DEFAULT)
+MERGE INTO stock a USING (VALUES <row>) b (id, bin, n, code, held) ON a.id = b.id WHEN MATCHED AND <p a b> THEN DELETE WHEN MATCHED THEN UPDATE SET <c> = b.<c> WHEN NOT MATCHED THEN INSERT VALUES (b.id, b.bin, n, code, DEFAULT)
 MERGE INTO stock a USING (VALUES (<n>), (<n>), (<k>)) b (k) ON id = k WHEN MATCHED THEN UPDATE SET held = k WHEN NOT MATCHED THEN DO NOTHING
 MERGE INTO stock a USING stock b ON a.id = b.id + 1 WHEN MATCHED AND <p b> THEN UPDATE SET held = b.held WHEN NOT MATCHED AND b.id < 39 AND <p b> THEN INSERT (id) VALUES (b.id + 1)`))
 }

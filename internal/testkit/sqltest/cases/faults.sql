@@ -6,11 +6,6 @@ WITH RECURSIVE up(id) AS (SELECT 4 UNION ALL SELECT (SELECT boss FROM staff s WH
 CREATE TABLE badge (who int) USING slrq WITH (range_columns='who');
 INSERT INTO badge VALUES (1),(2),(3),(4),(9);
 WITH RECURSIVE up(id) AS (SELECT 4 UNION ALL SELECT (SELECT boss FROM staff s WHERE s.id = up.id) FROM up WHERE id IS NOT NULL) DELETE FROM badge WHERE NOT EXISTS (SELECT FROM up WHERE id = who);
--- Values that can be written but not read
-CREATE TABLE alerts (id int, q tsquery) USING slrq WITH (range_columns='id');
-INSERT INTO alerts VALUES (1, plainto_tsquery('english','cats')), (2, plainto_tsquery('english','the'));
-SELECT * FROM alerts;
-UPDATE alerts SET q = NULL WHERE id = 2;
 -- xml is changed by storing it, and again by each UPDATE
 CREATE TABLE letters (id int, body xml) USING slrq WITH (range_columns='id');
 INSERT INTO letters VALUES (1, '<?xml version="1.0" encoding="UTF-8"?><a/>'), (2, E'\n\n\nhi');
