@@ -84,6 +84,16 @@ func TestWritesToALikeNamedTableAreKept(t *testing.T) {
 	p.run("CREATE TABLE like_named.trades (k integer) USING slrq", "DROP TABLE like_named.trades", "TABLE trades")
 }
 
+// The engine may stop reading a feed anywhere, and close it only with its portal.
+func TestAnAbandonedFeedFailsNothing(t *testing.T) {
+	p := inSchema(t)
+	p.must("CREATE TABLE t USING slrq AS SELECT k, repeat('x', 300) AS pad FROM generate_series(1, 1200) k", "BEGIN")
+	for n := 0; n < 1200 && !t.Failed(); n += 100 {
+		p.same(extended("SELECT count(*) FROM (SELECT FROM t WHERE pad > '' LIMIT "+strconv.Itoa(n)+") x", textFormat)...)
+	}
+	p.run("COMMIT")
+}
+
 func TestDistinctIsNoLimit(t *testing.T) {
 	load(t, "trades")
 	connect(t).run("SELECT DISTINCT side FROM trades WHERE side = 'buy' OFFSET 0", "SELECT DISTINCT side FROM trades WHERE side = 'buy' LIMIT ALL",

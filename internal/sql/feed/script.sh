@@ -2,7 +2,7 @@
 fail() {
 	[ -z "$made" ] || rm -f $$
 	printf xxxx
-	exit 1
+	exit 141 # as for SIGPIPE, which the engine forgives only if it stopped short of the end
 }
 made=
 trap fail INT TERM HUP

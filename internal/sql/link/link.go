@@ -248,6 +248,8 @@ func (l *Link) Pump() {
 		case m.Kind == wire.Status:
 			l.noteSetting(m)
 			l.client.Write(m)
+		case m.Kind == wire.Error && head.kind == wire.Close: // nobody waits for this answer
+			l.client.Write(m)
 		case head.reply != nil && m.Kind != wire.Notification:
 			if head.reply.receive(m); head.reply.copying && head.reply.Err != nil {
 				l.client.Wake() // the session is waiting for COPY's data
