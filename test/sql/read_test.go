@@ -167,7 +167,12 @@ func TestWhatStartsNoSearch(t *testing.T) {
 func TestOnlyHeldRowsAreCapped(t *testing.T) {
 	p := inSchema(t)
 	p.must(fmt.Sprintf("CREATE TABLE t USING slrq WITH (range_columns = 'k') AS SELECT k, repeat('x', %d) AS v FROM generate_series(1, 3000) k", maxHeldBytes/2000))
-	p.run("SELECT k, length(v) FROM t", "SELECT sum(k) FROM t", "SELECT max(length(v)) FROM t WHERE k < 100", "SELECT max(length(v)) FROM t")
+	p.run("SELECT k, length(v) FROM t", "SELECT sum(k) FROM t", "SELECT max(length(v)) FROM t WHERE k < 100")
+	if *noFeed {
+		p.proxy.fails("54000", "SELECT max(length(v)) FROM t")
+	} else {
+		p.run("SELECT max(length(v)) FROM t")
+	}
 	p.proxy.fails("54000", "SELECT length(v) FROM t FOR UPDATE")
 }
 
