@@ -1,6 +1,9 @@
 GO ?= go
 VERSION ?= $(shell git describe --tags --match 'v[0-9]*' --dirty 2>/dev/null || echo v0.0.0+git.$$(git rev-parse --short HEAD 2>/dev/null || echo unknown))
 FUZZTIME ?= 10s
+ENGINES ?= 15 16 17 18
+STATEMENTS ?= 200000
+SEED ?= 1
 KILLS ?= 200
 
 # pg_query's C sources define a function that macOS has from 15.4 on.
@@ -13,8 +16,9 @@ endif
 ARITHMETIC = ./internal/crypto/mont ./internal/crypto/block ./internal/crypto/gcm ./internal/crypto/xor ./internal/crypto/paillier/...
 # Tests with Concurrent in their name run again under the race detector.
 RACY = $(sort $(dir $(shell grep -rlE --include='*_test.go' '^func Test\w*Concurrent' .)))
+WITHOUT_FEED = Copy|Generated|Grants|Held|Reads|Sessions|Upserts
 
-.PHONY: build demo test test-clients test-ceph cluster bench-ceph lint generate check-generated fuzz crash soak bench bench-full dist clean setup
+.PHONY: build demo test test-engines test-generated test-clients test-ceph cluster bench-ceph lint generate check-generated fuzz crash soak bench bench-full dist clean setup
 
 build: ## Build bin/pgslrq
 	@scripts/install compiler
@@ -28,8 +32,17 @@ demo: setup build ## Encrypt a table, query it, and show what each cloud saw
 
 test: setup ## Run the tests
 	$(GO) test -timeout 30m ./...
+	$(GO) test -timeout 30m ./test/sql -oblivious
+	$(GO) test -timeout 30m ./test/sql -nofeed -run '$(WITHOUT_FEED)'
 	$(GO) test -tags purego $(ARITHMETIC)
 	$(GO) test -timeout 30m -race -run Concurrent $(RACY)
+
+test-engines: setup ## Run the SQL and wire tests on each PostgreSQL in ENGINES
+	set -e; for major in $(ENGINES); do bin=$$(scripts/pg-bin $$major); PGSLRQ_PG_BIN=$$bin $(GO) test -timeout 30m -count 1 ./test/sql ./proxy; done
+
+test-generated: setup ## Compare STATEMENTS random statements with the oldest and the newest of ENGINES
+	set -e; for major in $(sort $(firstword $(ENGINES)) $(lastword $(ENGINES))); do bin=$$(scripts/pg-bin $$major); \
+		PGSLRQ_PG_BIN=$$bin $(GO) test -timeout 0 -count 1 -v ./test/sql -run TestGenerated -steps $(STATEMENTS) -seed $(SEED); done
 
 test-clients: setup ## Compare real drivers and tools with plain PostgreSQL
 	@scripts/install clients

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 
@@ -28,10 +29,15 @@ const maxReports = 10
 // TestGenerated makes random reads and writes, in and out of transactions, in two sessions.
 func TestGenerated(t *testing.T) {
 	var n tally
+	var running sync.RWMutex // a session drops its tables alone, since that can fail another's DDL
 	t.Run("in", func(t *testing.T) {
 		for i := range uint64(2) {
 			t.Run(fmt.Sprint(i), func(t *testing.T) {
 				t.Parallel()
+				running.RLock()
+				t.Cleanup(running.Unlock)
+				defer running.Lock()
+				defer running.RUnlock()
 				g, p := generated(t, *seed*2+i)
 				p.proxy.must("SET slrq.strategy = 'fetch'")
 				w := walk{p, g, rand.New(rand.NewPCG(*seed, i)), &n, 0}
