@@ -76,7 +76,11 @@ func TestReads(t *testing.T) {
 			continue // which rows come before the error depends on their order
 		}
 		got := searchesOf(t, func() { p.run(c.SQL) }).strategy()
-		if want, _, _ := strings.Cut(c.Name, "_"); want != "any" && got != want {
+		want, _, _ := strings.Cut(c.Name, "_")
+		if want == "index" && *oblivious { // the table is too small for private retrieval
+			want = "scan"
+		}
+		if want != "any" && got != want {
 			t.Errorf("%s\nuses %s, want %s", c.SQL, got, want)
 		}
 		if n := searchesOf(t, func() { scanning.same(extended(c.SQL, textFormat)...) }).index; n > 0 {
@@ -177,6 +181,9 @@ func TestOnlyHeldRowsAreCapped(t *testing.T) {
 }
 
 func TestPreviewStopsEarly(t *testing.T) {
+	if *oblivious {
+		t.Skip("a read of an oblivious table never stops early")
+	}
 	load(t, "trades")
 	s := open(t, product.DSN)
 	for _, where := range []string{"true", "price > 0"} {

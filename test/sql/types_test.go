@@ -10,8 +10,12 @@ import (
 
 func TestRangeColumnTypes(t *testing.T) {
 	_, p := generated(t, *seed)
+	want := searches{index: 1}
+	if *oblivious { // the tables are too small for private retrieval
+		want = searches{scan: 1}
+	}
 	for _, c := range sqltest.Edges() {
-		if n := searchesOf(t, func() { p.run(c.SQL) }); n != (searches{index: 1}) {
+		if n := searchesOf(t, func() { p.run(c.SQL) }); n != want {
 			t.Errorf("%.100s: %+v searches", c.SQL, n)
 		}
 	}
