@@ -37,6 +37,10 @@ func (r *Runner) Encrypts(stmt *statement.Statement) (*stubs.Environment, error)
 	if err != nil || !statement.Encrypts(cmp.Or(stmt.Method(), env.Method)) {
 		return nil, err
 	}
+	// A dump, whose search path is empty, sets no method for a partitioned table, which has no rows.
+	if env.Schema == "" && stmt.Method() == "" && stmt.Node.GetCreateStmt().GetPartspec() != nil {
+		return nil, nil
+	}
 	return env, nil
 }
 

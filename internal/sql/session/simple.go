@@ -65,6 +65,9 @@ func (s *session) runString(sql string) error {
 	if len(pieces) > 1 && strings.Contains(sql, `\`) && !s.engine.LexesAsUsual() {
 		return pgerr.ErrEscapes
 	}
+	if handled, err := s.runSequelize(pieces); handled || err != nil {
+		return err
+	}
 	texts := make([]*prepared.Text, len(pieces))
 	for i, piece := range pieces {
 		texts[i] = &prepared.Text{SQL: piece.SQL}
@@ -139,7 +142,7 @@ func (s *session) runPiece(text *prepared.Text, alone bool) (tag string, err err
 	}
 	cmd := s.newCommand(plan.Request{Call: link.Call{SQL: stmt.SQL}, Stmt: stmt}, relay)
 	cmd.Alone = alone
-	err = s.step(func(ctx context.Context) error {
+	err = s.step(s.allowingFeed(stmt, func(ctx context.Context) error {
 		p, err := s.answers.Open(ctx, cmd)
 		if err != nil {
 			return err
@@ -154,7 +157,7 @@ func (s *session) runPiece(text *prepared.Text, alone bool) (tag string, err err
 		}
 		tag, err = s.answers.Run(ctx, p, 0, s.sendRow)
 		return err
-	})
+	}))
 	cmd.Trace.Count(tag)
 	cmd.Trace.End(err)
 	return tag, err

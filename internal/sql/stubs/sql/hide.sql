@@ -25,6 +25,11 @@ BEGIN
   UPDATE pg_init_privs SET initprivs = acldefault('S', srvowner) || makeaclitem(0, srvowner, 'USAGE', false)
   FROM pg_foreign_server s WHERE srvname = 'slrq' AND classoid = 'pg_foreign_server'::regclass AND objoid = s.oid;
 
+  -- pg_dump forbids itself views, where the engine has this setting. A lookup reads one of ours.
+  IF current_setting('restrict_nonsystem_relation_kind', true) IS NOT NULL THEN
+    ALTER FUNCTION slrq.lookup SET restrict_nonsystem_relation_kind = '';
+  END IF;
+
   -- The setting must exist for SHOW to find it.
   EXECUTE format('ALTER DATABASE %I SET slrq.strategy = %L', current_database(), COALESCE((
     SELECT substr(setting, length('slrq.strategy=') + 1) FROM pg_db_role_setting JOIN pg_database d ON d.oid = setdatabase, unnest(setconfig) setting
