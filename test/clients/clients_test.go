@@ -99,9 +99,10 @@ func program(name string, args ...string) client {
 		ctx, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
 		defer cancel()
 		cmd := exec.CommandContext(ctx, name, args...)
-		cmd.Dir = "testdata"
+		cmd.Dir, cmd.WaitDelay = "testdata", 10*time.Second
+		cmd.Cancel = func() error { return cmd.Process.Signal(os.Interrupt) } // so that it can end its own children
 		cmd.Env = append(os.Environ(), "PGHOST="+u.Hostname(), "PGPORT="+u.Port(), "PGDATABASE="+u.Path[1:],
-			"PGUSER="+u.User.Username(), "PGPASSWORD="+password, "LC_ALL=C.UTF-8")
+			"PGUSER="+u.User.Username(), "PGPASSWORD="+password, "LC_ALL=C.UTF-8", "TZ=UTC")
 		var stderr bytes.Buffer
 		cmd.Stderr = &stderr
 		out, err := cmd.Output()

@@ -25,7 +25,7 @@ public class Jdbc {
 
     static void describe(Connection conn) throws SQLException {
         DatabaseMetaData db = conn.getMetaData();
-        show(db.getTables(null, "public", "trades", new String[] {"TABLE", "FOREIGN TABLE"}), "TABLE_SCHEM", "TABLE_NAME");
+        show(db.getTables(null, "public", "trades", new String[] {"TABLE"}), "TABLE_SCHEM", "TABLE_NAME", "TABLE_TYPE");
         show(db.getColumns(null, "public", "trades", "%"), "COLUMN_NAME", "TYPE_NAME", "COLUMN_SIZE", "IS_NULLABLE", "COLUMN_DEF");
         show(db.getPrimaryKeys(null, "public", "trades"), "COLUMN_NAME");
 

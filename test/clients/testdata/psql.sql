@@ -6,6 +6,7 @@ SELECT id, sector FROM trades LEFT JOIN symbols USING (symbol) WHERE volume = :t
 SELECT id, price FROM large_trades ORDER BY id;
 \unset FETCH_COUNT
 \copy (SELECT * FROM trades WHERE price < 1 ORDER BY id) TO stdout CSV HEADER
+\dt
 \d large_trades
 SELECT column_name, data_type, is_nullable, column_default FROM information_schema.columns
 WHERE table_name = 'trades' ORDER BY ordinal_position;

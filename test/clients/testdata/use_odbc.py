@@ -7,7 +7,7 @@ from dbapi import exercise, show
 login = "Driver={{PostgreSQL Unicode}};Server={PGHOST};Port={PGPORT};Database={PGDATABASE};Uid={PGUSER};Pwd={PGPASSWORD};".format(**os.environ)
 
 conn = pyodbc.connect(login)
-print([row.table_name for row in conn.cursor().tables(table="trades")])
+print([(row.table_name, row.table_type) for row in conn.cursor().tables(table="trades")])
 print([(row.column_name, row.type_name, row.column_size, row.nullable) for row in conn.cursor().columns("trades")])
 exercise(conn, "?", pyodbc.Error)
 

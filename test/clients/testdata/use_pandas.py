@@ -9,6 +9,7 @@ def show(frame):
     print(frame.to_csv(index=False))
 
 
+print(sorted(sa.inspect(engine).get_table_names()))
 trades = sa.Table("trades", sa.MetaData(), autoload_with=engine)
 print([(c.name, str(c.type), c.nullable) for c in trades.columns])
 

@@ -1,0 +1,26 @@
+options(warn = 2) # RPostgreSQL reports some errors as warnings
+suppressMessages({ library(DBI); library(dplyr); library(dbplyr) })
+con <- dbConnect(RPostgreSQL::PostgreSQL(), dbname = Sys.getenv("PGDATABASE"))
+show <- function(query) print(as.data.frame(collect(query)))
+
+print(intersect(c("symbols", "trades"), dbListTables(con)))
+print(dbExistsTable(con, "trades"))
+print(dbListFields(con, "trades"))
+# The driver warns of types that it does not know.
+trades <- suppressWarnings(tbl(con, "trades")) %>% select(id, ts, day, symbol, price, volume)
+show(trades %>% filter(price >= 195, volume <= 5000) %>% arrange(id))
+show(trades %>% filter(between(price, 10, 30)) %>% group_by(symbol) %>% summarise(n = n(), mean = mean(volume, na.rm = TRUE)) %>% arrange(symbol))
+show(trades %>% filter(price < 2) %>% left_join(tbl(con, "symbols"), by = "symbol") %>% arrange(id))
+show(trades %>% group_by(symbol) %>% slice_max(id, n = 1) %>% ungroup() %>% arrange(id))
+
+show(trades %>% filter(price < 1) %>% compute() %>% arrange(id))
+show(trades %>% filter(price > 199) %>% compute(name = "dear", temporary = FALSE) %>% arrange(id))
+show(copy_to(con, data.frame(id = c(3, 5, 8)), "wanted", temporary = FALSE) %>% inner_join(trades, by = "id") %>% arrange(id))
+stopifnot(dbWriteTable(con, "cars", mtcars), dbWriteTable(con, "cars", head(mtcars, 9), overwrite = TRUE))
+print(dbReadTable(con, "cars") %>% arrange(qsec, mpg))
+stopifnot(dbWriteTable(con, "trades", data.frame(id = 9000:9002, symbol = "it's", price = 500.25), append = TRUE, row.names = FALSE))
+changes <- copy_to(con, data.frame(id = c(9002L, 9003L), price = c(600, 601)), "changes", temporary = FALSE)
+invisible(suppressWarnings(rows_upsert(tbl(con, "trades"), changes, by = "id", in_place = TRUE)))
+print(dbExecute(con, "DELETE FROM trades WHERE price = 500.25 AND id = 9000"))
+show(trades %>% filter(price > 499) %>% arrange(id))
+invisible(dbDisconnect(con))
