@@ -79,10 +79,12 @@ func TestLargeReadsAndWritesHoldNoRows(t *testing.T) {
 		"SELECT count(pad) FROM (SELECT pad FROM large LIMIT 3) preview", "[3] SELECT 1",
 		// A parallel worker has a process of its own.
 		`CREATE FUNCTION pads() RETURNS bigint LANGUAGE sql PARALLEL SAFE AS 'SELECT sum(length(pad)) FROM large';
-		SELECT set_config(name, 'on', true) FROM pg_settings WHERE name IN ('force_parallel_mode', 'debug_parallel_query'); SELECT pads()`,
-		"CREATE FUNCTION [on] SELECT 1 [1005000] SELECT 1",
+		SELECT set_config(name, 'on', false) FROM pg_settings WHERE name IN ('force_parallel_mode', 'debug_parallel_query')`,
+		"CREATE FUNCTION [on] SELECT 1",
+		// It cannot change a setting, so it reads only if no sort could spill.
+		"SELECT pads()", "25000", "SET temp_file_limit = 0; SELECT pads()", "SET [1005000] SELECT 1",
 		// The engine would convert the text, which is in UTF-8 already.
-		"SET client_encoding = LATIN1; SELECT pads()", "SET 0A000")
+		"RESET ALL; SET client_encoding = LATIN1; SELECT pads()", "RESET SET 0A000")
 }
 
 func TestAFeedThatBreaksOffIsAnError(t *testing.T) {

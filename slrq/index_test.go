@@ -64,7 +64,11 @@ func TestEveryIndexHasEveryWrite(t *testing.T) {
 		box := make(slrq.Box, slrq.MaxKeys)
 		box[x.Columns[0]] = between(10, 30)
 		got, stats := query(t, tx, "t", box)
-		if sameRows(t, got, filter(rows, box)); stats.Index != x.Name {
+		want := x.Name
+		if overOblivious(t) { // it is too small for a size class, and a scan reads the first index
+			want = spec.Indexes[0].Name
+		}
+		if sameRows(t, got, filter(rows, box)); stats.Index != want {
 			t.Errorf("index %q was read for %q", stats.Index, x.Name)
 		}
 	}

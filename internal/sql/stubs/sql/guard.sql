@@ -157,7 +157,11 @@ BEGIN
         OR object_name IN ('slrq_guard_' || relid, 'slrq_feed_' || relid)
         OR object_type = 'trigger' AND original AND EXISTS (SELECT FROM pg_class WHERE oid = relid)
           AND (SELECT count(*) FROM pg_trigger WHERE tgrelid = relid AND tgname IN ('slrq_rows', 'slrq_statements')) <> 2
-        OR CASE WHEN (original OR normal) AND object_type IN ('index', 'table constraint', 'domain constraint', 'default value', 'sequence')
+        -- Only a table that the object could be part of is read: another session may be dropping the rest.
+        OR CASE WHEN (original OR normal) AND CASE
+                   WHEN object_type IN ('table constraint', 'default value') THEN address_names[2] = definition->>'name'
+                   WHEN object_type = 'index' THEN is_temporary OR schema_name = definition->>'schema'
+                   WHEN object_type IN ('domain constraint', 'sequence') THEN definition->'types' <> '[]' OR definition->'sequences' <> '[]' END
                  AND EXISTS (SELECT FROM pg_class WHERE oid = relid) THEN definition <> slrq.definition(relid) END);
   ELSE
     IF EXISTS (SELECT FROM pg_event_trigger_ddl_commands() WHERE schema_name IN ('slrq', 'pg_slrq')) THEN
