@@ -56,14 +56,14 @@ func (a *Answerer) openDeclare(ctx context.Context, cmd *Command) (*Portal, erro
 		return nil, err
 	}
 	return a.act(cmd, func(ctx context.Context, cmd *Command) (tag string, err error) {
+		if err := a.requireBlock(cmd); err != nil {
+			return "", err
+		}
 		if q == nil { // a function in it may read a table later
 			if tag, err = cmd.Relay(); err == nil {
 				a.Tx.Keep(stmt.Label, stmt.Hold)
 			}
 			return tag, err
-		}
-		if err := a.requireBlock(cmd); err != nil {
-			return "", err
 		}
 		p := a.openPlan(q)
 		defer a.Release(p)
@@ -73,7 +73,7 @@ func (a *Answerer) openDeclare(ctx context.Context, cmd *Command) (*Portal, erro
 
 // requireBlock answers for an engine that takes the proxy's own calls for the start of one.
 func (a *Answerer) requireBlock(cmd *Command) error {
-	if cmd.Alone && !cmd.Stmt.Hold {
+	if cmd.First && !cmd.Stmt.Hold {
 		return pgerr.New(pgerr.NoTransaction, "DECLARE CURSOR can only be used in transaction blocks")
 	}
 	return nil

@@ -34,10 +34,10 @@ type Command struct {
 type Origin struct {
 	// Relay has the engine run it unchanged.
 	Relay func() (tag string, err error)
-	// Alone says that it is the whole of its transaction.
-	Alone   bool
-	Timeout time.Duration
-	Trace   *audit.Trace
+	// First says that it begins its transaction, and Alone that it is the whole of it.
+	First, Alone bool
+	Timeout      time.Duration
+	Trace        *audit.Trace
 }
 
 func (cmd *Command) with(req plan.Request) *Command {

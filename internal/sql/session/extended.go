@@ -179,8 +179,8 @@ func (s *session) onDescribe(m wire.Message) error {
 }
 
 func (s *session) onExecute(m wire.Message) error {
-	first := !s.executed
-	s.executed = true
+	first, afterControl := !s.executed, s.controlled
+	s.executed, s.controlled = true, false
 	name, _ := twoNames(m.Body)
 	p := s.answers.Portals[string(name)]
 	if p == nil {
@@ -196,7 +196,8 @@ func (s *session) onExecute(m wire.Message) error {
 		case status == link.FailedBlock && !p.Stmt.EndsFailure():
 			return pgerr.ErrAborted
 		}
-		p.Alone = first && status == link.NoBlock && s.client.SyncIsNext()
+		p.First, s.controlled = (first || afterControl) && status == link.NoBlock, p.Stmt.IsControl()
+		p.Alone = first && p.First && s.client.SyncIsNext()
 		var tag string
 		err := s.step(func(ctx context.Context) (err error) {
 			tag, err = s.answers.Run(ctx, p, max(0, int(int32(execute.MaxRows))), s.sendRow)

@@ -62,9 +62,10 @@ type session struct {
 	statements *prepared.Statements
 	answers    *answer.Answerer
 
-	executed bool    // a statement has run since the last Sync
-	bound    *string // the last portal bound since then
-	spoke    bool    // the session's goroutine has output to flush
+	executed   bool    // a statement has run since the last Sync
+	controlled bool    // the last of them began or ended a transaction
+	bound      *string // the last portal bound since then
+	spoke      bool    // the session's goroutine has output to flush
 
 	interruptMu sync.Mutex
 	stop        context.CancelCauseFunc // of the step under way, if any

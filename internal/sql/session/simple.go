@@ -141,7 +141,7 @@ func (s *session) runPiece(text *prepared.Text, alone bool) (tag string, err err
 		return relay()
 	}
 	cmd := s.newCommand(plan.Request{Call: link.Call{SQL: stmt.SQL}, Stmt: stmt}, relay)
-	cmd.Alone = alone
+	cmd.First, cmd.Alone = alone, alone
 	err = s.step(s.allowingFeed(stmt, func(ctx context.Context) error {
 		p, err := s.answers.Open(ctx, cmd)
 		if err != nil {
