@@ -36,7 +36,7 @@ func testRoles(t *testing.T, d *deployment, set *bundle.Set) {
 			check(t, err)
 			for _, method := range methods {
 				allowed := role.Proxy
-				if method == "Compute" {
+				if method == "Compute" || method == "Fill" {
 					allowed = role.DSP
 				}
 				ctx, cancel := context.WithTimeout(metadata.AppendToOutgoingContext(t.Context(), "pgslrq-protocol", "0"), patience)

@@ -139,6 +139,7 @@ func TestBucketAfterAKilledLoad(t *testing.T) {
 	s.create(t, "t", nil)
 	// The DSP dies with one segment staged, and the next in the bucket but not in the store.
 	var uploads atomic.Int64
+	before := len(b.Sizes(t))
 	b.Break(s3test.EditBody(func(answer []byte) []byte {
 		if uploads.Add(1) == 2 {
 			d.dsp.kill()
@@ -147,7 +148,10 @@ func TestBucketAfterAKilledLoad(t *testing.T) {
 	}).On(http.MethodPut))
 	wantError(t, s.load("t", series(3*bucketRows, 0)), "DSP")
 	b.Break(nil)
-	awaitBytes(t, b, 5<<20, 1<<30)
+	// A segment's size depends on when the load pauses.
+	if awaitBytes(t, b, 200<<10, 1<<30); len(b.Sizes(t)) < before+2 {
+		t.Fatalf("the bucket holds %v, not two more segments", b.Sizes(t))
+	}
 
 	d.dsp.flags = []string{"--retention", "1s", "--abandon-after", "2s"}
 	start(t, d.dsp)
