@@ -74,9 +74,12 @@ func Flaky() Fault {
 	)
 	return func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 		key := r.Method + r.URL.String() + r.Header.Get("Range")
+		// Another client's success clears the count, so the request's own counts too.
+		attempt := 1
+		_, _ = fmt.Sscanf(r.Header.Get("Amz-Sdk-Request"), "attempt=%d", &attempt)
 		mu.Lock()
 		seen++
-		fault, fails := faults[seen/3%len(faults)], seen%3 == 0 && failed[key] < 2
+		fault, fails := faults[seen/3%len(faults)], seen%3 == 0 && failed[key] < 2 && attempt <= 2
 		if failed[key]++; !fails {
 			delete(failed, key)
 		}
