@@ -48,7 +48,7 @@ func (b *bench) buildTargets(ctx context.Context, c *rig.Cluster, points []workl
 	}
 	n := float64(len(points))
 	rows := report.Number(n) + " rows"
-	b.TimeTarget("COPY and build, "+rows, whole.time, report.ForKernel(4000, 8000)*n/1e6)
+	b.TimeTarget("COPY and build, "+rows, whole.time, report.ForKernel(600, 1000)*n/1e6)
 	b.Target("Its peak memory, proxy plus DSP", report.Size(whole.memory), "2 GB", whole.memory < 2e9)
 	nLogN := 10 * math.Log(n) / math.Log(n/10)
 	growth := func(name string, ratio float64) {
