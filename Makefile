@@ -41,8 +41,7 @@ test-engines: setup ## Run the SQL and wire tests on each PostgreSQL in ENGINES
 	set -e; for major in $(ENGINES); do bin=$$(scripts/pg-bin $$major); PGSLRQ_PG_BIN=$$bin $(GO) test -timeout 30m -count 1 ./test/sql ./proxy; done
 
 test-generated: setup ## Compare STATEMENTS random statements with the oldest and the newest of ENGINES
-	set -e; for major in $(sort $(firstword $(ENGINES)) $(lastword $(ENGINES))); do bin=$$(scripts/pg-bin $$major); \
-		PGSLRQ_PG_BIN=$$bin $(GO) test -timeout 0 -count 1 -v ./test/sql -run TestGenerated -steps $(STATEMENTS) -seed $(SEED); done
+	GO=$(GO) scripts/compare $(STATEMENTS) $(SEED) $(sort $(firstword $(ENGINES)) $(lastword $(ENGINES)))
 
 test-clients: setup ## Compare real drivers and tools with plain PostgreSQL
 	@scripts/install clients

@@ -69,6 +69,10 @@ func TestMisleadingFilters(t *testing.T) {
 		{"SET extra_float_digits = -14", "price::float8 <= 14.75::float8"},
 		{"SET DateStyle = 'German, MDY'", "added >= '2026-03-04'"},
 		{"SET DateStyle = SQL; SET TIME ZONE 'Asia/Shanghai'", "added >= '2026-03-04'"},
+		{"SET TIME ZONE -100", "added <= '2026-03-04'"},
+		{"SET TIME ZONE 120", "added >= '2026-03-14'"},
+		{"SET TIME ZONE 20", "added >= '2026-03-04'"},
+		{"CREATE VIEW early AS SELECT * FROM items WHERE added <= '2026-03-09 00:00+00'; SET TIME ZONE -100", "id IN (SELECT id FROM early)"},
 	} {
 		p.must("BEGIN; " + c.setup)
 		if p.run("SELECT id FROM items WHERE " + c.where); p.plain.last.Code != "" {

@@ -59,18 +59,21 @@ func hidesOuterValue(bound lex.Tokens, quantified bool) bool {
 // zoneHours matches the hours of each offset in a zone such as <+05:30>-05:30.
 var zoneHours = regexp.MustCompile(`(?:^|[^:0-9])([0-9]+)`)
 
-// zoneReach bounds a time zone's distance from UTC. No place has been 16 hours
-// from it, but a zone that is spelled out may be a week.
+// placeReach is further from UTC than any place has been. A greater offset is printed,
+// but does not read back: -20 is refused, and -100 is taken for -01:00.
+const placeReach = 16 * time.Hour
+
+// zoneReach bounds a time zone's distance from UTC. One that is spelled out may be a week.
 func zoneReach(zone string) time.Duration {
 	if slices.Contains([]string{"UTC", "Etc/UTC", "GMT", "Etc/GMT"}, zone) {
 		return 0
 	}
-	hours := 16
+	reach := placeReach
 	for _, match := range zoneHours.FindAllStringSubmatch(zone, -1) {
 		n, _ := strconv.Atoi(match[1]) // it saturates
-		hours = max(hours, min(n, 168)+2)
+		reach = max(reach, time.Duration(min(n, 168)+2)*time.Hour)
 	}
-	return time.Duration(hours) * time.Hour
+	return reach
 }
 
 // An Evaluator runs a SELECT, with no parameters, in the statement's session
@@ -96,6 +99,7 @@ func (j *judge) rereads(ts lex.Tokens, words []string) bool {
 		}
 		switch typeName := ts.At(i + 2); {
 		case !strings.HasPrefix(j.env.Parsing[1], "ISO") && typeName.Is("date", "timestamp"),
+			zoneReach(j.env.Parsing[0]) > placeReach && typeName.Is("time", "timestamp"),
 			j.env.FloatDigits <= 0 && typeName.Is("real", "double"):
 			return false
 		}

@@ -34,7 +34,7 @@ CREATE DOMAIN slrq.canary AS text CHECK (CASE WHEN VALUE = '' THEN slrq.confine(
 -- form that reads back the same under any settings. It is NULL if the caller could not
 -- use one of those names.
 CREATE FUNCTION slrq.view_text(rel oid) RETURNS text STABLE
-SET extra_float_digits = 3 SET DateStyle = ISO SET IntervalStyle = iso_8601
+SET extra_float_digits = 3 SET DateStyle = ISO SET IntervalStyle = iso_8601 SET TimeZone = UTC
 RETURN (SELECT pg_get_viewdef(rel) WHERE NOT EXISTS (
   SELECT FROM pg_rewrite r JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = r.oid,
     pg_identify_object(d.refclassid, d.refobjid, 0) used
