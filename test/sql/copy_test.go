@@ -5,6 +5,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 )
@@ -41,11 +42,68 @@ func TestCopyFrom(t *testing.T) {
 		{"COPY t (note, k) FROM STDIN (FORMAT csv, DELIMITER ';', NULL 'NA', FORCE_NULL (note), HEADER match)", "note;k\n\"NA\";5\n"},
 		{"COPY t FROM STDIN (ENCODING 'LATIN1')", "6\t1\t\xe9\n"},
 		{"COPY t FROM STDIN", ""},
+		{"COPY t FROM STDIN", "8\t1\ta\n\\.\n" + strings.Repeat("not data\n", 100_000)},
+		{"COPY t FROM STDIN CSV", "9,1,\"\\.\"\n\\.\n10,1,a\n"},
+		{`COPY t FROM STDIN (FORMAT csv, QUOTE '''', ESCAPE '\', NULL '%s$(x)')`, "11,%s$(x),'a\\'b'\n"},
 		{"BEGIN; COPY t (k) FROM STDIN; SELECT count(*) FROM t WHERE k > 5; ROLLBACK", "7\n"},
 	} {
 		p.same(copyIn(c[0], c[1])...)
 		p.run("SELECT * FROM t WHERE k > 0")
 	}
+}
+
+func TestCopyFinishesRowsAsInsertDoes(t *testing.T) {
+	p := inSchema(t)
+	p.must("CREATE DOMAIN code AS varchar(3) DEFAULT 'dom' CHECK (VALUE <> 'bad')",
+		`CREATE TABLE t (id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, s serial, n integer, name text, "a ""b" varchar(2)[], c code,
+			twice integer GENERATED ALWAYS AS (2 * n) STORED CHECK (twice < 100), bits bit(3), pad char(4) DEFAULT 'x', at timestamp(0))
+			USING slrq WITH (range_columns = 'n')`)
+	for _, c := range [][2]string{
+		{"COPY t (n, name) FROM STDIN CSV", "1,a\n2,b\n"},
+		{`COPY t (id, "a ""b", bits, pad, at) FROM STDIN`, "50\t[2:3]={ab,NULL}\t101\tab\t2026-01-01 00:00:00.6\n"},
+		{"COPY t FROM STDIN", "51\t7\t3\tc\t{}\tabc\t\\N\t\\N\t\\N\n"},
+		{"COPY t (id, c) FROM STDIN", "60\tbad\n"},
+		{`COPY t (id, "a ""b") FROM STDIN`, "61\t{abc}\n"},
+		{"COPY t (id, n) FROM STDIN", "62\t50\n"},
+		{"COPY t (id) FROM STDIN", "63\n50\n"},
+	} {
+		p.same(copyIn(c[0], c[1])...)
+		p.run(`SELECT id, n, name, "a ""b", c, twice, bits, pad, at FROM t`)
+	}
+}
+
+func TestCopyNamesTheLineOfARefusedRow(t *testing.T) {
+	p := inSchema(t)
+	p.must(copyTable)
+	for _, c := range [][2]string{
+		{"COPY t FROM STDIN", "1\t1\ta\\nb\n\\N\t1\ta\n"},
+		{"COPY t FROM STDIN CSV HEADER", "k,price,note\n1,1,a\n1,-1,a\n"},
+		{"COPY t FROM STDIN CSV HEADER", "k,price,note\n" + strings.Repeat("1,1,\"a\n\"\"b\"\n", 20_000) + ",1,\"a\nb\"\n1,1,\"c\nd\"\n"},
+		{"COPY t FROM STDIN CSV", "1,1,a\r\n1,1,\"a\r\nb\"\r\n1,-1,a\r\n"},
+		{`COPY t FROM STDIN (FORMAT csv, ESCAPE '\')`, "1,1,a\n1,1,\"a\\\"\nb\"\n1,-1,a\n"},
+	} {
+		p.same(copyIn(c[0], c[1])...)
+		got, _, _ := strings.Cut(p.proxy.last.Where, ":")
+		want, _, _ := strings.Cut(p.plain.last.Where, ":")
+		if got != want || want == "" {
+			t.Errorf("%s of %.40q fails at %q, want %q", c[0], c[1], got, want)
+		}
+	}
+}
+
+func TestCopyEndsAtATimeout(t *testing.T) {
+	p := inSchema(t)
+	p.must(copyTable)
+	p.proxy.play(query("SET statement_timeout = 200")...)
+	p.proxy.play(&pgproto3.Query{String: "COPY t FROM STDIN CSV"}, await("CopyInResponse"))
+	time.Sleep(400 * time.Millisecond)
+	p.proxy.play(&pgproto3.CopyData{Data: []byte("1,1,a\n")}, &pgproto3.CopyDone{}, ready)
+	if got := p.proxy.last; got.Code != "57014" {
+		t.Errorf("a COPY whose data came late gave %s %q", got.Code, got.Message)
+	}
+	p.proxy.play(query("RESET statement_timeout")...)
+	p.same(copyIn("COPY t FROM STDIN CSV", "3,1,a\n")...)
+	p.run("TABLE t")
 }
 
 func TestBadCopyChangesNothing(t *testing.T) {
@@ -69,6 +127,14 @@ func TestBadCopyChangesNothing(t *testing.T) {
 	p.same(&pgproto3.Query{String: "COPY t FROM STDIN CSV"}, await("CopyInResponse"), &pgproto3.CopyData{Data: []byte(good)}, &pgproto3.CopyFail{Message: "no"}, ready)
 	p.same(copyIn("COPY t FROM STDIN BINARY", "not binary")...)
 	p.run("COPY t (nope) FROM STDIN", "COPY t (k, k) FROM STDIN", "TABLE t")
+	for _, options := range []string{"FORMAT nope", "DELIMITER 'ab'", "DELIMITER ''", "QUOTE 'a'", "FORMAT binary, NULL ''", "ENCODING 'nope'", "program 'true'", "HEADER, HEADER"} {
+		for _, s := range []*session{p.proxy, p.plain} {
+			s.play(query("COPY t FROM STDIN (" + options + ")")...)
+		}
+		if got, want := p.proxy.last, p.plain.last; got.Code != want.Code || got.Message != want.Message || want.Code == "" {
+			t.Errorf("%s gives %s %q, want %s %q", options, got.Code, got.Message, want.Code, want.Message)
+		}
+	}
 
 	// A client that goes away in the middle has committed nothing.
 	gone := open(t, product.DSN)

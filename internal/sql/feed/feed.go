@@ -48,11 +48,20 @@ func Script(folders []string) []byte {
 // Requests returns the path of a folder's FIFO.
 func Requests(folder string) string { return filepath.Join(folder, "requests") }
 
+// A Source is the kind of foreign table that is scanned.
+type Source string
+
+// The sources.
+const (
+	Guard  Source = "guard"  // all of a table
+	Feed   Source = "feed"   // the rows that a rewritten statement needs
+	Funnel Source = "funnel" // a client's data for COPY FROM, as it was sent
+)
+
 // A Request asks for one scan of a table.
 type Request struct {
-	// Narrowed says that it comes from the table's feed, and not from its guard.
-	Narrowed bool
-	TableID  string
+	Source  Source
+	TableID string
 	// Digest is that of the table's stored definition, as [Digest] gives it.
 	Digest string
 }
@@ -142,9 +151,7 @@ func (s *Server) Start(leader func(ctx context.Context, worker uint32) uint32) {
 
 func parseRequest(line string) (backend uint32, fifo string, req Request, ok bool) {
 	var script uint32
-	var kind string
-	_, err := fmt.Sscanf(line, "%d %d %s %s %s", &backend, &script, &kind, &req.TableID, &req.Digest)
-	req.Narrowed = kind == "feed"
+	_, err := fmt.Sscanf(line, "%d %d %s %s %s", &backend, &script, &req.Source, &req.TableID, &req.Digest)
 	return backend, fmt.Sprint(script), req, err == nil
 }
 

@@ -29,12 +29,15 @@ type Reply struct {
 	Raw      bool                 // notices carry rows, and are not looked into
 	Theirs   bool                 // the statement's output is in the client's encoding
 	OnCopy   func(m wire.Message) // takes COPY's messages in place of forward
+	// OnCopyIn runs in the session once [Link.StartCopy] has been called. What it returns
+	// gets the client's data in the engine's place, and last a CopyDone or a CopyFail.
+	OnCopyIn func() (take func(wire.Message))
 
 	Rows    [][][]byte
 	Fields  *pgproto3.RowDescription // nil if the statement returns no rows
 	Types   []uint32                 // of the parameters
 	Tag     string
-	copying bool // the engine waits for COPY's data; guarded by the link's lock
+	copying atomic.Bool // the engine waits for COPY's data; set under the link's lock
 
 	Err    error
 	failed atomic.Bool // err is set
@@ -47,6 +50,9 @@ func (r *Reply) Fail(err error) {
 		r.failed.Store(true)
 	}
 }
+
+// Failed may be asked while the engine is still answering.
+func (r *Reply) Failed() bool { return r.failed.Load() }
 
 func (r *Reply) receive(m wire.Message) {
 	switch m.Kind {

@@ -29,7 +29,7 @@ func (e *Engine) Client() *wire.Client { return e.Link.client }
 // on the client's.
 func (e *Engine) Await(r *Reply) error {
 	var copying bool
-	err := e.Link.waitFor(func() bool { copying = r.copying; return copying })
+	err := e.Link.waitFor(func() bool { copying = r.copying.Load(); return copying })
 	if err == nil && copying {
 		if err = e.relayCopyData(r); err == nil {
 			err = e.Link.Wait()
@@ -44,8 +44,12 @@ func (e *Engine) Await(r *Reply) error {
 // relayCopyData passes the client's data to the engine, until either of them ends
 // the COPY. It returns only an error that ends the session.
 func (e *Engine) relayCopyData(r *Reply) error {
-	abort := func(why string) { e.Link.Post(wire.CopyFail, []byte(why), []byte{0}) }
-	for !r.failed.Load() {
+	take := func(m wire.Message) { e.Link.Post(m.Kind, m.Body) }
+	if r.OnCopyIn != nil {
+		take = r.OnCopyIn()
+	}
+	abort := func(why string) { take(wire.Encode(&pgproto3.CopyFail{Message: why})) }
+	for !r.Failed() {
 		m, err := e.Read()
 		switch {
 		case errors.Is(err, wire.ErrWoken):
@@ -53,9 +57,9 @@ func (e *Engine) relayCopyData(r *Reply) error {
 			abort("the client has gone")
 			return err
 		case m.Kind == wire.CopyData:
-			e.Link.Post(m.Kind, m.Body)
+			take(m)
 		case m.Kind == wire.CopyDone, m.Kind == wire.CopyFail:
-			e.Link.Post(m.Kind, m.Body)
+			take(m)
 			return nil
 		case m.Kind != wire.Flush && m.Kind != wire.Sync:
 			abort("unexpected message")

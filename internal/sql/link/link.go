@@ -168,6 +168,14 @@ func (l *Link) waitFor(early func() bool) error {
 	return nil
 }
 
+// StartCopy says that r's statement waits for COPY's data, by another way than this link.
+func (l *Link) StartCopy(r *Reply) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	r.copying.Store(true)
+	l.changed.Broadcast()
+}
+
 // WaitLost returns when the pump has stopped.
 func (l *Link) WaitLost() {
 	l.mu.Lock()
@@ -251,7 +259,7 @@ func (l *Link) Pump() {
 		case m.Kind == wire.Error && head.kind == wire.Close: // nobody waits for this answer
 			l.client.Write(m)
 		case head.reply != nil && m.Kind != wire.Notification:
-			if head.reply.receive(m); head.reply.copying && head.reply.Err != nil {
+			if head.reply.receive(m); head.reply.copying.Load() && head.reply.Err != nil {
 				l.client.Wake() // the session is waiting for COPY's data
 			}
 		default:
@@ -270,7 +278,7 @@ func (l *Link) advance(head request, m wire.Message) bool {
 	defer l.mu.Unlock()
 	switch {
 	case m.Kind == wire.CopyIn && head.reply != nil:
-		head.reply.copying = true
+		head.reply.copying.Store(true)
 		l.changed.Broadcast()
 		return false
 	case m.Kind == wire.Error && !head.endsInReady():

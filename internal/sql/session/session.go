@@ -135,7 +135,7 @@ func newSession(ctx context.Context, srv *Server, front *pgfront.Session) *sessi
 		Life: ctx, Engine: s.engine, Stubs: lookups, Log: srv.Log, Role: front.User, MaxHeld: srv.MaxHeldBytes,
 		CanFeed: srv.Feeds != nil, Current: s.tx.Current, Reading: s.tx.Reading,
 	}
-	writes := &write.Runner{Engine: s.engine, Stubs: lookups, Planner: planner, Tx: s.tx, Spill: srv.Spill}
+	writes := &write.Runner{Engine: s.engine, Stubs: lookups, Planner: planner, Supplier: supplier, Tx: s.tx, Spill: srv.Spill}
 	s.answers.Parts = answer.Parts{
 		Engine: s.engine, Stubs: lookups, Statements: s.statements, Planner: planner, Supplier: supplier, Tx: s.tx, Writes: writes,
 		DDL:        &ddl.Runner{Engine: s.engine, Stubs: lookups, Planner: planner, Supplier: supplier, Tx: s.tx, Writes: writes},

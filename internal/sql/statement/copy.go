@@ -18,8 +18,10 @@ type Copy struct {
 	HasWhere bool
 	Binary   bool
 	Encoding string // as written; empty if not given
+	// Plain has the options if they only describe the data's format, and is otherwise nil.
+	Plain map[string]string
 
-	csv, quoteAll            bool
+	csv, quoteAll, header    bool
 	delimiter, quote, escape byte
 	null                     string
 	quoted                   []string // FORCE_QUOTE
@@ -79,6 +81,15 @@ func (c *Copy) readOptions(list []*pg.Node) {
 	}
 	c.null, c.delimiter = null, cmp.Or(values["delimiter"], delimiter)[0]
 	c.quote, c.escape = cmp.Or(values["quote"], `"`)[0], cmp.Or(values["escape"], values["quote"], `"`)[0]
+	c.header = slices.Contains([]string{"true", "on", "match"}, values["header"])
+	plain := len(values) == len(list) && (c.header || slices.Contains([]string{"", "false", "off"}, values["header"]))
+	delete(values, "freeze")
+	for name := range values {
+		plain = plain && slices.Contains([]string{"format", "delimiter", "null", "header", "quote", "escape", "encoding"}, name)
+	}
+	if plain {
+		c.Plain = values
+	}
 	for _, n := range list {
 		if option := n.GetDefElem(); option.Defname == "force_quote" {
 			c.quoteAll, c.quoted = option.Arg.GetAStar() != nil, Strings(option.Arg.GetList().GetItems())

@@ -2,6 +2,7 @@ package stubs
 
 import (
 	"crypto/sha256"
+	"encoding/json"
 	"fmt"
 	"slices"
 	"strings"
@@ -23,6 +24,7 @@ const (
 	Depart      Step = "depart" // has the DSP's table dropped, once the transaction has committed
 	Close       Step = "close"
 	attach      Step = "attach"
+	funnel      Step = "funnel"
 )
 
 // Manage takes steps for a table.
@@ -37,6 +39,24 @@ func (s *Session) Manage(oid uint32, steps ...Step) error {
 // Attach makes a table the stub of the DSP's table with the given id and definition.
 func (s *Session) Attach(oid uint32, id string, meta []byte) error {
 	return pgerr.Unplaced(s.Engine.Run(new(link.Reply), s.Catalog.call(attach, oid, id, meta)))
+}
+
+// A Funnel is a foreign table that reads COPY's data with some of a table's columns.
+type Funnel struct {
+	Columns []string          `json:"columns"`
+	Options map[string]string `json:"options"` // file_fdw's, and never a user's choice of them
+}
+
+// SetFunnel makes the session's funnel, or with nil drops it.
+func (s *Session) SetFunnel(oid uint32, f *Funnel) error {
+	var spec []byte
+	if f != nil {
+		spec, _ = json.Marshal(f) // it has only strings
+	}
+	r := new(link.Reply)
+	s.Engine.Queue(r, s.Catalog.call(funnel, oid, "", spec))
+	s.Engine.Queue(r, s.Catalog.call(Close, oid, "", nil))
+	return pgerr.Unplaced(s.Engine.Await(r))
 }
 
 // call has a token that is good for these arguments alone.

@@ -34,12 +34,18 @@ func (s *Supplier) Serve(req feed.Request, out io.Writer) (err error) {
 		}
 	}()
 	defer s.survive()
+	if req.Source == feed.Funnel {
+		if pour := s.Funnel.Swap(nil); pour != nil {
+			return (*pour)(out)
+		}
+		return pgerr.New(pgerr.NoPrivilege, "COPY's data can be read only by that COPY")
+	}
 	v := s.Current()
 	view, failed := v.View()
 	switch {
 	case failed != nil:
 		return failed
-	case req.Narrowed:
+	case req.Source == feed.Feed:
 		return s.serveOffer(v, view, req, out)
 	}
 	return s.serveTable(v, view, req, out)

@@ -8,6 +8,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"io"
 	"slices"
 	"sync/atomic"
 
@@ -45,6 +46,8 @@ type Supplier struct {
 	Reading func(*schema.Table)
 	// ChoseScan says that slrq.strategy was scan when it was last seen.
 	ChoseScan atomic.Bool
+	// Funnel, if set, answers the next scan of COPY's funnel.
+	Funnel atomic.Pointer[func(io.Writer) error]
 
 	failure atomic.Pointer[pgerr.Error] // of the last scan that failed
 }

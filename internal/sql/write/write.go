@@ -24,11 +24,12 @@ import (
 
 // A Runner serves one session.
 type Runner struct {
-	Engine  *link.Engine
-	Stubs   *stubs.Session
-	Planner plan.Planner
-	Tx      *txn.Manager
-	Spill   *spill.Pool
+	Engine   *link.Engine
+	Stubs    *stubs.Session
+	Planner  plan.Planner
+	Supplier *supply.Supplier
+	Tx       *txn.Manager
+	Spill    *spill.Pool
 }
 
 // A run is one write under way.

@@ -13,6 +13,10 @@ END $$;
 CREATE FUNCTION slrq.companion(rel oid, kind text) RETURNS text STABLE
 RETURN (SELECT CASE relpersistence WHEN 't' THEN 'pg_temp' ELSE 'pg_slrq' END || '.slrq_' || kind || '_' || rel FROM pg_class WHERE oid = rel);
 
+-- program has the engine ask the proxy for a scan. Without a script, it gives bytes that are no row.
+CREATE FUNCTION slrq.program(request text) RETURNS text STABLE
+RETURN format('set -- %s; f=./pgslrq-feed-%s; [ -s $f ] && . $f || { printf xxxx; exit 1; }', request, (SELECT oid FROM pg_database WHERE datname = current_database()));
+
 -- detach takes away what would be in the way of ALTER TABLE. The feed stays, under
 -- another name, as the type of the rows that were stored before.
 CREATE FUNCTION slrq.detach(rel regclass) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET client_min_messages = warning AS $$
@@ -29,9 +33,9 @@ SET search_path = pg_catalog, pg_temp SET client_min_messages = warning AS $$
 DECLARE
   guard text = slrq.companion(rel, 'guard');
   feed text = slrq.companion(rel, 'feed');
-  -- After the format's header comes the script's output or, without one, bytes that are no row.
-  program text = format($f$printf 'PGCOPY\n\377\r\n\0\0\0\0\0\0\0\0\0'; set -- %%s %s %s; f=./pgslrq-feed-%s; [ -s $f ] && . $f || { printf xxxx; exit 1; }$f$,
-    id, left(encode(sha256(convert_to(stored, 'UTF8')), 'hex'), 16), (SELECT oid FROM pg_database WHERE datname = current_database()));
+  -- The format's header comes first.
+  program text = $f$printf 'PGCOPY\n\377\r\n\0\0\0\0\0\0\0\0\0'; $f$
+    || slrq.program(format('%%s %s %s', id, left(encode(sha256(convert_to(stored, 'UTF8')), 'hex'), 16)));
   options text = $f$SERVER slrq_feed OPTIONS (format 'binary', program %L)$f$;
   shape jsonb;
 BEGIN
@@ -70,7 +74,20 @@ BEGIN
     EXECUTE format('DROP FOREIGN TABLE %s', old);
   END LOOP;
 END $$;
-REVOKE ALL ON FUNCTION slrq.detach, slrq.attach, slrq.tidy FROM PUBLIC;
+
+-- funnel makes the table through which COPY FROM's data is read, or with NULL drops it.
+CREATE FUNCTION slrq.funnel(rel regclass, copy json) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  IF copy IS NULL THEN
+    DROP FOREIGN TABLE pg_temp.pgslrq_funnel;
+    RETURN;
+  END IF;
+  EXECUTE format('CREATE FOREIGN TABLE pg_temp.pgslrq_funnel (%s) SERVER slrq_feed OPTIONS (program %L%s); GRANT SELECT ON pg_temp.pgslrq_funnel TO PUBLIC',
+    (SELECT string_agg(format('%I %s', attname, format_type(atttypid, atttypmod)), ', ' ORDER BY n)
+     FROM json_array_elements_text(copy->'columns') WITH ORDINALITY given (name, n) JOIN pg_attribute ON attrelid = rel AND attname = name),
+    slrq.program('funnel - -'), (SELECT string_agg(format(', %I %L', key, value), '') FROM json_each_text(copy->'options')));
+END $$;
+REVOKE ALL ON FUNCTION slrq.detach, slrq.attach, slrq.tidy, slrq.funnel FROM PUBLIC;
 
 -- manage does one step for the proxy, in a client's transaction. Only the proxy can make the token.
 CREATE FUNCTION slrq.manage(token bytea, step text, rel oid, id text, stored text) RETURNS void
@@ -87,6 +104,7 @@ BEGIN
   WHEN 'open' THEN UPDATE slrq.windows SET relids = relids || rel WHERE pid = pg_backend_pid();
   WHEN 'detach' THEN PERFORM slrq.detach(rel);
   WHEN 'attach' THEN PERFORM slrq.attach(rel, id, stored);
+  WHEN 'funnel' THEN PERFORM slrq.funnel(rel, NULLIF(stored, '')::json);
   WHEN 'forget' THEN DELETE FROM slrq.registry WHERE relid = rel;
   WHEN 'depart' THEN UPDATE slrq.registry SET departed = true WHERE relid = rel;
   WHEN 'close' THEN
