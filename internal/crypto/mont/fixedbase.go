@@ -1,33 +1,41 @@
 package mont
 
-import "sync"
+import (
+	"encoding/binary"
+	"sync"
+)
 
-// A FixedBase raises one value to many exponents, at one product per byte of
-// the exponent. It is safe for concurrent use.
+// A FixedBase raises one value to many exponents, at one product for each window of
+// the exponent's bits. It is safe for concurrent use.
 type FixedBase struct {
-	ring *Ring
+	ring   *Ring
+	window int
 	// tables has each engine's table, built at first use: entry v of row i is
-	// g^(v·256^i), as one lane of an element in Montgomery form.
+	// g^(v·2^(window·i)), as one lane of an element in Montgomery form.
 	tables map[*engine]func() [][]uint64
 }
 
 // NewFixedBase prepares g for exponents of the given number of bytes.
 func (r *Ring) NewFixedBase(g Nat, exponentBytes int) *FixedBase {
+	// With no vector kernel a product is so dear that four times the table is worth it.
+	f := &FixedBase{ring: r, window: 8, tables: map[*engine]func() [][]uint64{}}
+	if r.vector == nil {
+		f.window = 10
+	}
 	bases := sync.OnceValue(func() []Nat {
 		bases := []Nat{g}
-		for i := 1; i < exponentBytes; i++ {
-			bases = append(bases, r.Horner([][]Nat{{r.one, bases[i-1]}}, 8)[0])
+		for len(bases)*f.window < 8*exponentBytes {
+			bases = append(bases, r.Horner([][]Nat{{r.one, bases[len(bases)-1]}}, f.window)[0])
 		}
 		return bases
 	})
-	f := &FixedBase{ring: r, tables: map[*engine]func() [][]uint64{}}
 	for _, e := range []*engine{r.scalar, r.vector} {
-		f.tables[e] = sync.OnceValue(func() [][]uint64 { return e.fixedBaseTable(bases()) })
+		f.tables[e] = sync.OnceValue(func() [][]uint64 { return e.fixedBaseTable(bases(), 1<<f.window) })
 	}
 	return f
 }
 
-func (e *engine) fixedBaseTable(bases []Nat) [][]uint64 {
+func (e *engine) fixedBaseTable(bases []Nat, entries int) [][]uint64 {
 	rows, size := make([][]uint64, len(bases)), 2*e.limbs
 	Parallel((len(bases)+e.lanes-1)/e.lanes, func(run int) {
 		lo := run * e.lanes
@@ -35,11 +43,11 @@ func (e *engine) fixedBaseTable(bases []Nat) [][]uint64 {
 		power, base, scratch := e.newElement(), e.newElement(), e.newScratch()
 		for lane, g := range bases[lo:hi] {
 			e.load(base, lane, g)
-			rows[lo+lane] = make([]uint64, 256*size)
+			rows[lo+lane] = make([]uint64, entries*size)
 		}
 		e.mul(base, base, e.enter, scratch)
 		copy(power, e.montgomeryOne)
-		for v := range 256 {
+		for v := range entries {
 			for lane, row := range rows[lo:hi] {
 				for i := range size {
 					row[v*size+i] = power[i*e.lanes+lane]
@@ -49,6 +57,13 @@ func (e *engine) fixedBaseTable(bases []Nat) [][]uint64 {
 		}
 	})
 	return rows
+}
+
+// digit returns an exponent's window i, which lies within two bytes.
+func (f *FixedBase) digit(exponent []byte, i int) int {
+	var pair [2]byte
+	copy(pair[:], exponent[i*f.window/8:])
+	return int(binary.LittleEndian.Uint16(pair[:])) >> (i * f.window % 8) & (1<<f.window - 1)
 }
 
 // ExpVarTime returns g to each little-endian exponent. The addresses that it
@@ -62,7 +77,7 @@ func (f *FixedBase) ExpVarTime(exponents [][]byte) []Nat {
 		// Starting from a plain 1, each product's division by R leaves z plain.
 		copy(z, e.one)
 		for i, row := range f.tables[e]() {
-			entry := func(lane int) []uint64 { return row[int(exponents[min(lo+lane, hi-1)][i])*size:][:size] }
+			entry := func(lane int) []uint64 { return row[f.digit(exponents[min(lo+lane, hi-1)], i)*size:][:size] }
 			if e.lanes == 1 {
 				copy(x, entry(0))
 			} else {
