@@ -64,9 +64,13 @@ func (s *service) assist(stream pb.DAP_ComputeServer, o *pb.Opening, link *mpc.L
 		Key:   key.Public(),
 	}
 	// The ticket is the DAP's nonce: it drew it, and honours it once.
-	party := link.NewParty(&rpc.Frames{Stream: stream}, mpc.BlockOf(o.GetNonce()), mpc.BlockOf(o.GetTicket()))
+	conn := &rpc.Frames{Stream: stream}
+	party := link.NewParty(conn, mpc.BlockOf(o.GetNonce()), mpc.BlockOf(o.GetTicket()))
 	defer party.Close()
-	return c.shape.Assist(party, key, int(o.GetHeight()), int(o.GetBoxes()), func(r *protocol.DAPResult) error {
+	err := c.shape.Assist(party, key, int(o.GetHeight()), int(o.GetBoxes()), func(r *protocol.DAPResult) error {
+		if err := conn.Flush(); err != nil {
+			return err
+		}
 		select {
 		case c.results <- r:
 			return nil
@@ -75,6 +79,10 @@ func (s *service) assist(stream pb.DAP_ComputeServer, o *pb.Opening, link *mpc.L
 		}
 		return status.Error(codes.Canceled, "the query was stopped")
 	})
+	if err != nil {
+		return err
+	}
+	return conn.Flush()
 }
 
 func (s *service) key(id []byte) *secret.Key {
@@ -88,7 +96,7 @@ func (s *service) key(id []byte) *secret.Key {
 
 // link links with a DSP, and tells it the link's name. The DAP draws that, so that
 // no DSP can put its link in the place of another's.
-func (s *service) link(conn mpc.Conn) error {
+func (s *service) link(conn *rpc.Frames) error {
 	link, err := mpc.LinkDAP(conn)
 	if err != nil {
 		return err
@@ -100,5 +108,5 @@ func (s *service) link(conn mpc.Conn) error {
 	}
 	s.links[name] = link
 	s.mu.Unlock()
-	return conn.Send(block.Bytes([]block.Block{name}))
+	return errors.Join(conn.Send(block.Bytes([]block.Block{name})), conn.Flush())
 }

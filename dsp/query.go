@@ -111,6 +111,9 @@ func compute(r *rpc.Replica, link namedLink, v *version, req *pb.QueryRequest, s
 	party := link.NewParty(conn, nonce[0], mpc.BlockOf(req.GetTicket()))
 	defer party.Close()
 	err = v.Query(ctx, party, req.GetTrapdoor(), int(req.GetBoxes()), func(r *protocol.DSPResult, t protocol.Times) error {
+		if party.Fail(conn.Flush()); party.Err() != nil {
+			return party.Err()
+		}
 		return stream.Send(&pb.DSPBatch{
 			Box: uint32(r.Box), From: uint32(r.Range.From), To: uint32(r.Range.To),
 			Buckets: pb.Convert[uint32](r.Buckets), Seed: block.Bytes([]block.Block{r.Seed}), Marks: r.Marks,

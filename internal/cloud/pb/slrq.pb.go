@@ -1181,7 +1181,7 @@ func (x *Opening) GetBoxes() uint32 {
 type Frame struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Opening       *Opening               `protobuf:"bytes,1,opt,name=opening,proto3" json:"opening,omitempty"`
-	Data          []byte                 `protobuf:"bytes,2,opt,name=data,proto3" json:"data,omitempty"`
+	Data          [][]byte               `protobuf:"bytes,2,rep,name=data,proto3" json:"data,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1223,7 +1223,7 @@ func (x *Frame) GetOpening() *Opening {
 	return nil
 }
 
-func (x *Frame) GetData() []byte {
+func (x *Frame) GetData() [][]byte {
 	if x != nil {
 		return x.Data
 	}
@@ -1621,7 +1621,7 @@ const file_slrq_proto_rawDesc = "" +
 	"\x05boxes\x18\t \x01(\rR\x05boxes\"I\n" +
 	"\x05Frame\x12,\n" +
 	"\aopening\x18\x01 \x01(\v2\x12.pgslrq.v1.OpeningR\aopening\x12\x12\n" +
-	"\x04data\x18\x02 \x01(\fR\x04data\"b\n" +
+	"\x04data\x18\x02 \x03(\fR\x04data\"b\n" +
 	"\x06Blocks\x12\x14\n" +
 	"\x05count\x18\x01 \x01(\rR\x05count\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\rR\x04size\x12\x16\n" +
