@@ -9,71 +9,54 @@ import (
 	"fmt"
 	"io"
 	"runtime"
+	"strings"
 	"time"
 
 	"github.com/pgslrq/pgslrq/bench/report"
 	"github.com/pgslrq/pgslrq/bench/rig"
 	"github.com/pgslrq/pgslrq/bench/workload"
 	"github.com/pgslrq/pgslrq/internal/scheme/pir"
-	"github.com/pgslrq/pgslrq/slrq"
 )
 
-// obliviousTables times an oblivious table through the library, with each party in a process.
+// obliviousTables times an oblivious table through the proxy, without and with a primary key.
 func (b *bench) obliviousTables(ctx context.Context) error {
 	points := workload.Uniform(b.largeRows).Points
-	row := func(id int) slrq.Row {
-		p := points[id%len(points)]
-		return slrq.Row{Keys: []slrq.Key{slrq.Float(p[0]), slrq.Float(p[1]), slrq.Int(int64(id))}, Data: record(id, 52)}
-	}
-	plane, key := slrq.Index{Columns: []int{0, 1}}, slrq.Index{Columns: []int{2}, Unique: true}
 	b.TargetHeader()
 	var notes []string
-	err := b.Apart(ctx, func(c *rig.Cluster) error {
-		for name, indexes := range [][]slrq.Index{{plane}, {plane, key}} {
-			spec, start := slrq.TableSpec{Name: fmt.Sprint(name), RangeColumns: 3, Indexes: indexes, Oblivious: true}, time.Now()
-			if err := fill(ctx, c.Client, spec, len(points), row); err != nil {
-				return err
-			}
-			took, info := time.Since(start), slrq.TableInfo{}
-			err := transact(ctx, c.Client, func(tx *slrq.Tx) (err error) { info, err = tx.Table(ctx, spec.Name); return err })
-			notes = append(notes, fmt.Sprintf("With %d of the two indexes, the load took %s, and the table has %s.", len(indexes), report.Duration(took), report.Size(info.Bytes)))
-			if err == nil && len(indexes) == 1 {
-				err = errors.Join(b.obliviousWindows(ctx, c.Client, spec.Name, points), b.passes(ctx, info.Bytes))
-			}
-			if err == nil {
-				err = b.obliviousInserts(ctx, c.Client, spec, func(i int) slrq.Row { return row(len(points) + i) })
-			}
+	for _, key := range []string{"", ", PRIMARY KEY (id)"} {
+		err := b.Apart(ctx, func(c *rig.Cluster) error {
+			err := c.Run(ctx, "CREATE TABLE points "+strings.TrimSuffix(rig.TableColumns, ")")+key+") USING slrq_oblivious WITH (range_columns = 'x, y')")
 			if err != nil {
 				return err
 			}
+			took, err := c.CopyRows(ctx, points, 0)
+			if err != nil {
+				return err
+			}
+			info, err := c.Info(ctx)
+			with := "with a primary key"
+			if key == "" {
+				with = "with no key"
+				err = errors.Join(err, b.obliviousWindows(ctx, c, points), b.passes(ctx, info.Bytes))
+			}
+			notes = append(notes, fmt.Sprintf("The table %s loaded in %s, and has %s.", with, report.Duration(took), report.Size(info.Bytes)))
+			return errors.Join(err, b.obliviousInserts(ctx, c, len(points), with))
+		})
+		if err != nil {
+			return err
 		}
-		return nil
-	})
-	for _, note := range notes {
-		b.Text("%s", note)
 	}
-	return err
+	b.Text("%s", strings.Join(notes, " "))
+	return nil
 }
 
-func transact(ctx context.Context, client *slrq.Client, f func(*slrq.Tx) error) error {
-	tx := client.Begin()
-	defer tx.Rollback()
-	if err := f(tx); err != nil {
+func (b *bench) obliviousWindows(ctx context.Context, c *rig.Cluster, points []workload.Point) error {
+	windows := workload.DefaultShape.Windows(points, b.queries)
+	times, err := report.TimeEach(1+len(windows), func(i int) error { return c.Window(ctx, rig.SelectWindow, windows[max(i-1, 0)]) })
+	if err != nil {
 		return err
 	}
-	return tx.Commit(ctx)
-}
-
-func (b *bench) obliviousWindows(ctx context.Context, client *slrq.Client, table string, points []workload.Point) error {
-	windows := workload.DefaultShape.Windows(points, b.queries)
-	var stats []slrq.Stats
-	times, err := report.TimeEach(1+len(windows), func(i int) error {
-		w := windows[max(i-1, 0)]
-		between := func(axis int) slrq.Range { return slrq.Between(slrq.Float(w.Lo[axis]), slrq.Float(w.Hi[axis])) }
-		got, s, err := gather(ctx, client, table, slrq.Search{Boxes: []slrq.Box{{between(0), between(1), {}}}})
-		stats = append(stats, s)
-		return errors.Join(err, w.Check(got))
-	})
+	stats, err := c.Stats(ctx, windows)
 	if err != nil {
 		return err
 	}
@@ -85,30 +68,29 @@ func (b *bench) obliviousWindows(ctx context.Context, client *slrq.Client, table
 
 // obliviousInserts commits one row at a time, until the log has filled and the table has
 // been rebuilt twice.
-func (b *bench) obliviousInserts(ctx context.Context, client *slrq.Client, spec slrq.TableSpec, row func(int) slrq.Row) error {
+func (b *bench) obliviousInserts(ctx context.Context, c *rig.Cluster, firstID int, with string) error {
+	const stride = 16 // inserts between looks at the table
 	var stored int64
 	start, rows := time.Now(), 0
-	for rebuilds := 0; rebuilds < 2; rows++ {
-		err := transact(ctx, client, func(tx *slrq.Tx) error {
-			// Only a rebuild makes a table smaller, or its blocks larger.
-			info, err := tx.Table(ctx, spec.Name)
-			if rows > 0 && (info.Bytes < stored || info.Bytes > stored+16<<10) {
-				rebuilds++
+	for rebuilds := 0; rebuilds < 2; {
+		for range stride {
+			if _, err := c.Exec(ctx, "INSERT INTO points VALUES ($1, $2, $3, $4)", rig.RowValues(firstID+rows, pointOf(rows))...); err != nil {
+				return err
 			}
-			stored = info.Bytes
-			return errors.Join(err, tx.Insert(ctx, spec.Name, row(rows)), tx.CheckUnique(ctx, spec.Name))
-		})
+			rows++
+		}
+		info, err := c.Info(ctx)
 		if err != nil {
 			return err
 		}
+		// Only a rebuild makes a table smaller, or its blocks larger.
+		if stored > 0 && (info.Bytes < stored || info.Bytes > stored+stride*16<<10) {
+			rebuilds++
+		}
+		stored = info.Bytes
 	}
-	took := time.Since(start)
-	name := fmt.Sprintf("One-row insert, mean of %s with 2 rebuilds", report.Number(rows))
-	if len(spec.Indexes) > 1 {
-		name += ", with a second, unique index"
-	}
-	b.TimeTarget(name, took/time.Duration(rows), 3)
-	return transact(ctx, client, func(tx *slrq.Tx) error { return tx.DropTable(ctx, spec.Name) })
+	b.TimeTarget(fmt.Sprintf("One-row INSERT %s, mean of %s with 2 rebuilds", with, report.Number(rows)), time.Since(start)/time.Duration(rows), 3)
+	return nil
 }
 
 // passes times a cloud's pass over blocks in its cache, beside plain reads of as much

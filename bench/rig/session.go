@@ -2,10 +2,10 @@ package rig
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -61,19 +61,24 @@ func (s Session) Load(ctx context.Context, points []workload.Point, options stri
 	return s.CopyRows(ctx, points, 0)
 }
 
+// SelectWindowOf is SelectWindow on another table.
+func SelectWindowOf(table string) string { return strings.Replace(SelectWindow, "points", table, 1) }
+
+// Window runs sql on a window, and checks the rows.
+func (s Session) Window(ctx context.Context, sql string, w workload.Window) error {
+	rows, _ := s.Query(ctx, sql, w.Lo[0], w.Hi[0], w.Lo[1], w.Hi[1]) // ForEachRow has the error
+	var got workload.Tally
+	var id int64
+	if _, err := pgx.ForEachRow(rows, []any{&id, nil, nil, nil}, func() error { got.Add(id); return nil }); err != nil {
+		return err
+	}
+	return w.Check(got)
+}
+
 // Times runs sql on each window, back to back after one run to warm up, and
 // checks the rows.
 func (s Session) Times(ctx context.Context, sql string, windows []workload.Window) ([]time.Duration, error) {
-	times, err := report.TimeEach(1+len(windows), func(i int) error {
-		w := windows[max(i-1, 0)]
-		rows, _ := s.Query(ctx, sql, w.Lo[0], w.Hi[0], w.Lo[1], w.Hi[1]) // ForEachRow has the error
-		var got workload.Tally
-		var id int64
-		if _, err := pgx.ForEachRow(rows, []any{&id, nil, nil, nil}, func() error { got.Add(id); return nil }); err != nil {
-			return err
-		}
-		return w.Check(got)
-	})
+	times, err := report.TimeEach(1+len(windows), func(i int) error { return s.Window(ctx, sql, windows[max(i-1, 0)]) })
 	if err != nil {
 		return nil, err
 	}
@@ -255,19 +260,4 @@ func (d Deployment) Fill(ctx context.Context, spec slrq.TableSpec, n int, row fu
 		return errors.Join(err, tx.CheckUnique(ctx, spec.Name))
 	})
 	return time.Since(start), err
-}
-
-func (d Deployment) Search(ctx context.Context, name string, w workload.Window) error {
-	tx := d.Client.Begin()
-	defer tx.Rollback()
-	between := func(axis int) slrq.Range { return slrq.Between(slrq.Float(w.Lo[axis]), slrq.Float(w.Hi[axis])) }
-	rows, err := tx.Query(ctx, name, slrq.Box{between(0), between(1)})
-	if err != nil {
-		return err
-	}
-	var got workload.Tally
-	for rows.Next() {
-		got.Add(int64(binary.BigEndian.Uint64(rows.Data())))
-	}
-	return errors.Join(rows.Err(), w.Check(got))
 }

@@ -38,9 +38,7 @@ func memoryField(pid, name string) (int64, error) {
 
 // WatchMemory samples the anonymous memory of all parties and the engine, until its
 // result is called for the greatest sum.
-func (c *Cluster) WatchMemory() (peak func() int64) { return Watch(c.pids) }
-
-func Watch(pids func() []string) (peak func() int64) {
+func (c *Cluster) WatchMemory() (peak func() int64) {
 	stop, result := make(chan struct{}), make(chan int64)
 	go func() {
 		var most int64
@@ -51,7 +49,7 @@ func Watch(pids func() []string) (peak func() int64) {
 			case <-time.After(50 * time.Millisecond):
 			}
 			var sum int64
-			for _, pid := range pids() {
+			for _, pid := range c.pids() {
 				bytes, _ := memoryField(pid, "RssAnon") // a process may have ended
 				sum += bytes
 			}
