@@ -172,6 +172,7 @@ those in --keys, or else the backup's own.`,
 	f := cmd.Flags()
 	o.add(f, "`location` of an empty store to fill, in place of the DSP's or DIR's")
 	f.StringVar(&r.Keys, "keys", "", "`folder` from which to copy the bundles")
+	f.StringVar(&r.Objects, "objects", "", "s3://bucket/prefix `URL`, not yet in use, for the store's objects")
 	f.BoolVar(&r.KeepStore, "keep-store", false, "restore the engine alone, for a store that is still there")
 	f.BoolVar(&onlyCheck, "check", false, "only compare the backup with its checksums")
 	return cmd

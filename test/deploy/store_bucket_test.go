@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
-	"os"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
@@ -14,7 +13,6 @@ import (
 
 	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
 	"github.com/pgslrq/pgslrq/internal/cloud/role"
-	"github.com/pgslrq/pgslrq/internal/cloud/store"
 	"github.com/pgslrq/pgslrq/internal/testkit/s3test"
 )
 
@@ -174,8 +172,7 @@ func TestBucketBackupAndRestore(t *testing.T) {
 	b.Break(s3test.HangUp)
 
 	// One comes back into a file, and the other straight into a new bucket.
-	second, ledger := s3test.New(t), filepath.Join(t.TempDir(), "ledger.db")
-	twin := newUp(t)
+	second, twin := s3test.New(t), newUp(t)
 	twin.env = up.env
 	run(t, "restore", "--dir", twin.dir, "--keys", up.dir, saved+"-stopped")
 	start(t, twin)
@@ -183,13 +180,10 @@ func TestBucketBackupAndRestore(t *testing.T) {
 	run(t, "verify", "--dir", twin.dir)
 	twin.stop(t)
 
-	s, err := store.OpenWith(t.Context(), ledger, store.Options{Objects: second.URL})
-	check(t, err)
-	check(t, s.Close())
 	twin.dir = t.TempDir()
-	run(t, "restore", "--dir", twin.dir, "--keys", up.dir, "--store", ledger, saved)
+	run(t, "restore", "--dir", twin.dir, "--keys", up.dir, "--objects", second.URL, saved)
 	awaitBytes(t, second, 1<<20, 1<<30)
-	check(t, os.Rename(ledger, bundle.StorePath(bundle.Path(twin.dir, role.DSP))))
+	refused(t, "another store", "restore", "--dir", t.TempDir(), "--keys", up.dir, "--objects", second.URL, saved)
 	start(t, twin)
 	check(t, twin.connect(t).holds("t", rows))
 	run(t, "verify", "--dir", twin.dir)

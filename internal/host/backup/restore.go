@@ -2,6 +2,7 @@ package backup
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -32,6 +33,8 @@ type Restore struct {
 	Keys string
 	// KeepStore restores the engine alone, for a store that is still there.
 	KeepStore bool
+	// Objects, if not empty, is a bucket for the objects of a store that is filled here.
+	Objects string
 
 	undo []string // paths that were not there before
 }
@@ -133,6 +136,9 @@ func (r *Restore) openStore(ctx context.Context) (fill func() error, closeStore 
 	if location == "" && r.Manifest.Local && !r.Remote && !inUse(r.storeFile()) {
 		location = r.storeFile()
 	}
+	if location == "" && r.Objects != "" {
+		return nil, closeStore, errors.New("this restore goes through the DSP, which chooses the bucket: give --objects to the DSP, and not here")
+	}
 	if location == "" {
 		cloud, dsp, theirs, err := r.dialDSP(ctx)
 		if err != nil {
@@ -148,9 +154,12 @@ func (r *Restore) openStore(ctx context.Context) (fill func() error, closeStore 
 				return nil, closeStore, err
 			}
 		}
-		s, err := store.Open(ctx, location)
+		s, err := store.OpenWith(ctx, location, store.Options{Objects: r.Objects})
 		if err != nil {
 			return nil, closeStore, err
+		}
+		if r.Objects != "" { // the bucket is this store's now, so a second try needs it
+			r.undo = slices.DeleteFunc(r.undo, func(path string) bool { return path == location })
 		}
 		closeStore = func() { s.Close() }
 		if root, err = s.Root(ctx); err == nil && root.Seq != 0 && root.Seq == r.Manifest.Seq {
