@@ -91,6 +91,35 @@ func TestUpgradeAtStart(t *testing.T) {
 	wantValue(t, up.connect(t), `SELECT count(*)::text FROM pg_database WHERE datname = 'aside'`, "1")
 }
 
+// Later versions have grants, roles and dumps that 15 has not.
+func TestUpgradeAndBackupOfLaterVersions(t *testing.T) {
+	t.Parallel()
+	up, saved := newUp(t), filepath.Join(t.TempDir(), "backup")
+	up.env = on(t, 17)
+	start(t, up)
+	furnish(t, up)
+	check(t, up.connect(t).exec(`CREATE ROLE keeper; CREATE ROLE deputy; GRANT keeper TO deputy WITH INHERIT FALSE, SET TRUE; GRANT MAINTAIN ON sales.secret TO keeper`))
+	up.stop(t)
+	wantAll := func() {
+		t.Helper()
+		wantVersion(t, up, "18")
+		wantFurniture(t, up)
+		wantValue(t, up.connect(t), `SELECT concat(has_table_privilege('keeper', 'sales.secret', 'MAINTAIN'), pg_has_role('deputy', 'keeper', 'USAGE'), pg_has_role('deputy', 'keeper', 'SET'))`, "tft")
+	}
+
+	run(t, "upgrade", "--dir", up.dir, "--old-pg-bin", pgtest.Binaries(t, 17).Dir, "--pg-bin", pgtest.Binaries(t, 18).Dir)
+	up.env = on(t, 18)
+	start(t, up)
+	spawnWith(t, binary, up.env, "backup", "--dir", up.dir, "--with-keys", saved).wantCleanExit(t)
+	wantAll()
+	up.stop(t)
+
+	up.dir = t.TempDir()
+	spawnWith(t, binary, up.env, "restore", "--dir", up.dir, saved).wantCleanExit(t)
+	start(t, up)
+	wantAll()
+}
+
 func TestWhenTheOldBinariesAreGone(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()

@@ -7,6 +7,7 @@ import (
 	"runtime"
 	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/pgslrq/pgslrq/internal/sql/engine"
@@ -16,7 +17,16 @@ import (
 func Binaries(t testing.TB, major int) engine.Binaries {
 	t.Helper()
 	_, self, _, _ := runtime.Caller(0)
-	cmd := exec.Command(filepath.Join(filepath.Dir(self), "../../../scripts/pg-bin"), strconv.Itoa(major))
+	script, err := os.Open(filepath.Join(filepath.Dir(self), "../../../scripts/pg-bin"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer script.Close()
+	// Tests run side by side, and one install must not replace another.
+	if err := syscall.Flock(int(script.Fd()), syscall.LOCK_EX); err != nil {
+		t.Fatal(err)
+	}
+	cmd := exec.Command(script.Name(), strconv.Itoa(major))
 	cmd.Stderr = os.Stderr
 	dir, err := cmd.Output()
 	if err != nil {
