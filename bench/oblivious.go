@@ -125,7 +125,9 @@ func (b *bench) passes(ctx context.Context, tableBytes int64) error {
 	for class := pir.Class(1); class <= pir.Classes && err == nil; class++ {
 		var took time.Duration
 		bits := pir.NewQuery(shape, class, nil).Bits
-		took, err = report.MedianTime(15, func(int) error { _, err := pir.Answer(ctx, held.Blocks, blockSize, class, bits); return err })
+		took, err = report.MedianTime(15, func(int) error {
+			return pir.Answer(ctx, held.Blocks, blockSize, class, bits, func([]byte) error { return nil })
+		})
 		b.Target(fmt.Sprintf("A cloud's pass over %s on one core, class %d", report.Size(shape.Bytes()), class), report.Duration(took)+" = "+rate(took), "half of "+rate(reading), took <= 2*reading)
 	}
 	return err

@@ -19,15 +19,9 @@
 package pir
 
 import (
-	"context"
 	"crypto/aes"
 	"crypto/cipher"
 	"crypto/rand"
-	"runtime"
-	"sync"
-	"sync/atomic"
-
-	"github.com/pgslrq/pgslrq/internal/crypto/xor"
 )
 
 // MaxBlockSize bounds a block, and with that an answer.
@@ -122,77 +116,4 @@ func NewQuery(s Shape, c Class, wanted []int) *Query {
 		q.Bits[block] ^= 1 << (slot % classes[c].vectors)
 	}
 	return q
-}
-
-const (
-	// Vectors are taken four at a time: a block is added to one of 16 sums, by its four
-	// bits, and the sums are combined at the end.
-	groupBits = 4
-	groupSums = 1 << groupBits
-	// tileBytes is the sums that one core works on at once, and that stay in its cache.
-	tileBytes = 384 << 10
-)
-
-var tiles = sync.Pool{New: func() any { return new([tileBytes]byte) }}
-
-// Answer makes one pass over the blocks, and returns a block for each slot. The class
-// must suit them, and there must be a byte of bits for each.
-func Answer(ctx context.Context, blocks []byte, size int, c Class, bits []byte) ([]byte, error) {
-	p := pass{blocks, bits, size, classes[c].stripes, classes[c].vectors / groupBits, make([]byte, c.Slots()*size)}
-	workers := min(runtime.GOMAXPROCS(0), p.stripes)
-	width := min(tileBytes/(p.groups*groupSums*size), (p.stripes+workers-1)/workers)
-	var next atomic.Int64
-	var group sync.WaitGroup
-	for range workers {
-		group.Go(func() {
-			sums := tiles.Get().(*[tileBytes]byte)
-			defer tiles.Put(sums)
-			for ctx.Err() == nil {
-				first := int(next.Add(int64(width))) - width
-				if first >= p.stripes {
-					return
-				}
-				p.tile(sums[:], first, min(width, p.stripes-first))
-			}
-		})
-	}
-	group.Wait()
-	return p.answer, ctx.Err()
-}
-
-type pass struct {
-	blocks, bits          []byte
-	size, stripes, groups int
-	answer                []byte
-}
-
-// tile answers for a run of stripes, whose blocks lie side by side.
-func (p *pass) tile(sums []byte, first, width int) {
-	at := func(list []byte, i int) []byte { return list[i*p.size:][:p.size] }
-	clear(sums[:width*p.groups*groupSums*p.size])
-	for row := first; row < len(p.bits); row += p.stripes {
-		for i, bits := range p.bits[row:min(row+width, len(p.bits))] {
-			ahead := row + i + 1
-			if i+1 == width {
-				ahead = row + p.stripes
-			}
-			own, block, next := sums[i*p.groups*groupSums*p.size:], at(p.blocks, row+i), at(p.blocks, min(ahead, len(p.bits)-1))
-			if low := at(own, int(bits%groupSums)); p.groups == 1 {
-				xor.Add(low, block, next)
-			} else {
-				xor.AddTwice(low, at(own, groupSums+int(bits/groupSums)), block, next)
-			}
-		}
-	}
-	// The sums with the top bit set make its vector's answer, and also fold onto the rest.
-	for g := range width * p.groups {
-		own := sums[g*groupSums*p.size:]
-		for bit := groupBits - 1; bit >= 0; bit-- {
-			answer := at(p.answer, (first*p.groups+g)*groupBits+bit)
-			copy(answer, at(own, 1<<bit))
-			for i := 1; i < 1<<bit; i++ {
-				xor.AddTwice(answer, at(own, i), at(own, 1<<bit+i), answer)
-			}
-		}
-	}
 }

@@ -32,6 +32,7 @@ func TestTheAnswersAddUpToTheWantedBlocks(t *testing.T) {
 	}{
 		{pir.Shape{Blocks: 132, Size: 16}, 0, 1}, {pir.Shape{Blocks: 1001, Size: pir.MaxBlockSize}, 44, 1},
 		{pir.Shape{Blocks: 1200, Size: pir.MaxBlockSize}, 45, 2}, {pir.Shape{Blocks: 13000, Size: 48}, 4072, 3},
+		{pir.Shape{Blocks: 12300, Size: 1040}, 400, 3},
 		{pir.Shape{Blocks: 13000, Size: 48}, 4073, pir.Scan}, {pir.Shape{Blocks: 131, Size: 16}, 1, pir.Scan},
 	} {
 		wanted, first := make([]int, c.wanted), rng.IntN(c.shape.Blocks-c.wanted)
@@ -46,8 +47,9 @@ func TestTheAnswersAddUpToTheWantedBlocks(t *testing.T) {
 		}
 		blocks, _ := randomBlocks(c.shape, 1)
 		q, size := pir.NewQuery(c.shape, c.class, wanted), c.shape.Size
-		a, errA := pir.Answer(t.Context(), blocks, size, c.class, q.Seed.Expand(c.shape.Blocks))
-		b, errB := pir.Answer(t.Context(), blocks, size, c.class, q.Bits)
+		var a, b []byte
+		errA := pir.Answer(t.Context(), blocks, size, c.class, q.Seed.Expand(c.shape.Blocks), func(piece []byte) error { a = append(a, piece...); return nil })
+		errB := pir.Answer(t.Context(), blocks, size, c.class, q.Bits, func(piece []byte) error { b = append(b, piece...); return nil })
 		if subtle.XORBytes(a, a, b); errA != nil || errB != nil || len(a) != len(q.Slots)*size {
 			t.Fatal(errA, errB, len(a))
 		}
@@ -142,7 +144,7 @@ func BenchmarkAnswer(b *testing.B) {
 			bits := pir.NewQuery(shape, class, nil).Bits
 			b.SetBytes(shape.Bytes())
 			for b.Loop() {
-				if _, err := pir.Answer(b.Context(), held.Blocks, shape.Size, class, bits); err != nil {
+				if err := pir.Answer(b.Context(), held.Blocks, shape.Size, class, bits, func([]byte) error { return nil }); err != nil {
 					b.Fatal(err)
 				}
 			}

@@ -4,7 +4,6 @@ package pir
 
 import (
 	"errors"
-	"slices"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -49,16 +48,14 @@ func Serve(req *pb.RetrieveRequest, stream grpc.ServerStreamingServer[pb.Cells],
 	if len(bits) != name.Blocks {
 		bits = Seed(seed).Expand(name.Blocks)
 	}
-	answer, err := Answer(stream.Context(), blocks.Blocks, name.Size, class, bits)
-	if blocks.Release(); err != nil {
-		return status.FromContextError(err).Err()
+	defer blocks.Release()
+	err = Answer(stream.Context(), blocks.Blocks, name.Size, class, bits, func(piece []byte) error {
+		return stream.Send(&pb.Cells{Data: piece})
+	})
+	if stopped := stream.Context().Err(); stopped != nil {
+		return status.FromContextError(stopped).Err()
 	}
-	for piece := range slices.Chunk(answer, PieceBytes) {
-		if err := stream.Send(&pb.Cells{Data: piece}); err != nil {
-			return err
-		}
-	}
-	return nil
+	return err
 }
 
 // Status gives a cache's error its code. Others pass through.
