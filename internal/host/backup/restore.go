@@ -218,7 +218,7 @@ func (r *Restore) loadEngine(ctx context.Context, passwords engine.Passwords) er
 	server := dump.Server{URL: r.Engine}
 	if server.URL == "" {
 		dir := stack.EnginePath(r.Dir)
-		if err := os.RemoveAll(dir); err != nil { // no cluster is there, unless from an earlier try
+		if err := engine.Remove(ctx, dir); err != nil { // no cluster is there, unless from an earlier try
 			return err
 		}
 		r.making(dir)

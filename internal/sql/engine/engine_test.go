@@ -179,6 +179,40 @@ func TestEngine(t *testing.T) {
 	}
 }
 
+// A rollback removes an unlogged table's files before its own record is on disk.
+func TestRecoveryFromACrashInTheRollbackOfAnUnloggedTable(t *testing.T) {
+	first := must(Start(t.Context(), Config{Dir: t.TempDir(), NoSync: true}))
+	defer first.Close()
+	conn := must(pgconn.Connect(t.Context(), first.URL()))
+	results := must(conn.Exec(t.Context(), "BEGIN; CREATE UNLOGGED TABLE t (); SELECT pg_relation_filepath('t'), pg_switch_wal()").ReadAll())
+	crashed := t.TempDir()
+	home := filepath.Join(crashed, homeName)
+	if err := errors.Join(copyData(t.Context(), first.folder.home, home), writePasswords(crashed, first.passwords),
+		os.Remove(filepath.Join(home, dataName, string(results[2].Rows[0][0])+"_init"))); err != nil {
+		t.Fatal(err)
+	}
+	e := must(Start(t.Context(), Config{Dir: crashed, NoSync: true}))
+	defer e.Close()
+	_, err := query(e.URL(), "TABLE t")
+	wantCode(t, err, "42P01")
+}
+
+func TestRemoveWaitsForTheProcessesOfAnEarlierRun(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "engine")
+	f := must(openFolder(dir, nil))
+	claim := must(f.claimHome(t.Context()))
+	f.close()
+	ctx, cancel := context.WithTimeout(t.Context(), 100*time.Millisecond)
+	defer cancel()
+	if err := Remove(ctx, dir); err == nil || !exists(f.homePath()) {
+		t.Errorf("a home in use was removed: %v", err)
+	}
+	claim.Close()
+	if err := Remove(t.Context(), dir); err != nil || exists(dir) {
+		t.Errorf("it is still there: %v", err)
+	}
+}
+
 // TestOwnerKilled runs the owner as an ordinary user even when the tests run as root.
 func TestOwnerKilled(t *testing.T) {
 	dir := must(os.MkdirTemp("/tmp", "engine"))

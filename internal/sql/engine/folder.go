@@ -71,6 +71,21 @@ func openFolder(dir string, owner *syscall.Credential) (_ *folder, err error) {
 	return f, nil
 }
 
+// Remove deletes an engine's folder, once no process from an earlier run writes there.
+func Remove(ctx context.Context, dir string) error {
+	f, err := openFolder(dir, nil)
+	if err != nil {
+		return err
+	}
+	defer f.close()
+	claim, err := f.claimHome(ctx)
+	if err != nil {
+		return err
+	}
+	defer claim.Close()
+	return os.RemoveAll(dir)
+}
+
 func (f *folder) close() {
 	if f.alias != nil {
 		f.alias.close()

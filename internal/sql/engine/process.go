@@ -140,8 +140,18 @@ func (e *Engine) runAlone(ctx context.Context, claim *os.File, data, database, s
 	return e.runToEnd(ctx, claim, sql, "postgres", append(args, database)...)
 }
 
-// launch starts the server, which recovers by itself from a crash.
+// launch starts the server, which recovers by itself from a crash. That takes it two
+// tries if an unlogged table was being removed: the first brings back a file by which
+// the second knows what to clear.
 func (e *Engine) launch(ctx context.Context) (*process, error) {
+	p, err := e.launchOnce(ctx)
+	if err != nil && strings.Contains(err.Error(), "File exists") {
+		return e.launchOnce(ctx)
+	}
+	return p, err
+}
+
+func (e *Engine) launchOnce(ctx context.Context) (*process, error) {
 	claim, err := e.folder.claimHome(ctx)
 	if err != nil {
 		return nil, err
