@@ -181,6 +181,30 @@ func TestConcurrentAutocommitUpdatesAllSucceed(t *testing.T) {
 	expect(t, conn, "SELECT n FROM counter", "[12] SELECT 1")
 }
 
+// The proxy writes the planner's row counts in pg_class, whenever they have drifted.
+func TestDDLWaitsForTheCountingOfRows(t *testing.T) {
+	p, counter := withNumbers(t, startClouds(t), proxy.Config{})
+	client := pgtest.Connect(t, p.url)
+	var pid int
+	if err := client.QueryRow(t.Context(), "SELECT pg_backend_pid()").Scan(&pid); err != nil {
+		t.Fatal(err)
+	}
+	for i, ddl := range []string{"TRUNCATE t", "GRANT SELECT ON t TO PUBLIC", "REVOKE SELECT ON t FROM PUBLIC", "ALTER TABLE t ADD extra int", "DROP TABLE t"} {
+		expect(t, counter, fmt.Sprintf("BEGIN; UPDATE slrq.sizes SET rows = 9000 + %d; DO $$BEGIN PERFORM slrq.count_rows(true); END$$", i), "BEGIN UPDATE 1 DO")
+		done := make(chan error, 1)
+		go func() { _, err := client.Exec(t.Context(), ddl); done <- err }()
+		for waits := false; !waits && len(done) == 0; {
+			if err := counter.QueryRow(t.Context(), "SELECT pg_blocking_pids($1) <> '{}'", pid).Scan(&waits); err != nil {
+				t.Fatal(err)
+			}
+		}
+		expect(t, counter, "COMMIT", "COMMIT")
+		if err := <-done; err != nil {
+			t.Errorf("%s: %v", ddl, err)
+		}
+	}
+}
+
 func TestATransactionOverBothKindsOfTable(t *testing.T) {
 	_, conn := withNumbers(t, startClouds(t), proxy.Config{})
 	const count = "SELECT (SELECT count(*) FROM t), (SELECT count(*) FROM plain)"

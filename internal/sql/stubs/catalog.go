@@ -75,7 +75,7 @@ func Open(ctx context.Context, cfg Config) (_ *Catalog, err error) {
 		if c.installation, err = install(ctx, tx, cfg.Untested); err != nil {
 			return err
 		}
-		for _, name := range []string{"drop", "change", "rewrite", "fill"} {
+		for _, name := range []string{"drop", "change", "rewrite", "start"} {
 			if _, err := tx.Exec(ctx, "ALTER EVENT TRIGGER slrq_guard_"+name+" ENABLE ALWAYS"); err != nil {
 				return err
 			}
@@ -199,10 +199,6 @@ func (c *Catalog) tables(ctx context.Context) ([]slrq.TableInfo, error) {
 	return tx.Tables(ctx)
 }
 
-// feedPages is how long file_fdw takes a program's output to be. With the same
-// number in relpages, its estimate of the rows is reltuples.
-const feedPages = 10
-
 func (c *Catalog) syncSizes(ctx context.Context, tables []slrq.TableInfo, exact bool) error {
 	ids := make([]string, len(tables))
 	var rows, bytes, indexBytes []int64
@@ -210,22 +206,16 @@ func (c *Catalog) syncSizes(ctx context.Context, tables []slrq.TableInfo, exact 
 		ids[i] = t.ID
 		rows, bytes, indexBytes = append(rows, t.Rows), append(bytes, t.Bytes), append(indexBytes, t.IndexBytes)
 	}
-	// A GRANT that meets the update of pg_class fails, so that is kept rare.
-	_, err := c.admin.Exec(ctx, `
+	var batch pgx.Batch
+	batch.Queue(`
 		WITH latest (table_id, rows, bytes, index_bytes) AS (SELECT * FROM unnest($1::text[], $2::bigint[], $3::bigint[], $4::bigint[])),
 		gone AS (DELETE FROM slrq.sizes WHERE table_id <> ALL ($1)),
-		untouched AS (DELETE FROM slrq.touches),
-		changed AS (
-			INSERT INTO slrq.sizes SELECT * FROM latest EXCEPT SELECT * FROM slrq.sizes
-			ON CONFLICT (table_id) DO UPDATE SET rows = excluded.rows, bytes = excluded.bytes, index_bytes = excluded.index_bytes),
-		behind AS (
-			SELECT c.oid, rows FROM latest JOIN slrq.registry USING (table_id)
-			JOIN pg_class c ON c.oid = ANY (ARRAY[relid, to_regclass('pg_slrq.slrq_guard_' || relid), to_regclass('pg_slrq.slrq_feed_' || relid)]::oid[])
-			WHERE NOT departed AND CASE WHEN $5 THEN reltuples <> rows::real ELSE abs(reltuples - rows) > greatest(100, rows / 10) END
-			FOR UPDATE OF c SKIP LOCKED)
-		UPDATE pg_class c SET reltuples = rows, relpages = CASE relkind WHEN 'f' THEN $6 ELSE 0 END FROM behind WHERE c.oid = behind.oid`,
-		ids, rows, bytes, indexBytes, exact, feedPages)
-	return err
+		untouched AS (DELETE FROM slrq.touches)
+		INSERT INTO slrq.sizes SELECT * FROM latest EXCEPT SELECT * FROM slrq.sizes
+		ON CONFLICT (table_id) DO UPDATE SET rows = excluded.rows, bytes = excluded.bytes, index_bytes = excluded.index_bytes`,
+		ids, rows, bytes, indexBytes)
+	batch.Queue("SELECT slrq.count_rows($1)", exact)
+	return c.admin.SendBatch(ctx, &batch).Close()
 }
 
 // Counter names the highest value that this engine's sessions have put in a column

@@ -75,6 +75,29 @@ BEGIN
   END LOOP;
 END $$;
 
+-- count_rows gives the planner the counts in slrq.sizes. A command that met its writes to
+-- pg_class would fail, so it takes ANALYZE's lock, and leaves a busy table for the next time.
+-- file_fdw takes a program's output to be 10 pages; with that in relpages, it believes reltuples.
+CREATE FUNCTION slrq.count_rows(exact boolean) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+  behind record;
+BEGIN
+  FOR behind IN
+    SELECT relid, rows, array_agg(c.oid) AS parts FROM slrq.sizes JOIN slrq.registry USING (table_id)
+    JOIN pg_class c ON c.oid = ANY (ARRAY[relid, to_regclass('pg_slrq.slrq_guard_' || relid), to_regclass('pg_slrq.slrq_feed_' || relid)]::oid[])
+    WHERE NOT departed AND CASE WHEN exact THEN reltuples <> rows::real ELSE abs(reltuples - rows) > greatest(100, rows / 10) END
+    GROUP BY 1, 2
+  LOOP
+    EXIT WHEN NOT pg_try_advisory_xact_lock(1936486001, 1); -- for GRANT, which locks no table
+    BEGIN
+      EXECUTE format('LOCK ONLY %s IN SHARE UPDATE EXCLUSIVE MODE NOWAIT', behind.relid::regclass);
+      UPDATE pg_class SET reltuples = behind.rows, relpages = CASE relkind WHEN 'f' THEN 10 ELSE 0 END
+      WHERE oid IN (SELECT oid FROM pg_class WHERE oid = ANY (behind.parts) FOR UPDATE SKIP LOCKED);
+    EXCEPTION WHEN lock_not_available OR syntax_error_or_access_rule_violation OR invalid_schema_name THEN -- busy, or just gone
+    END;
+  END LOOP;
+END $$;
+
 -- funnel makes the table through which COPY FROM's data is read, or with NULL drops it.
 CREATE FUNCTION slrq.funnel(rel regclass, copy json) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -87,7 +110,7 @@ BEGIN
      FROM json_array_elements_text(copy->'columns') WITH ORDINALITY given (name, n) JOIN pg_attribute ON attrelid = rel AND attname = name),
     slrq.program('funnel - -'), (SELECT string_agg(format(', %I %L', key, value), '') FROM json_each_text(copy->'options')));
 END $$;
-REVOKE ALL ON FUNCTION slrq.detach, slrq.attach, slrq.tidy, slrq.funnel FROM PUBLIC;
+REVOKE ALL ON FUNCTION slrq.detach, slrq.attach, slrq.tidy, slrq.count_rows, slrq.funnel FROM PUBLIC;
 
 -- manage does one step for the proxy, in a client's transaction. Only the proxy can make the token.
 CREATE FUNCTION slrq.manage(token bytea, step text, rel oid, id text, stored text) RETURNS void
@@ -151,6 +174,11 @@ DECLARE
 BEGIN
   SELECT * INTO allowed FROM slrq.windows WHERE pid = pg_backend_pid();
   IF allowed.busy THEN
+    RETURN;
+  END IF;
+
+  IF tg_event = 'ddl_command_start' AND tg_tag IN ('GRANT', 'REVOKE', 'DROP OWNED') THEN
+    PERFORM pg_advisory_xact_lock_shared(1936486001, 1); -- see count_rows
     RETURN;
   END IF;
 
@@ -232,7 +260,8 @@ END $$;
 CREATE EVENT TRIGGER slrq_guard_drop ON sql_drop EXECUTE FUNCTION slrq.guard();
 CREATE EVENT TRIGGER slrq_guard_change ON ddl_command_end EXECUTE FUNCTION slrq.guard();
 CREATE EVENT TRIGGER slrq_guard_rewrite ON table_rewrite EXECUTE FUNCTION slrq.guard();
-CREATE EVENT TRIGGER slrq_guard_fill ON ddl_command_start WHEN TAG IN ('CREATE TABLE AS', 'SELECT INTO', 'CREATE MATERIALIZED VIEW') EXECUTE FUNCTION slrq.guard();
+CREATE EVENT TRIGGER slrq_guard_start ON ddl_command_start
+  WHEN TAG IN ('CREATE TABLE AS', 'SELECT INTO', 'CREATE MATERIALIZED VIEW', 'GRANT', 'REVOKE', 'DROP OWNED') EXECUTE FUNCTION slrq.guard();
 DO $$
 DECLARE
   name text;

@@ -7,7 +7,7 @@ BEGIN
   FOR member IN
     SELECT 'FUNCTION ' || oid::regprocedure FROM pg_proc WHERE pronamespace = 'slrq'::regnamespace
   LOOP
-    IF member !~ '^FUNCTION slrq\.(detach|attach|tidy|funnel)\(' THEN
+    IF member !~ '^FUNCTION slrq\.(detach|attach|tidy|count_rows|funnel)\(' THEN
       EXECUTE 'GRANT EXECUTE ON ' || member || ' TO PUBLIC';
     END IF;
   END LOOP;
