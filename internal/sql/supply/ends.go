@@ -3,6 +3,7 @@ package supply
 import (
 	"context"
 	"encoding/binary"
+	"errors"
 
 	"github.com/pgslrq/pgslrq/internal/sql/link"
 	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
@@ -51,8 +52,8 @@ func (g *gathering) gatherEnds(ctx context.Context, view *slrq.Tx, x *plan.Searc
 func (g *gathering) readEnd(ctx context.Context, view *slrq.Tx, x *plan.Search, end plan.End) (rows []slrq.Row, ok bool, err error) {
 	all, err := Estimate(ctx, view, x, end.Boxes)
 	wanted := 2 * end.Rows
-	if end.Count != "" {
-		wanted = max(8*wanted, FewRows)
+	if end.Count != "" && err == nil {
+		wanted, err = filteredReach(ctx, view, x, end, all)
 	}
 	for err == nil && all > FewRows && wanted < all/3 {
 		var boxes region.Region
@@ -92,6 +93,26 @@ func (g *gathering) readEnd(ctx context.Context, view *slrq.Tx, x *plan.Search, 
 		wanted = max(wanted, int64(len(rows))) * min(max(4, 2*end.Rows/max(passed, 1)), 32)
 	}
 	return nil, false, err
+}
+
+// filteredReach returns how many rows to ask for first, when a filter will reject some.
+// In an index of several columns even a thin edge meets many leaves. They are downloaded
+// whole, so taking more of their rows costs little beside having to come back for them.
+func filteredReach(ctx context.Context, view *slrq.Tx, x *plan.Search, end plan.End, all int64) (int64, error) {
+	wanted := max(16*end.Rows, FewRows)
+	if wanted >= all/3 {
+		return wanted, nil
+	}
+	boxes, ok, err := edge(ctx, view, x, end, wanted)
+	if !ok || err != nil {
+		return wanted, err
+	}
+	thin, errThin := view.Plan(ctx, x.Table.StoredName(), slrq.Search{Boxes: boxes, Strategy: slrq.ByFetch})
+	whole, errWhole := view.Plan(ctx, x.Table.StoredName(), slrq.Search{Boxes: end.Boxes, Strategy: slrq.ByFetch})
+	table, err := view.Table(ctx, x.Table.StoredName())
+	downloaded := all * int64(thin.Leaves) / int64(max(whole.Leaves, 1))
+	room := endBytes / 2 * table.Rows / max(table.Bytes, 1)
+	return max(wanted, min(downloaded/16, room)), errors.Join(errThin, errWhole, err)
 }
 
 // edge returns the part of an end's boxes, nearest that end, that likely has so many rows.
