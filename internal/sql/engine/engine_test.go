@@ -197,6 +197,19 @@ func TestRecoveryFromACrashInTheRollbackOfAnUnloggedTable(t *testing.T) {
 	wantCode(t, err, "42P01")
 }
 
+func TestClientsThatComeEarlyDoNotHideWhyAStartFailed(t *testing.T) {
+	r, w, err := os.Pipe()
+	if err != nil {
+		t.Fatal(err)
+	}
+	fmt.Fprint(w, "FATAL:  the cause\n", strings.Repeat("FATAL:  the database system is starting up\n", 2*keptLines))
+	w.Close()
+	p := &process{said: make(chan string, 1)}
+	if p.readLog(r); <-p.said != "FATAL: the cause" {
+		t.Error("the cause is lost")
+	}
+}
+
 func TestRemoveWaitsForTheProcessesOfAnEarlierRun(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "engine")
 	f := must(openFolder(dir, nil))

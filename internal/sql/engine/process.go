@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"runtime"
 	"strconv"
 	"strings"
@@ -25,6 +26,9 @@ const (
 	// keptLines is how much of a failed program's output goes in the error.
 	keptLines = 6
 )
+
+// turnedAway matches the line for a client that came too early, which would crowd out a failure's cause.
+var turnedAway = regexp.MustCompile(`^FATAL: +the database system is `)
 
 // A process is one of PostgreSQL's programs, running.
 type process struct {
@@ -90,7 +94,9 @@ func (p *process) readLog(log *os.File) {
 			close(p.ready)
 			break
 		}
-		kept = append(kept[max(0, len(kept)+1-keptLines):], strings.Join(strings.Fields(lines.Text()), " "))
+		if !turnedAway.MatchString(lines.Text()) {
+			kept = append(kept[max(0, len(kept)+1-keptLines):], strings.Join(strings.Fields(lines.Text()), " "))
+		}
 	}
 	p.said <- strings.Join(kept, "; ")
 	_, _ = io.Copy(io.Discard, log)
