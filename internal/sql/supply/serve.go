@@ -179,7 +179,7 @@ func (s *Supplier) Reword(m wire.Message) *wire.Message {
 	inScan := strings.HasPrefix(scan, "COPY slrq_")
 	var reworded *pgerr.Error
 	switch {
-	case strings.Contains(e.Message, "foreign table") && e.Code == pgerr.NotSupported && companion.MatchString(e.Message):
+	case strings.Contains(e.Message+e.Detail, "foreign table") && e.Code == pgerr.NotSupported && companion.MatchString(e.Message):
 		reworded, where = pgerr.New(pgerr.NotSupported, "UPDATE, DELETE, MERGE or TRUNCATE is not supported here, because it would change an encrypted table").
 			WithHint("Write to it in a statement of its own: not through a view, from a function, a DO block, a trigger or a rule, nor in syntax newer than PostgreSQL 16's."), e.Where
 	case strings.Contains(e.Message, "has no handler"):
