@@ -179,7 +179,7 @@ func (b *bench) run(ctx context.Context, chosen []section) (err error) {
 		if b.T, err = measureT(); err != nil {
 			return err
 		}
-		start := time.Now()
+		start, stolen := time.Now(), rig.Stolen()
 		b.Text("## %s", s.name)
 		var figures strings.Builder
 		out := b.Out
@@ -188,14 +188,15 @@ func (b *bench) run(ctx context.Context, chosen []section) (err error) {
 		if b.Out = out; err != nil {
 			return fmt.Errorf("%s: %w", s.name, err)
 		}
-		took := time.Since(start).Round(time.Second)
+		took := time.Since(start)
+		host := fmt.Sprintf("The host took %.0f%% of the cores' time.", 100*float64(rig.Stolen()-stolen)/float64(took)/float64(runtime.NumCPU()))
 		after, err := measureT()
 		if err != nil {
 			return err
 		}
-		b.Text("T was %s before this section and %s after. It took %s.", report.Duration(b.T), report.Duration(after), took)
+		b.Text("T was %s before this section and %s after. It took %s. %s", report.Duration(b.T), report.Duration(after), took.Round(time.Second), host)
 		if b.docsDir != "" {
-			if err := report.Publish(b.docsDir, s.name, figures.String()+"\nT was "+report.Duration(b.T)+"."); err != nil {
+			if err := report.Publish(b.docsDir, s.name, figures.String()+"\nT was "+report.Duration(b.T)+". "+host); err != nil {
 				return err
 			}
 		}

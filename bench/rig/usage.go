@@ -11,6 +11,9 @@ import (
 	"time"
 )
 
+// tick is the unit of the times there.
+const tick = 10 * time.Millisecond
+
 // pids returns the parties' processes and all below them, which include the engine's.
 func (c *Cluster) pids() (pids []string) {
 	for _, p := range c.Processes {
@@ -64,7 +67,6 @@ func (c *Cluster) WatchMemory() (peak func() int64) {
 func (c *Cluster) ProcessorTime() time.Duration { return ProcessorTimeOf(append(c.pids(), "self")...) }
 
 func ProcessorTimeOf(pids ...string) (total time.Duration) {
-	const tick = 10 * time.Millisecond
 	for _, pid := range pids {
 		stat, _ := os.ReadFile("/proc/" + pid + "/stat") // a process may have ended
 		if fields := strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')')+1:])); len(fields) > 12 {
@@ -75,6 +77,17 @@ func ProcessorTimeOf(pids ...string) (total time.Duration) {
 		}
 	}
 	return total
+}
+
+// Stolen returns how long the cores have waited for a virtual machine's host, in all.
+func Stolen() time.Duration {
+	stat, _ := os.ReadFile("/proc/stat") // only Linux says
+	fields := strings.Fields(string(stat))
+	if len(fields) < 9 {
+		return 0
+	}
+	ticks, _ := strconv.Atoi(fields[8])
+	return time.Duration(ticks) * tick
 }
 
 // ProcField returns a value from one of Linux's files of "name: value" lines.
