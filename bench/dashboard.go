@@ -126,6 +126,7 @@ func (b *bench) runTiles(ctx context.Context, c *rig.Cluster, plain rig.Session,
 		if b.oblivious {
 			err = c.Under(ctx, "scan", func() (err error) { _, baseTime, err = c.TimeText(ctx, sql); return err })
 			budget = 20*b.T + baseTime
+			err = cmp.Or(err, c.Run(ctx, sql)) // the first read of an index fills both clouds' copies
 		}
 		peak := c.WatchMemory()
 		got, took, ownErr := c.TimeText(ctx, sql)
