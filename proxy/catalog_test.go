@@ -39,19 +39,23 @@ func TestAnEmptyEngineGetsEveryTable(t *testing.T) {
 
 	// COPY applies the same, and never loses a row in silence.
 	conn := pgtest.Connect(t, startProxy(t, clouds, proxy.Config{}).url)
-	copyIn := func(data string) string {
-		tag, err := conn.PgConn().CopyFrom(t.Context(), strings.NewReader(data), `COPY "a.b"."T" (k) FROM STDIN`)
+	copyIn := func(data, options string) string {
+		tag, err := conn.PgConn().CopyFrom(t.Context(), strings.NewReader(data), `COPY "a.b"."T" (k) FROM STDIN`+options)
 		return show(t, err, &pgconn.Result{CommandTag: tag})
 	}
 	for data, want := range map[string]string{"2\n3\n": "COPY 2", "4\n0\n": "23514", "4\n\\N\n": "23502"} {
-		if got := copyIn(data); got != want {
+		if got := copyIn(data, ""); got != want {
 			t.Errorf("COPY of %q: got %s, want %s", data, got, want)
 		}
 	}
 	expect(t, conn, `SET session_replication_role = replica; SELECT count(*), count(DISTINCT (d, f)) FROM "a.b"."T"`, "SET [3 1] SELECT 1")
-	if got := copyIn("5\n"); got != "55000" {
-		t.Errorf("COPY with no triggers: got %s", got)
+	// The second needs the funnel's trigger, which does not fire now.
+	for options, want := range map[string]string{"": "COPY 1", " (FORMAT csv, FORCE_NULL (k))": "55000"} {
+		if got := copyIn("5\n", options); got != want {
+			t.Errorf("COPY%s with no triggers: got %s, want %s", options, got, want)
+		}
 	}
+	expect(t, conn, `SELECT count(*) FROM "a.b"."T"`, "[4] SELECT 1")
 }
 
 func TestASecondProxyFollowsTheFirst(t *testing.T) {

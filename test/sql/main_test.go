@@ -2,12 +2,14 @@ package sql
 
 import (
 	"context"
+	"errors"
 	"flag"
 	"fmt"
 	"os"
 	"sync"
 	"testing"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/pgslrq/pgslrq/internal/cloud/bundle"
@@ -31,6 +33,7 @@ var (
 var (
 	product  *stack.Stack
 	plainURL string
+	hasICU   bool
 	registry = prometheus.NewRegistry()
 	loaded   sync.Map
 )
@@ -71,10 +74,27 @@ func run(m *testing.M) error {
 	if product, err = stack.Start(context.Background(), cfg); err != nil {
 		return err
 	}
-	m.Run()
+	if err = errors.Join(standInForICU(product.DSN), standInForICU(plainURL)); err == nil {
+		m.Run()
+	}
 	now, cancel := context.WithCancel(context.Background())
 	cancel()
-	return product.Shutdown(now)
+	return errors.Join(err, product.Shutdown(now))
+}
+
+// standInForICU gives a build that has no ICU a collation of the name that the tests use.
+func standInForICU(url string) error {
+	ctx := context.Background()
+	conn, err := pgx.Connect(ctx, url)
+	if err != nil {
+		return err
+	}
+	defer conn.Close(ctx)
+	err = conn.QueryRow(ctx, "SELECT EXISTS (SELECT FROM pg_collation WHERE collname = 'und-x-icu')").Scan(&hasICU)
+	if err == nil && !hasICU {
+		_, err = conn.Exec(ctx, `CREATE COLLATION pg_catalog."und-x-icu" (locale = 'C.UTF-8')`)
+	}
+	return err
 }
 
 // load runs a file of sqltest's on both sides, once.

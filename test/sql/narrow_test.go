@@ -74,6 +74,9 @@ func TestMisleadingFilters(t *testing.T) {
 		{"SET TIME ZONE 20", "added >= '2026-03-04'"},
 		{"CREATE VIEW early AS SELECT * FROM items WHERE added <= '2026-03-09 00:00+00'; SET TIME ZONE -100", "id IN (SELECT id FROM early)"},
 	} {
+		if strings.HasPrefix(c.setup, nocase) && !hasICU { // then no collation can be nondeterministic
+			continue
+		}
 		p.must("BEGIN; " + c.setup)
 		if p.run("SELECT id FROM items WHERE " + c.where); p.plain.last.Code != "" {
 			t.Errorf("%s: %s", c.where, p.plain.last.Message)
