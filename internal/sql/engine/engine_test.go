@@ -184,6 +184,7 @@ func TestRecoveryFromACrashInTheRollbackOfAnUnloggedTable(t *testing.T) {
 	first := must(Start(t.Context(), Config{Dir: t.TempDir(), NoSync: true}))
 	defer first.Close()
 	conn := must(pgconn.Connect(t.Context(), first.URL()))
+	defer conn.Close(t.Context())
 	results := must(conn.Exec(t.Context(), "BEGIN; CREATE UNLOGGED TABLE t (); SELECT pg_relation_filepath('t'), pg_switch_wal()").ReadAll())
 	crashed := t.TempDir()
 	home := filepath.Join(crashed, homeName)
