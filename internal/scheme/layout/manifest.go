@@ -91,7 +91,7 @@ func readNode(r *codec.Reader, dims, level int) *Node {
 	n.Axis = r.Byte()
 	children, leaves := r.Byte(), r.Byte()
 	if children+leaves == 0 {
-		r.Require(level > 1 && n.ID != ID{})
+		r.Require(level > 1 && n.ID != ID{} && n.Axis == 0)
 		return &Node{Page: Page{ID: n.ID}}
 	}
 	r.Require(level <= MaxHeight && n.Axis <= dims && children*leaves == 0 && children+leaves <= index.Fanout)
