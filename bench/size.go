@@ -7,8 +7,6 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/jackc/pgx/v5"
-
 	"github.com/pgslrq/pgslrq/bench/report"
 	"github.com/pgslrq/pgslrq/bench/rig"
 	"github.com/pgslrq/pgslrq/bench/workload"
@@ -94,10 +92,7 @@ func copyPoints(ctx context.Context, s rig.Session, table string, n int) (time.D
 	if err := s.Run(ctx, "CREATE TABLE "+table+" "+rig.TableColumns+" USING slrq WITH (range_columns = 'x, y')"); err != nil {
 		return 0, err
 	}
-	start := time.Now()
-	_, err := s.CopyFrom(ctx, pgx.Identifier{table}, []string{"id", "x", "y", "note"},
-		pgx.CopyFromSlice(n, func(id int) ([]any, error) { return rig.RowValues(id, pointOf(id)), nil }))
-	return time.Since(start), err
+	return s.CopyInto(ctx, table, 0, n, pointOf)
 }
 
 func (b *bench) loadAndGroup(ctx context.Context, c *rig.Cluster, n int) error {

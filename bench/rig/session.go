@@ -44,9 +44,14 @@ func (s Session) Run(ctx context.Context, statements ...string) error {
 
 // CopyRows adds points[from:] to the table with COPY, and returns how long that took.
 func (s Session) CopyRows(ctx context.Context, points []workload.Point, from int) (time.Duration, error) {
+	return s.CopyInto(ctx, "points", from, len(points), func(id int) workload.Point { return points[id] })
+}
+
+// CopyInto is CopyRows for any table, and for the ids from from up to to.
+func (s Session) CopyInto(ctx context.Context, table string, from, to int, point func(id int) workload.Point) (time.Duration, error) {
 	start := time.Now()
-	rows := pgx.CopyFromSlice(len(points)-from, func(i int) ([]any, error) { return RowValues(from+i, points[from+i]), nil })
-	_, err := s.CopyFrom(ctx, pgx.Identifier{"points"}, []string{"id", "x", "y", "note"}, rows)
+	rows := pgx.CopyFromSlice(to-from, func(i int) ([]any, error) { return RowValues(from+i, point(from+i)), nil })
+	_, err := s.CopyFrom(ctx, pgx.Identifier{table}, []string{"id", "x", "y", "note"}, rows)
 	return time.Since(start), err
 }
 
