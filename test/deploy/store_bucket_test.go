@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
+	"os"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
@@ -171,7 +172,7 @@ func TestBucketBackupAndRestore(t *testing.T) {
 	run(t, "backup", "--dir", up.dir, saved+"-stopped")
 	b.Break(s3test.HangUp)
 
-	// One comes back into a file, and the other straight into a new bucket.
+	// One comes back into a file, and the other straight into a new bucket: by the folder's store, and by --store.
 	second, twin := s3test.New(t), newUp(t)
 	twin.env = up.env
 	run(t, "restore", "--dir", twin.dir, "--keys", up.dir, saved+"-stopped")
@@ -184,6 +185,16 @@ func TestBucketBackupAndRestore(t *testing.T) {
 	run(t, "restore", "--dir", twin.dir, "--keys", up.dir, "--objects", second.URL, saved)
 	awaitBytes(t, second, 1<<20, 1<<30)
 	refused(t, "another store", "restore", "--dir", t.TempDir(), "--keys", up.dir, "--objects", second.URL, saved)
+	start(t, twin)
+	check(t, twin.connect(t).holds("t", rows))
+	run(t, "verify", "--dir", twin.dir)
+	twin.stop(t)
+
+	third, ledger := s3test.New(t), filepath.Join(t.TempDir(), "ledger.db")
+	twin.dir = t.TempDir()
+	run(t, "restore", "--dir", twin.dir, "--keys", up.dir, "--store", ledger, "--objects", third.URL, saved)
+	awaitBytes(t, third, 1<<20, 1<<30)
+	check(t, os.Rename(ledger, bundle.StorePath(bundle.Path(twin.dir, role.DSP))))
 	start(t, twin)
 	check(t, twin.connect(t).holds("t", rows))
 	run(t, "verify", "--dir", twin.dir)

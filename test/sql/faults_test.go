@@ -221,7 +221,9 @@ func TestNewerSyntax(t *testing.T) {
 	if p.since(17) {
 		p.proxy.refuses("UPDATE t SET k = JSON_VALUE(j, '$.b' RETURNING integer) WHERE false", "encrypted table")
 		p.proxy.refuses("INSERT INTO t (k, at) VALUES (4, now() AT LOCAL)", "encrypted table")
-		p.proxy.refuses("MERGE INTO t USING plain ON false WHEN NOT MATCHED BY SOURCE THEN DELETE", "encrypted table")
+		for _, named := range []string{"MERGE", "encrypted table"} {
+			p.proxy.refuses("MERGE INTO t USING plain ON false WHEN NOT MATCHED BY SOURCE THEN DELETE", named)
+		}
 		p.proxy.refuses("SELECT at AT LOCAL FROM ONLY t", "ONLY")
 	}
 	if p.since(18) {
