@@ -1,0 +1,59 @@
+/*-------------------------------------------------------------------------
+ *
+ * compat.h
+ *	  All differences between PostgreSQL 15, 16, 17 and 18.
+ *
+ *-------------------------------------------------------------------------
+ */
+#ifndef SLRQ_COMPAT_H
+#define SLRQ_COMPAT_H
+
+#if PG_VERSION_NUM >= 160000
+#include "varatt.h"
+#endif
+
+/* Version 16 renamed the types and fields that identify a relation's file. */
+#if PG_VERSION_NUM >= 160000
+#define RelationFileNumber(rel) ((rel)->rd_locator.relNumber)
+#define LocatorFileNumber(locator) ((locator)->relNumber)
+#else
+#define RelFileLocator RelFileNode
+#define RelationFileNumber(rel) ((rel)->rd_node.relNode)
+#define LocatorFileNumber(locator) ((locator)->relNode)
+#define relation_set_new_filelocator relation_set_new_filenode
+#define RelationSetNewRelfilenumber RelationSetNewRelfilenode
+#endif
+
+/* Since version 16, an update says which kinds of index need a new entry. */
+#if PG_VERSION_NUM < 160000
+typedef bool TU_UpdateIndexes;
+#define TU_None false
+#define TU_All true
+#endif
+
+/* Since version 17, ANALYZE hands the access method a stream of blocks. */
+#if PG_VERSION_NUM >= 170000
+#define ANALYZE_BLOCK_PARAMETERS ReadStream *stream
+#else
+#define ANALYZE_BLOCK_PARAMETERS BlockNumber block, BufferAccessStrategy strategy
+#endif
+
+/* Version 18 removed the last parameter of ExecutorRun(). */
+#if PG_VERSION_NUM >= 180000
+#define EXECUTOR_RUN_PARAMETERS QueryDesc *query, ScanDirection direction, uint64 count
+#define EXECUTOR_RUN_ARGUMENTS query, direction, count
+#else
+#define EXECUTOR_RUN_PARAMETERS QueryDesc *query, ScanDirection direction, uint64 count, bool once
+#define EXECUTOR_RUN_ARGUMENTS query, direction, count, once
+#endif
+
+/* Version 16 added a parameter for soft errors to several functions. */
+#if PG_VERSION_NUM >= 160000
+#define NO_SOFT_ERRORS , NULL
+#define NOT_MOVED_TO_NEW_PAGE , false
+#else
+#define NO_SOFT_ERRORS
+#define NOT_MOVED_TO_NEW_PAGE
+#endif
+
+#endif							/* SLRQ_COMPAT_H */
