@@ -76,6 +76,9 @@ func Indexable(oid uint32) bool { return types[oid].family != unordered }
 // IsText reports whether a type's order depends on a collation.
 func IsText(oid uint32) bool { return types[oid].family == texts }
 
+// IsInstant reports whether a type is date, timestamp or timestamptz.
+func IsInstant(oid uint32) bool { return types[oid].family == instants }
+
 // Key returns the key of a value of an indexable type; nil data is NULL. Text
 // must be in UTF-8.
 func Key(oid uint32, data []byte) (slrq.Key, error) {
