@@ -82,7 +82,7 @@ func NewClient(cfg Config) (*Client, error) {
 	}
 	c := &Client{
 		ring:       cfg.Keys.ring,
-		dsp:        &dspStore{dsp, cmp.Or(cfg.Timeout, 30*time.Second)},
+		dsp:        &dspStore{dsp, cmp.Or(cfg.Timeout, 30*time.Second), &retrieve.Link{}},
 		dap:        dap,
 		maxTxBytes: cfg.MaxTxBytes,
 		searches:   make(chan struct{}, cmp.Or(cfg.MaxSearches, 8)),
@@ -97,7 +97,7 @@ func NewClient(cfg Config) (*Client, error) {
 		dap.Close()
 		return nil, err
 	}
-	c.clouds = &retrieve.Clouds{DSP: dsp, DAP: dap, Timeout: c.dsp.timeout, Life: c.owner.Life(), Explain: fromCloud, Unavailable: ErrUnavailable}
+	c.clouds = &retrieve.Clouds{DSP: dsp, DAP: dap, Timeout: c.dsp.timeout, Life: c.owner.Life(), Explain: fromCloud, Unavailable: ErrUnavailable, Link: c.dsp.link}
 	c.owner.Oblivious.Clouds = c.clouds
 	return c, nil
 }

@@ -2,6 +2,7 @@ package slrq
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -74,5 +75,6 @@ func fromOwner(err error) error {
 	if !ok {
 		return err
 	}
-	return &DuplicateError{d.Table.Name, d.Index, toRow(table.Row{ID: d.Row.ID, Body: bytes.Clone(d.Row.Body)}, d.Table.Keys)}
+	row := table.Row{ID: d.Row.ID, Body: bytes.Clone(d.Row.Body)}
+	return &DuplicateError{d.Table.Name, d.Index, toRow(row, cmp.Or(d.Keys, d.Table.Keys), d.Table.Keys)}
 }

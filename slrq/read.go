@@ -61,12 +61,9 @@ func (tx *Tx) Read(ctx context.Context, name string, s Search) (*Rows, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := tx.newRows(ctx, v, boxes, plan)
-	if err := r.start(tx.snap, s); err != nil {
-		r.Close()
-		return nil, err
-	}
-	return r, nil
+	r := tx.client.newRows(ctx, v.stored, v.Now.Keys, boxes, plan, tx.reading(v))
+	r.overlay(v.Writes)
+	return r.start(tx.snap, s)
 }
 
 // Query reads the rows in the boxes [ByIndex], and gives them as they come, in no order.
@@ -91,9 +88,8 @@ func (tx *Tx) Plan(ctx context.Context, name string, s Search) (Stats, error) {
 }
 
 func (tx *Tx) plan(ctx context.Context, name string, s Search) (v view, boxes retrieve.Boxes, plan retrieve.Plan, err error) {
-	asked := cmp.Or(s.Strategy, Auto)
-	if !slices.Contains([]Strategy{Auto, ByIndex, ByFetch, ByScan}, asked) {
-		return v, boxes, plan, fmt.Errorf("%w: a strategy is auto, index, fetch or scan, not %.20q", ErrInvalid, asked)
+	if err := s.Strategy.check(); err != nil {
+		return v, boxes, plan, err
 	}
 	if v, err = tx.lookup(ctx, name); err != nil {
 		return v, boxes, plan, err
@@ -101,20 +97,44 @@ func (tx *Tx) plan(ctx context.Context, name string, s Search) (v view, boxes re
 	if boxes, err = toBoxes(s.Boxes, v.Now.Keys); err != nil {
 		return v, boxes, plan, err
 	}
+	plan, err = tx.client.plan(ctx, v.stored, boxes, s.Strategy, true)
+	if len(boxes.List) > 0 {
+		plan.Estimate += v.Writes.Inserts().Count
+	}
+	return v, boxes, plan, err
+}
+
+// check fails unless s can be asked for.
+func (s Strategy) check() error {
+	if !slices.Contains([]Strategy{"", Auto, ByIndex, ByFetch, ByScan}, s) {
+		return fmt.Errorf("%w: a strategy is auto, index, fetch or scan, not %.20q", ErrInvalid, s)
+	}
+	return nil
+}
+
+// plan plans a read of t, which is nil if no stored row counts.
+//
+// An index that was built before SQL gave its table more keys lacks those. An exact plan
+// reads only an index that has all the keys that are stored.
+func (c *Client) plan(ctx context.Context, t *table.Table, boxes retrieve.Boxes, asked Strategy, exact bool) (retrieve.Plan, error) {
 	switch {
 	case len(boxes.List) == 0:
-		return v, boxes, retrieve.Plan{Strategy: retrieve.None, Reason: "no row can match"}, nil
-	case v.stored == nil:
-		plan = retrieve.Plan{Strategy: retrieve.None, Reason: "all rows are the transaction's own"}
-	default:
-		indexes, err := tx.client.indexes(ctx, v.stored)
-		if err != nil {
-			return v, boxes, plan, err
-		}
-		plan = retrieve.Choose(indexes, v.stored.Rows(), boxes, retrieve.Strategy(asked))
+		return retrieve.Plan{Strategy: retrieve.None, Reason: "no row can match"}, nil
+	case t == nil:
+		return retrieve.Plan{Strategy: retrieve.None, Reason: "all rows are the transaction's own"}, nil
 	}
-	plan.Estimate += v.Writes.Inserts().Count
-	return v, boxes, plan, nil
+	indexes, err := c.indexes(ctx, t)
+	if err != nil {
+		return retrieve.Plan{}, err
+	}
+	if exact {
+		keys := t.StoredKeys()
+		if n := len(boxes.Columns); n > 0 && boxes.Columns[n-1] >= keys {
+			return retrieve.Plan{}, fmt.Errorf("%w: no index of the table stores range column %d", ErrInvalid, boxes.Columns[n-1])
+		}
+		indexes = slices.DeleteFunc(indexes, func(x retrieve.Index) bool { return x.Keys < keys })
+	}
+	return retrieve.Choose(indexes, t.Rows(), boxes, retrieve.Strategy(cmp.Or(asked, Auto))), nil
 }
 
 func (c *Client) indexes(ctx context.Context, t *table.Table) ([]retrieve.Index, error) {
@@ -173,21 +193,27 @@ func (tx *Tx) Count(ctx context.Context, name string) (int64, error) {
 // cloud to search.
 func (tx *Tx) Edge(ctx context.Context, name string, column int, top bool, rows int64) (Range, bool, error) {
 	v, err := tx.lookup(ctx, name)
-	switch {
-	case err != nil:
+	if err != nil {
 		return Range{}, false, err
-	case column < 0 || column >= v.Now.Keys:
+	}
+	return tx.client.edge(ctx, v.stored, v.Now.Keys, column, top, rows)
+}
+
+// edge is Edge for a table with so many keys. t is nil if no stored row counts.
+func (c *Client) edge(ctx context.Context, t *table.Table, keys, column int, top bool, rows int64) (Range, bool, error) {
+	switch {
+	case column < 0 || column >= keys:
 		return Range{}, false, fmt.Errorf("%w: the table has no range column %d", ErrInvalid, column)
-	case v.stored == nil:
+	case t == nil:
 		return Range{}, false, nil
 	}
-	indexes, err := tx.client.indexes(ctx, v.stored)
+	indexes, err := c.indexes(ctx, t)
 	if err != nil {
 		return Range{}, false, err
 	}
 	for _, x := range indexes {
 		if axis := slices.Index(x.Columns, column); axis >= 0 {
-			switch bound, ok := x.Maps[axis].Edge(top, max(rows, 0), v.stored.Rows()); {
+			switch bound, ok := x.Maps[axis].Edge(top, max(rows, 0), t.Rows()); {
 			case !ok:
 			case top:
 				return AtLeast(Key{bound}), true, nil

@@ -15,6 +15,7 @@ import (
 	"github.com/pgslrq/pgslrq/internal/cloud/rpc"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 	"github.com/pgslrq/pgslrq/internal/scheme/owner"
+	"github.com/pgslrq/pgslrq/internal/scheme/retrieve"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
@@ -60,6 +61,7 @@ func stopped(ctx context.Context) error {
 type dspStore struct {
 	cloud   *rpc.Cloud
 	timeout time.Duration
+	link    *retrieve.Link
 }
 
 func (s *dspStore) try(ctx context.Context, call func(context.Context, pb.DSPClient) error) (*rpc.Replica, error) {
@@ -76,7 +78,11 @@ func (s *dspStore) call(ctx context.Context, call func(context.Context, pb.DSPCl
 // Root implements owner.DSP.
 func (s *dspStore) Root(ctx context.Context) (root owner.Root, err error) {
 	err = s.call(ctx, func(ctx context.Context, dsp pb.DSPClient) (err error) {
+		start := time.Now()
 		root, err = rootOf(ctx, dsp)
+		if err == nil {
+			s.link.ObserveCall(time.Since(start))
+		}
 		return err
 	})
 	return root, err

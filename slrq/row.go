@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"fmt"
+	"slices"
 
 	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
@@ -47,12 +48,15 @@ func RowAt(ref []byte) (Row, error) {
 	return r, nil
 }
 
-func toRow(stored table.Row, keys int) Row {
+// toRow converts a row that was stored with the first so many of its table's keys. The
+// other keys are left NULL.
+func toRow(stored table.Row, storedKeys, keys int) Row {
 	var room [MaxKeys][]byte
-	data, _ := stored.Split(room[:keys]) // checked when it was made or read
+	split := slices.Grow(room[:0], storedKeys)[:storedKeys]
+	data, _ := stored.Split(split) // checked when it was made or read
 	r := Row{Keys: make([]Key, keys), Data: data, id: stored.ID}
-	for i := range r.Keys {
-		r.Keys[i] = Key{string(room[i])}
+	for i, key := range split {
+		r.Keys[i] = Key{string(key)}
 	}
 	return r
 }

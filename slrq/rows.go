@@ -23,7 +23,9 @@ type Rows struct {
 	cleanup []func()
 
 	stored  *table.Table
-	keys    int
+	keys    int // of the table
+	rowKeys int // of the rows in batch, which an index may store with fewer
+	boxes   retrieve.Boxes
 	plan    retrieve.Plan
 	toEnd   bool // the clouds do not see an early stop
 	sieve   *retrieve.Sieve
@@ -32,29 +34,44 @@ type Rows struct {
 	source  retrieve.Source // nil after its end
 	own     retrieve.Source // of the transaction's inserts; nil after its end
 
-	batch   []table.Row
-	row     table.Row
-	data    []byte
-	err     error
-	closed  bool
-	stopped bool
-	count   int
-	cost    retrieve.Cost
+	batch     []table.Row
+	row       table.Row
+	data      []byte
+	keysOfRow int
+	err       error
+	closed    bool
+	stopped   bool
+	count     int
+	cost      retrieve.Cost
 }
 
-func (tx *Tx) newRows(ctx context.Context, v view, boxes retrieve.Boxes, plan retrieve.Plan) *Rows {
-	r := &Rows{
-		client: tx.client, stored: v.stored, keys: v.Now.Keys, plan: plan,
-		sieve: retrieve.NewSieve(boxes, max(v.Now.Keys, 1)), writes: v.Writes,
-		deletes: v.Writes.Deletes().Count > 0, own: v.Writes.Inserts().Open(),
+// newRows returns the rows of a plan for t, which has so many keys. Closing them calls release.
+func (c *Client) newRows(ctx context.Context, t *table.Table, keys int, boxes retrieve.Boxes, plan retrieve.Plan, release func()) *Rows {
+	r := &Rows{client: c, stored: t, keys: keys, rowKeys: keys, boxes: boxes, plan: plan, cleanup: []func(){release}}
+	if plan.Strategy != retrieve.None {
+		r.rowKeys = plan.Index.Keys
 	}
+	r.sieve = retrieve.NewSieve(boxes, r.rowKeys)
 	r.ctx, r.cancel = context.WithCancel(ctx)
-	r.cleanup = append(r.cleanup, tx.reading(v))
 	return r
 }
 
-// start asks the clouds. The snapshot is held for as long as they are at work.
-func (r *Rows) start(snap *owner.Snapshot, s Search) (err error) {
+// overlay lays a transaction's writes over the stored rows.
+func (r *Rows) overlay(writes writeset.Set) {
+	r.writes, r.deletes, r.own = writes, writes.Deletes().Count > 0, writes.Inserts().Open()
+}
+
+// start asks the clouds and returns r, or else closes r.
+func (r *Rows) start(snap *owner.Snapshot, s Search) (*Rows, error) {
+	if err := r.ask(snap, s); err != nil {
+		r.Close()
+		return nil, err
+	}
+	return r, nil
+}
+
+// ask starts the clouds' work. The snapshot is held for as long as that goes on.
+func (r *Rows) ask(snap *owner.Snapshot, s Search) (err error) {
 	c, p := r.client, r.plan
 	if p.Strategy == retrieve.None {
 		return nil
@@ -97,7 +114,7 @@ func (r *Rows) Next() bool {
 				return false
 			}
 			if in {
-				r.batch, r.row, r.data = r.batch[i+1:], row, data
+				r.batch, r.row, r.data, r.keysOfRow = r.batch[i+1:], row, data, r.rowKeys
 				r.count++
 				return true
 			}
@@ -117,6 +134,9 @@ func (r *Rows) refill() {
 			r.fail(r.client.owner.WhyGone(r.ctx, r.stored, err))
 		}
 	case r.own != nil:
+		if r.rowKeys != r.keys {
+			r.rowKeys, r.sieve = r.keys, retrieve.NewSieve(r.boxes, r.keys)
+		}
 		if r.batch, err = r.own(); errors.Is(err, io.EOF) {
 			r.own = nil
 		} else if err = cmp.Or(err, r.ctx.Err()); err != nil {
@@ -137,7 +157,7 @@ func (r *Rows) Row() Row {
 	if r.count == 0 {
 		return Row{}
 	}
-	return toRow(table.Row{ID: r.row.ID, Body: bytes.Clone(r.row.Body)}, r.keys)
+	return toRow(table.Row{ID: r.row.ID, Body: bytes.Clone(r.row.Body)}, r.keysOfRow, r.keys)
 }
 
 // Data returns that row's Data without copying it. It is valid until Next, and

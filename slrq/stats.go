@@ -49,14 +49,20 @@ func planStats(p retrieve.Plan) Stats {
 
 // Stats returns the figures so far. They are final once the Rows are closed.
 func (r *Rows) Stats() Stats {
-	s, c := planStats(r.plan), r.cost
+	s := statsOf(r.plan, r.cost, r.stopped && !r.toEnd)
 	s.Rows, s.Stopped = r.count, r.stopped
+	return s
+}
+
+// statsOf describes a read. stopSeen says that the clouds saw it end early.
+func statsOf(plan retrieve.Plan, c retrieve.Cost, stopSeen bool) Stats {
+	s := planStats(plan)
 	s.Boxes, s.Buckets, s.Hit, s.Picked, s.Cells = c.Boxes, c.Buckets, c.Hit, c.Picked, c.Cells
 	s.Trapdoor, s.SBP, s.SPE, s.Filter, s.Return = c.Trapdoor, c.SBP, c.SPE, c.Filter, c.Return
 	s.RoundTrips, s.BytesBetween, s.BytesFromDSP, s.BytesFromDAP = c.RoundTrips, c.BytesBetween, c.BytesFromDSP, c.BytesFromDAP
 	if s.Strategy == ByIndex {
-		s.Candidates = c.Picked * r.plan.Index.SLS.BucketSize
+		s.Candidates = c.Picked * plan.Index.SLS.BucketSize
 	}
-	s.DSPSaw, s.DAPSaw = r.plan.Saw(c, r.stopped && !r.toEnd)
+	s.DSPSaw, s.DAPSaw = plan.Saw(c, stopSeen)
 	return s
 }

@@ -20,14 +20,14 @@ const (
 	// MaxRangeColumns is the most keys that one index can search by.
 	MaxRangeColumns = index.MaxDims
 	// MaxKeys is the most keys in a row.
-	MaxKeys = table.MaxKeys
+	MaxKeys = 64
 	// MaxIndexes is the most indexes of a table.
-	MaxIndexes = table.MaxIndexes
+	MaxIndexes = 8
 
 	maxNameSize = 1024
 	maxMetaSize = 1 << 20
 	maxLeafSize = 8192
-	maxTables   = 10000
+	maxTables   = owner.MaxTables
 	maxCounters = 2048
 )
 
@@ -144,21 +144,25 @@ func copyIndexes[To, From Index | table.Index](from []From) []To {
 	return to
 }
 
-// schemaOf checks a spec's numbers and indexes.
+// schemaOf checks a spec's numbers and indexes against this package's limits.
 func (c *Client) schemaOf(spec TableSpec) (table.Schema, error) {
+	return c.schemaWithin(spec, MaxKeys, MaxIndexes)
+}
+
+func (c *Client) schemaWithin(spec TableSpec, maxKeys, maxIndexes int) (table.Schema, error) {
 	s := table.Schema{Keys: spec.RangeColumns, Indexes: copyIndexes[table.Index](spec.Indexes), Oblivious: spec.Oblivious, BucketSize: spec.BucketSize, LeafSize: spec.LeafSize}
 	switch {
 	case s.Indexes == nil && (s.Keys < 0 || s.Keys > MaxRangeColumns):
 		return s, fmt.Errorf("%w: an index has up to %d range columns, not %d", ErrInvalid, MaxRangeColumns, s.Keys)
-	case s.Keys < 0 || s.Keys > MaxKeys:
-		return s, fmt.Errorf("%w: a row has up to %d keys, not %d", ErrInvalid, MaxKeys, s.Keys)
-	case len(s.Indexes) > MaxIndexes:
-		return s, fmt.Errorf("%w: a table may have %d indexes", ErrLimit, MaxIndexes)
+	case s.Keys < 0 || s.Keys > maxKeys:
+		return s, fmt.Errorf("%w: a row has up to %d keys, not %d", ErrInvalid, maxKeys, s.Keys)
+	case len(s.Indexes) > maxIndexes:
+		return s, fmt.Errorf("%w: a table may have %d indexes", ErrLimit, maxIndexes)
 	}
 	for _, x := range s.Indexes {
 		outside := slices.ContainsFunc(slices.Concat(x.Columns, x.Also), func(column int) bool { return column < 0 || column >= s.Keys })
-		if outside || len(x.Columns) == 0 || max(len(x.Columns), len(x.Also)) > MaxKeys || len(x.Name) > maxNameSize {
-			return s, fmt.Errorf("%w: an index has 1 to %d columns, each a place among the row's %d keys, and a name of up to %d bytes", ErrInvalid, MaxKeys, s.Keys, maxNameSize)
+		if outside || len(x.Columns) == 0 || max(len(x.Columns), len(x.Also)) > maxKeys || len(x.Name) > maxNameSize {
+			return s, fmt.Errorf("%w: an index has 1 to %d columns, each a place among the row's %d keys, and a name of up to %d bytes", ErrInvalid, maxKeys, s.Keys, maxNameSize)
 		}
 	}
 	for _, x := range s.Stored() {
@@ -213,7 +217,7 @@ func (tx *Tx) Reshape(ctx context.Context, name string, spec TableSpec) error {
 			return err
 		}
 		if v.committed != nil && !v.Reshaped {
-			v.Reshaped, v.Generation = true, v.committed.Generation
+			v.Reshaped, v.Exclusive, v.Generation = true, true, v.committed.Generation
 		}
 		v.Altered, v.Truncated, v.Now.Schema, v.Writes = true, true, schema, writeset.Set{}
 		return tx.label(ctx, &v.Change, spec.Name, spec.Meta)
@@ -222,19 +226,35 @@ func (tx *Tx) Reshape(ctx context.Context, name string, spec TableSpec) error {
 
 func (tx *Tx) label(ctx context.Context, ch *owner.Change, name string, meta []byte) error {
 	entries, err := tx.catalog(ctx)
+	err = cmp.Or(err, checkLabel(name, meta))
 	switch {
 	case err != nil:
 		return err
-	case name == "":
-		return fmt.Errorf("%w: a table needs a name", ErrInvalid)
-	case len(name) > maxNameSize || len(meta) > maxMetaSize:
-		return fmt.Errorf("%w: a table's name may have %d bytes, and its schema %d", ErrLimit, maxNameSize, maxMetaSize)
 	case slices.ContainsFunc(entries, func(e table.Entry) bool { return e.Name == name && e.ID != ch.ID }):
 		return fmt.Errorf("%w: %q", ErrTableExists, name)
 	case !ch.Altered && len(entries) >= maxTables:
 		return fmt.Errorf("%w: there may be %d tables", ErrLimit, maxTables)
 	}
 	ch.Now.Name, ch.Now.Meta = name, bytes.Clone(meta)
+	return nil
+}
+
+func checkLabel(name string, meta []byte) error {
+	switch {
+	case name == "":
+		return fmt.Errorf("%w: a table needs a name", ErrInvalid)
+	case len(name) > maxNameSize || len(meta) > maxMetaSize:
+		return fmt.Errorf("%w: a table's name may have %d bytes, and its schema %d", ErrLimit, maxNameSize, maxMetaSize)
+	}
+	return nil
+}
+
+// checkCounter fails if a table that has these counters cannot have the named one.
+func checkCounter(counters map[string]int64, counter string) error {
+	_, known := counters[counter]
+	if len(counter) > maxNameSize || !known && len(counters) >= maxCounters {
+		return fmt.Errorf("%w: a table may have %d counters, with names of %d bytes", ErrLimit, maxCounters, maxNameSize)
+	}
 	return nil
 }
 
@@ -257,10 +277,10 @@ func (tx *Tx) empty(ctx context.Context, name string, drop bool) error {
 func (tx *Tx) Raise(ctx context.Context, name, counter string, value int64) error {
 	return tx.change(ctx, name, func(v *view) error {
 		counters := tx.info(*v).Counters
-		old, known := counters[counter]
-		if len(counter) > maxNameSize || !known && len(counters) >= maxCounters {
-			return fmt.Errorf("%w: a table may have %d counters, with names of %d bytes", ErrLimit, maxCounters, maxNameSize)
+		if err := checkCounter(counters, counter); err != nil {
+			return err
 		}
+		old, known := counters[counter]
 		if !known || value > old {
 			raises := map[owner.Counter]int64{}
 			maps.Copy(raises, tx.raises)

@@ -132,12 +132,16 @@ func (tx *Tx) Commit(ctx context.Context) error {
 		return nil
 	}
 	work := owner.Work{Changes: tx.changes, Raises: tx.raises}
-	if tx.serializable {
+	if tx.serializable && slices.ContainsFunc(tx.changes, func(ch owner.Change) bool { return ch.Modifies() }) {
 		tx.read.Lock()
 		work.Unchanged = maps.Clone(tx.read.generations)
 		tx.read.Unlock()
 	}
-	return fromOwner(tx.client.owner.Commit(ctx, work))
+	snap, err := tx.client.owner.Commit(ctx, work)
+	if snap != nil {
+		snap.Release()
+	}
+	return fromOwner(err)
 }
 
 func (tx *Tx) writable() error {

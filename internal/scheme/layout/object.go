@@ -21,8 +21,9 @@ import (
 )
 
 // Version is the format's version, the first byte of every part. Version 2 adds
-// heads, pages and the roots' history, and reads every other part of version 1 as it is.
-const Version = 2
+// heads, pages and the roots' history. Version 3 adds statistics, and indexes whose rows
+// lack their table's later keys. Every other part of an earlier version is read as it is.
+const Version = 3
 
 // ErrCorrupt is wrapped by the error for bytes that are not what was written.
 var ErrCorrupt = errors.New("stored data is damaged or was tampered with")

@@ -147,7 +147,7 @@ func (b *builder) subtree(ctx context.Context, rows rowset.Rows, share index.Sha
 	if weight := rows.Bytes + rows.Count*entryBytes; weight > b.allowance {
 		var points []index.Entry
 		size := max(2*minSamples, min(samplesPerPart*(1+weight/b.allowance), b.allowance/entryBytes))
-		if err := sample(ctx, rows, size, func(r table.Row) { points = append(points, index.Entry{Point: b.x.point(r)}) }); err != nil {
+		if err := sample(ctx, rows, size, func(r table.Row) { points = append(points, index.Entry{Point: b.x.Point(r)}) }); err != nil {
 			return nil, err
 		}
 		most := max(1, int(int64(len(points))*b.allowance/weight))
@@ -157,7 +157,7 @@ func (b *builder) subtree(ctx context.Context, rows rowset.Rows, share index.Sha
 	}
 	held, entries := make([]table.Row, 0, rows.Count), make([]index.Entry, 0, rows.Count)
 	err := rows.Each(ctx, func(r table.Row) error {
-		held, entries = append(held, r), append(entries, index.Entry{Point: b.x.point(r), Ref: uint32(len(held))})
+		held, entries = append(held, r), append(entries, index.Entry{Point: b.x.Point(r), Ref: uint32(len(held))})
 		return nil
 	})
 	if err != nil {
@@ -172,7 +172,7 @@ func (b *builder) inParts(ctx context.Context, rows rowset.Rows, outline *index.
 	defer arena.Release()
 	parts := map[*index.Outline]*rowset.Log{}
 	err := rows.Each(ctx, func(r table.Row) error {
-		o := outline.Route(b.x.point(r))
+		o := outline.Route(b.x.Point(r))
 		if parts[o] == nil {
 			parts[o] = &rowset.Log{}
 		}

@@ -129,7 +129,7 @@ func (x *Index) leavesOf(ctx context.Context, c Claim) ([]Run, error) {
 		rows = rows.Then(c.New)
 	}
 	err := rows.Each(ctx, func(r table.Row) error {
-		if leaf, first := x.Root.Route(x.point(r)); leaf.Buckets > 0 {
+		if leaf, first := x.Root.Route(x.Point(r)); leaf.Buckets > 0 {
 			runs[Run{From: first, To: first + leaf.Buckets}] = true
 		}
 		return nil

@@ -26,6 +26,9 @@ type Draft struct {
 
 	Writes writeset.Set // a rebuild has none
 	Proof  Proof
+	// Rekey is set if Schema has other keys or indexes than the stored table. It gives a
+	// stored row the keys of Schema.
+	Rekey func(table.Row) (table.Row, error)
 
 	// checked is the last version that the writes were held against. They are then in
 	// record, or in built with the first records of its log.
@@ -49,6 +52,11 @@ func (d *Draft) Follow(ctx context.Context, base *table.Table) (_ *layout.Oblivi
 	from, claim := base.Blocks, claimOf(d.Writes)
 	size := int64(recordBlocks(d.Writes.Changes())) * layout.RecordBlockSize
 	switch {
+	case d.Rekey != nil:
+		// The log's rows have the old keys, so a build cannot go on from its later records.
+		if d.checked == nil || !d.checked.Build.Same(from.Build) || len(from.Log) != d.absorbed {
+			err = d.Rebuild(ctx, base)
+		}
 	case d.checked != nil && d.checked.Build.Same(from.Build):
 		err = d.recheck(ctx, base, len(d.checked.Log), claim)
 	case d.Writes.Changes().Count() == 0 && d.built == nil:
@@ -142,6 +150,11 @@ func (d *Draft) Rebuild(ctx context.Context, base *table.Table) error {
 		}
 		if gone, err := d.Writes.Deleted(r.ID); gone || err != nil {
 			return err
+		}
+		if d.Rekey != nil {
+			if r, err = d.Rekey(r); err != nil {
+				return err
+			}
 		}
 		return kept.Add(arena, r)
 	})

@@ -51,9 +51,9 @@ func (x *Index) axisKey(r table.Row, axis int) []byte {
 	return key[:min(len(key), index.MaxKnotSize)]
 }
 
-// point returns where a row lies. As in an SLS-index, its ID breaks ties, or in a unique
+// Point returns where a row lies. As in an SLS-index, its ID breaks ties, or in a unique
 // index its whole key, so that two rows with one key meet in one leaf.
-func (x *Index) point(r table.Row) (p index.Point) {
+func (x *Index) Point(r table.Row) (p index.Point) {
 	for a, m := range x.Maps {
 		if p[a] = index.Null; len(x.axisKey(r, a)) > 0 {
 			p[a] = m.Code(string(x.axisKey(r, a)))

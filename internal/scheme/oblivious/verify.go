@@ -62,7 +62,7 @@ func (h *Host) verify(ctx context.Context, t *table.Table, x *Index, log *overla
 			if _, ok := r.Data(t.Keys); !ok {
 				return errRow
 			}
-			leaf, first := x.Root.Route(x.point(r))
+			leaf, first := x.Root.Route(x.Point(r))
 			if offset == first {
 				clear(inLeaf)
 			}

@@ -24,27 +24,50 @@ type Catalog struct {
 	Past history.Past
 	// Root is the stored form, once it has been sealed or read.
 	Root []byte
+
+	places map[layout.ID]int // in Tables; catalogs with the same tables share it
+	mark   history.Mark
 }
 
 // Find returns the place of the table with the given ID, or -1.
 func (c *Catalog) Find(id layout.ID) int {
-	return slices.IndexFunc(c.Tables, func(e table.Entry) bool { return e.ID == id })
+	if i, ok := c.places[id]; ok {
+		return i
+	}
+	return -1
+}
+
+func placesOf(tables []table.Entry) map[layout.ID]int {
+	places := make(map[layout.ID]int, len(tables))
+	for i, e := range tables {
+		places[e.ID] = i
+	}
+	return places
+}
+
+// sameTables reports whether two catalogs list the same tables, in the same order.
+func (c *Catalog) sameTables(other *Catalog) bool {
+	return slices.EqualFunc(c.Tables, other.Tables, func(a, b table.Entry) bool { return a.ID == b.ID })
 }
 
 // Mark returns what tells c from every other root.
-func (c *Catalog) Mark() history.Mark { return history.MarkOf(c.Seq, c.Root, c.Past) }
+func (c *Catalog) Mark() history.Mark { return c.mark }
 
 // Next returns the catalog that follows c, sealed, and parts that its commit must put.
 func (c *Catalog) Next(key *seal.Key, tables []table.Entry) (*Catalog, []layout.Part) {
 	past, parts := c.Past.With(c.Mark())
-	next := &Catalog{Seq: c.Seq + 1, Key: key, Tables: tables, Past: past}
+	next := &Catalog{Seq: c.Seq + 1, Key: key, Tables: tables, Past: past, places: c.places}
+	if !next.sameTables(c) {
+		next.places = placesOf(tables)
+	}
 	next.seal()
+	next.mark = history.MarkOf(next.Seq, next.Root, next.Past)
 	return next, parts
 }
 
 // seal sets Root: the key's ID, a salt, and the sealed entries and past.
 func (c *Catalog) seal() {
-	var w codec.Writer
+	w := make(codec.Writer, 0, 64*len(c.Tables)+2*table.TextPadding)
 	w.Int(len(c.Tables))
 	for _, e := range c.Tables {
 		w.Bytes([]byte(e.Name))
@@ -77,16 +100,23 @@ func openCatalog(ring seal.Keyring, seq uint64, root []byte) (*Catalog, error) {
 		return nil, err
 	}
 	// Each format has its own key, so that the DSP cannot pass one off as the other.
-	purpose, format1 := seal.ForCatalog, root[0] == 1
-	if format1 {
+	purpose := seal.ForCatalog
+	switch root[0] {
+	case 1:
 		purpose = seal.ForCatalog1
+	case 2:
+		purpose = seal.ForCatalog2
 	}
 	plaintext, err := key.Sealer(purpose, layout.ID{}, salt).Open(0, sealed, binary.BigEndian.AppendUint64(nil, seq))
 	if err != nil {
 		return nil, err
 	}
 	c := &Catalog{Seq: seq, Key: key, Root: root}
-	return c, c.parse(plaintext, format1)
+	if err := c.parse(plaintext, root[0] == 1); err != nil {
+		return nil, err
+	}
+	c.places, c.mark = placesOf(c.Tables), history.MarkOf(seq, root, c.Past)
+	return c, nil
 }
 
 func (c *Catalog) parse(plaintext []byte, format1 bool) error {

@@ -15,6 +15,9 @@ import (
 	"github.com/pgslrq/pgslrq/internal/scheme/writeset"
 )
 
+// MaxTables is the most tables in a store.
+const MaxTables = 10000
+
 // A Spec is all of a table but its rows.
 type Spec struct {
 	Name string
@@ -30,9 +33,17 @@ type Change struct {
 	Reshapes int64
 
 	Created, Truncated, Altered, Dropped bool
-	// Reshaped says that Now has a new Schema, and that the table must stay at Generation.
-	Reshaped   bool
+	// Reshaped says that Now has a new Schema. Unless the change Replaces the rows, that
+	// may only have more keys and other indexes.
+	Reshaped bool
+	// KeysOf appends all the keys of Now, in a body's form, of a stored row. Without it, a
+	// change that is Reshaped can only index the keys that are stored.
+	KeysOf func(dst []byte, id table.RowID, data []byte) ([]byte, error)
+	// Exclusive says that the table must stay at Generation.
+	Exclusive  bool
 	Generation int64
+	// CheckedDrop says that even a drop conflicts with a change of Meta or Schema.
+	CheckedDrop bool
 
 	Writes writeset.Set
 	proof  oblivious.Proof
@@ -47,8 +58,14 @@ func Unchanged(name string, t *table.Table) Change {
 // Replaces reports whether none of the table's committed rows are left.
 func (ch *Change) Replaces() bool { return ch.Created || ch.Truncated }
 
-// writes reports whether the change does more than lock rows.
-func (ch *Change) writes() bool {
+// reindexes reports whether the change keeps the committed rows under a new Schema.
+func (ch *Change) reindexes() bool { return ch.Reshaped && !ch.Replaces() }
+
+// Modifies reports whether the change does more than lock rows.
+func (ch *Change) Modifies() bool {
+	if ch.Created && ch.Dropped {
+		return false
+	}
 	return ch.Replaces() || ch.Altered || ch.Dropped || ch.Writes.Changes().Count() > 0
 }
 
@@ -65,28 +82,46 @@ func (ch *Change) follows(t *table.Table) error {
 	switch {
 	case !bytes.Equal(t.Meta, ch.Was.Meta):
 		return fmt.Errorf("%w: table %q was altered", ErrConflict, ch.Was.Name)
-	case ch.Reshaped && t.Generation != ch.Generation:
+	case ch.Exclusive && t.Generation != ch.Generation:
 		return fmt.Errorf("%w: table %q was written to while it was being reshaped", ErrConflict, ch.Was.Name)
 	}
 	return ch.Fits(t)
 }
 
-// Apply returns a catalog's entries with tables created, renamed and dropped.
+// Apply returns a catalog's entries with tables created, renamed and dropped. The result
+// must not be changed, for it may be the catalog's own list.
 func Apply(catalog *Catalog, changes []Change) ([]table.Entry, error) {
-	entries, named := slices.Clone(catalog.Tables), false
-	for _, ch := range changes {
-		i := slices.IndexFunc(entries, func(e table.Entry) bool { return e.ID == ch.ID })
+	listed := true
+	for i := range changes {
+		ch := &changes[i]
+		known := catalog.Find(ch.ID) >= 0
 		switch {
-		case ch.Created && ch.Dropped:
+		case ch.Created && known:
+			return nil, fmt.Errorf("%w: the ID of %q is taken", ErrTableExists, ch.Now.Name)
+		case !ch.Created && !known:
+			return nil, fmt.Errorf("%w: table %q was dropped", ErrConflict, ch.Was.Name)
+		case ch.Created || ch.Dropped || ch.Altered:
+			listed = false
+		}
+	}
+	if listed {
+		return catalog.Tables, nil
+	}
+	entries, named := slices.Clone(catalog.Tables), false
+	dropped := map[layout.ID]bool{}
+	for _, ch := range changes {
+		switch {
+		case ch.Dropped:
+			dropped[ch.ID] = true
 		case ch.Created:
 			entries, named = append(entries, table.Entry{Name: ch.Now.Name, ID: ch.ID}), true
-		case i < 0:
-			return nil, fmt.Errorf("%w: table %q was dropped", ErrConflict, ch.Was.Name)
-		case ch.Dropped:
-			entries = slices.Delete(entries, i, i+1)
 		case ch.Altered:
-			entries[i].Name, named = ch.Now.Name, true
+			entries[catalog.Find(ch.ID)].Name, named = ch.Now.Name, true
 		}
+	}
+	entries = slices.DeleteFunc(entries, func(e table.Entry) bool { return dropped[e.ID] })
+	if len(entries) > max(MaxTables, len(catalog.Tables)) {
+		return nil, fmt.Errorf("%w: there may be %d tables", ErrLimit, MaxTables)
 	}
 	if !named {
 		return entries, nil

@@ -26,7 +26,7 @@ type Work struct {
 	Changes []Change
 	// Raises are least values for counters. Those of a dropped table are passed over.
 	Raises map[Counter]int64
-	// Unchanged are tables that must still be at these generations, if any is written.
+	// Unchanged are tables that must still be at these generations.
 	Unchanged map[layout.ID]int64
 }
 
@@ -36,6 +36,11 @@ type commit struct {
 	owner  *Owner
 	writer *table.Writer
 	drafts []*draft
+	// reseal says that a new root is wanted even if no table changes.
+	reseal bool
+
+	committed *Catalog  // set by a swap that succeeds
+	swapped   time.Time // when that began
 }
 
 func (o *Owner) newCommit(w Work) *commit {
@@ -48,39 +53,73 @@ func (c *commit) add(ch Change, kind draftKind) *draft {
 	return d
 }
 
-// Commit writes all of w or none. After any error but ErrOutcomeUnknown, nothing was
-// written.
-func (o *Owner) Commit(ctx context.Context, w Work) error {
+// Commit writes all of w or none. It returns the snapshot of exactly that commit, which the
+// caller must release, or nil if there was nothing to write. After any error but
+// ErrOutcomeUnknown, nothing was written.
+func (o *Owner) Commit(ctx context.Context, w Work) (*Snapshot, error) {
 	c := o.newCommit(w)
-	for _, ch := range w.Changes {
-		switch {
-		case ch.Created && ch.Dropped:
-		case ch.writes():
-			c.add(ch, forWrites)
-		case ch.Writes.Locks().Count > 0:
-			c.add(ch, forLocks)
-		}
-	}
-	if !slices.ContainsFunc(c.drafts, func(d *draft) bool { return d.kind == forWrites }) {
-		c.Unchanged = nil
-	}
+	drafts := map[layout.ID]*draft{}
 	// A table that is left as it was may have been dropped meanwhile.
 	c.Changes = nil
-	for _, d := range c.drafts {
-		c.Changes = append(c.Changes, d.Change)
+	for _, ch := range w.Changes {
+		switch {
+		case ch.Modifies():
+			drafts[ch.ID] = c.add(ch, forWrites)
+		case !ch.Dropped && ch.Writes.Locks().Count > 0:
+			drafts[ch.ID] = c.add(ch, forLocks)
+		default:
+			continue
+		}
+		c.Changes = append(c.Changes, ch)
 	}
 	for counter, value := range w.Raises {
-		i := slices.IndexFunc(c.drafts, func(d *draft) bool { return d.ID == counter.Table })
-		if i < 0 {
-			i = len(c.drafts)
-			c.add(Change{ID: counter.Table}, forCounters)
+		if drafts[counter.Table] == nil {
+			drafts[counter.Table] = c.add(Change{ID: counter.Table}, forCounters)
 		}
-		c.drafts[i].raises[counter.Name] = value
+		drafts[counter.Table].raises[counter.Name] = value
 	}
-	if len(c.drafts) == 0 {
-		return nil
+	if len(c.drafts) == 0 && len(c.Unchanged) == 0 {
+		return nil, nil
 	}
-	return c.run(ctx)
+	release, err := c.buildAhead(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	if err := c.run(ctx); err != nil || c.committed == nil {
+		return nil, err
+	}
+	snap := o.snapshotOf(c.committed, c.swapped)
+	for _, d := range c.drafts {
+		if d.next != nil {
+			snap.opened.Store(d.ID, d.next)
+		}
+	}
+	return snap, nil
+}
+
+// buildAhead builds new indexes before any table is locked, so that other commits go on
+// meanwhile. The commit then catches up from the snapshot that release lets go of.
+func (c *commit) buildAhead(ctx context.Context) (release func(), err error) {
+	early := func(d *draft) bool { return d.reindexes() && !d.Dropped && !d.Now.Oblivious }
+	if !slices.ContainsFunc(c.drafts, early) {
+		return func() {}, nil
+	}
+	snap, err := c.owner.Snapshot(ctx)
+	if err != nil {
+		return nil, err
+	}
+	err = c.check(ctx, snap)
+	for _, d := range c.drafts {
+		if err == nil && early(d) {
+			err = d.buildAhead(ctx, snap)
+		}
+	}
+	if err != nil {
+		snap.Release()
+		return nil, err
+	}
+	return snap.Release, nil
 }
 
 func (c *commit) run(ctx context.Context) error {
@@ -115,7 +154,8 @@ func (c *commit) run(ctx context.Context) error {
 	}
 }
 
-func (c *commit) try(ctx context.Context, snap *Snapshot) error {
+// check fails if a snapshot's list of tables, or a table that must be unchanged, forbids the commit.
+func (c *commit) check(ctx context.Context, snap *Snapshot) error {
 	if _, err := Apply(snap.Catalog, c.Changes); err != nil {
 		return err
 	}
@@ -128,6 +168,13 @@ func (c *commit) try(ctx context.Context, snap *Snapshot) error {
 			return fmt.Errorf("%w: a table that this serializable transaction read has changed", ErrConflict)
 		}
 	}
+	return nil
+}
+
+func (c *commit) try(ctx context.Context, snap *Snapshot) error {
+	if err := c.check(ctx, snap); err != nil {
+		return err
+	}
 	var changed []*draft
 	for _, d := range c.drafts {
 		if err := d.follow(ctx, snap); err != nil {
@@ -137,7 +184,7 @@ func (c *commit) try(ctx context.Context, snap *Snapshot) error {
 			changed = append(changed, d)
 		}
 	}
-	if len(changed) == 0 && len(c.drafts) > 0 {
+	if len(changed) == 0 && !c.reseal {
 		return nil
 	}
 	if err := c.swap(ctx, snap.Catalog, changed); err != nil {
@@ -178,10 +225,15 @@ func (c *commit) swap(ctx context.Context, drafted *Catalog, changed []*draft) e
 		return err
 	}
 	var added, retired []layout.ID
+	versions := make(map[layout.ID]*table.Table, len(changed))
 	for _, d := range changed {
 		added, retired = append(added, d.added...), append(retired, d.retired...)
-		if i := slices.IndexFunc(entries, func(e table.Entry) bool { return e.ID == d.ID }); i >= 0 {
-			entries[i] = d.next.Entry(entries[i].Name)
+		versions[d.ID] = d.next
+	}
+	entries = slices.Clone(entries)
+	for i, e := range entries {
+		if t := versions[e.ID]; t != nil {
+			entries[i] = t.Entry(e.Name)
 		}
 	}
 	next, blocks := base.Next(o.Ring[0], entries)
@@ -190,5 +242,10 @@ func (c *commit) swap(ctx context.Context, drafted *Catalog, changed []*draft) e
 		return err
 	}
 	delta.Put = append(blocks, delta.Put...)
-	return o.swap(ctx, next, delta)
+	c.swapped = time.Now()
+	if err := o.swap(ctx, next, delta); err != nil {
+		return err
+	}
+	c.committed = next
+	return nil
 }

@@ -10,21 +10,15 @@ import (
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
-// A write of more than maxRedone changes takes long to route again. If it has lost the
-// swap maxLosses times, it builds the table anew, and then has only to catch up.
-const (
-	maxRedone = 1 << 14
-	maxLosses = 8
-)
-
 // A draftKind says why a commit has to do with a table.
 type draftKind int
 
 const (
-	forWrites   draftKind = iota // its Change, which makes a new generation
-	forLocks                     // its Change, which only locks rows
-	forCounters                  // raises alone
-	forRebuild                   // new trees, with the same rows
+	forWrites     draftKind = iota // its Change, which makes a new generation
+	forLocks                       // its Change, which only locks rows
+	forCounters                    // raises alone
+	forRebuild                     // new trees, with the same rows
+	forStatistics                  // new statistics alone
 )
 
 // A draft is a table's next version.
@@ -41,12 +35,18 @@ type draft struct {
 	added, retired []layout.ID
 	finished       bool // next follows base
 
-	trees []*table.Version // base's with the changes
-	// kept says that trees were built whole, and catch up when the base moves. Updated
-	// ones cannot: they share objects with a base that has retired some.
-	kept    bool
-	memo    table.Memo
-	updates int
+	statistics     []byte
+	statisticsSize int
+
+	// built has, for each of Now's stored indexes, its tree if that was built whole from
+	// builtFrom with the changes, or else nil. Built trees catch up when the base moves.
+	// Updated trees cannot: they share objects with a base that has retired some.
+	built     []*table.Version
+	builtFrom *table.Table
+	// staleKeys says that KeysOf disagrees with a stored key, so that no tree can be kept.
+	staleKeys bool
+	memo      table.Memo
+	updates   int
 
 	blocks *oblivious.Draft // in place of the trees
 }
@@ -76,6 +76,9 @@ func (d *draft) follow(ctx context.Context, snap *Snapshot) (err error) {
 
 // advance returns the version to put in base's place.
 func (d *draft) advance(ctx context.Context, base *table.Table) (*table.Table, error) {
+	if d.Dropped && d.CheckedDrop {
+		return nil, d.follows(base)
+	}
 	if d.Dropped || base == nil && !d.Created {
 		return nil, nil
 	}
@@ -99,7 +102,15 @@ func (d *draft) advance(ctx context.Context, base *table.Table) (*table.Table, e
 	switch {
 	case d.kind == forRebuild && d.overtaken(base), !raised && (d.kind == forLocks || d.kind == forCounters):
 		return base, nil
+	case d.kind == forStatistics:
+		var err error
+		if next.Statistics, err = d.writer.PutStatistics(ctx, base, d.statistics, d.statisticsSize); err != nil {
+			return nil, err
+		}
 	case d.kind == forWrites:
+		if d.Replaces() {
+			next.Statistics = nil
+		}
 		if next.Meta, next.Schema = d.Now.Meta, d.Now.Schema; base != nil {
 			next.Generation++
 		}
@@ -138,8 +149,7 @@ func (d *draft) overtaken(base *table.Table) bool {
 func (d *draft) makeRows(ctx context.Context, base, next *table.Table) (err error) {
 	switch next.Trees, next.Blocks = nil, nil; {
 	case !next.Oblivious:
-		err = d.makeTrees(ctx, base)
-		next.Trees = d.trees
+		next.Trees, err = d.makeTrees(ctx, base)
 	case d.Replaces():
 		next.Blocks, next.Key, err = d.oblivious().Replace(ctx)
 	default:
@@ -158,109 +168,9 @@ func (d *draft) oblivious() *oblivious.Draft {
 				return task.add, task.end
 			},
 		}
+		if d.reindexes() {
+			d.blocks.Rekey = d.rekeyer(d.Was.Keys)
+		}
 	}
 	return d.blocks
-}
-
-// makeTrees sets d.trees to base's with the changes.
-func (d *draft) makeTrees(ctx context.Context, base *table.Table) (err error) {
-	changes := d.Writes.Changes()
-	switch {
-	case d.kept && (d.Replaces() || base.Trees[0].ID == d.base.Trees[0].ID):
-	case d.kept:
-		d.trees, err = d.catchUp(ctx, d.base, base)
-	case d.Replaces():
-		d.kept = true
-		d.trees, err = d.build(ctx, d.Now.Schema, changes.Inserts)
-	case changes.Count() == 0:
-		d.trees = base.Trees
-	case base.WorthRebuilding(changes.Count()), changes.Count() > maxRedone && d.updates >= maxLosses:
-		d.kept = true
-		d.trees, err = d.rebuild(ctx, base)
-	default:
-		if d.updates++; d.memo == nil {
-			d.memo = table.Memo{}
-		}
-		d.trees, err = d.update(ctx, base.Trees, changes, d.memo)
-	}
-	return err
-}
-
-// build returns each of a schema's indexes, with these rows.
-func (d *draft) build(ctx context.Context, s table.Schema, rows rowset.Rows) (trees []*table.Version, _ error) {
-	task := d.owner.begin(d.Now.Name, "building", rows.Count*int64(len(s.Stored())))
-	defer task.end()
-	d.writer.Report = task.add
-	for _, x := range s.Stored() {
-		v, err := d.writer.Build(ctx, d.owner.Ring[0], d.ID, s, x, rows)
-		if err != nil {
-			return nil, err
-		}
-		trees = append(trees, v)
-	}
-	return trees, nil
-}
-
-func (d *draft) update(ctx context.Context, before []*table.Version, changes table.Changes, memo table.Memo) (trees []*table.Version, _ error) {
-	task := d.owner.begin(d.Now.Name, "writing", changes.Count()*int64(len(before)))
-	defer task.end()
-	d.writer.Report = task.add
-	for _, v := range before {
-		v, err := d.writer.Update(ctx, v, changes, memo)
-		if err != nil {
-			return nil, err
-		}
-		trees = append(trees, v)
-	}
-	return trees, nil
-}
-
-// rebuild returns t's indexes, with the changes, built afresh under the current key.
-func (d *draft) rebuild(ctx context.Context, t *table.Table) ([]*table.Version, error) {
-	arena := d.owner.Pool.NewArena()
-	defer arena.Release()
-	task := d.owner.begin(d.Now.Name, "reading", t.Rows())
-	var kept rowset.Log
-	v := t.Trees[0]
-	err := v.EachRow(ctx, d.owner.DSP, v.Root.AllLeaves(), func(r table.Row) error {
-		task.add(1)
-		if gone, err := d.Writes.Deleted(r.ID); gone || err != nil {
-			return err
-		}
-		return kept.Add(arena, r)
-	})
-	task.end()
-	switch {
-	case err != nil:
-		return nil, err
-	case kept.Len() != t.Rows()-d.Writes.Deletes().Count:
-		return nil, table.ErrRowGone
-	}
-	return d.build(ctx, t.Schema, kept.Rows().Then(d.Writes.Inserts()))
-}
-
-// catchUp returns d.trees, which were made from one version, with all that has been
-// written between that and a later one. It reads only the leaves that differ.
-func (d *draft) catchUp(ctx context.Context, from, to *table.Table) ([]*table.Version, error) {
-	arena := d.owner.Pool.NewArena()
-	defer arena.Release()
-	var rows, only [2]rowset.Log // before, and after
-	var ids [2]rowset.IDs
-	versions := [2]*table.Version{from.Trees[0], to.Trees[0]}
-	for i, v := range versions {
-		err := v.EachRow(ctx, d.owner.DSP, v.LeavesNotIn(versions[1-i]), func(r table.Row) error { return rows[i].Add(arena, r) })
-		if err == nil {
-			ids[i], err = ids[i].With(ctx, arena, rows[i].Rows())
-		}
-		if err != nil {
-			return nil, err
-		}
-	}
-	for i := range versions {
-		err := rows[i].Rows().Without(ids[1-i].Has).Each(ctx, func(r table.Row) error { return only[i].Add(arena, r) })
-		if err != nil {
-			return nil, err
-		}
-	}
-	return d.update(ctx, d.trees, table.Changes{Deletes: only[0].Rows(), Inserts: only[1].Rows()}, nil)
 }

@@ -16,10 +16,11 @@ import (
 func (o *Owner) Rebuild(ctx context.Context, name string, t *table.Table) (err error) {
 	c := o.newCommit(Work{})
 	d := c.add(Unchanged(name, t), forRebuild)
-	if d.base, d.kept = t, true; t.Oblivious {
+	d.base = t
+	if t.Oblivious {
 		err = d.oblivious().Rebuild(ctx, t)
 	} else {
-		d.trees, err = d.rebuild(ctx, t)
+		err = d.buildMissing(ctx, t, true)
 	}
 	if err != nil {
 		return o.explain(ctx, &d.Change, t, err)
@@ -40,12 +41,26 @@ func (o *Owner) Verify(ctx context.Context, name string, t *table.Table) error {
 	default:
 		err = stored.Verify(ctx, o.DSP, task.add)
 	}
+	if err == nil {
+		_, err = stored.ReadStatistics(ctx, o.DSP)
+	}
 	return o.WhyGone(ctx, t, err)
+}
+
+// PutStatistics replaces a table's statistics by data, padded to size. It conflicts only
+// with a drop, and leaves the table's Generation as it is.
+func (o *Owner) PutStatistics(ctx context.Context, id layout.ID, data []byte, size int) error {
+	c := o.newCommit(Work{})
+	d := c.add(Change{ID: id}, forStatistics)
+	d.statistics, d.statisticsSize = data, size
+	return c.run(ctx)
 }
 
 // Rotate moves the catalog, and then every table, to the current key.
 func (o *Owner) Rotate(ctx context.Context) error {
-	if err := o.newCommit(Work{}).run(ctx); err != nil {
+	c := o.newCommit(Work{})
+	c.reseal = true
+	if err := c.run(ctx); err != nil {
 		return err
 	}
 	catalog, _, err := o.Current(ctx, o.DSP.Root)

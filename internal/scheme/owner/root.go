@@ -76,8 +76,10 @@ func (o *Owner) advance(last, mark history.Mark, c *Catalog) bool {
 	o.mu.Lock()
 	current := o.last == last
 	if current {
+		if !c.sameTables(o.newest) {
+			maps.DeleteFunc(o.tables, func(id layout.ID, _ *table.Table) bool { return c.Find(id) < 0 })
+		}
 		o.last, o.newest = mark, c
-		maps.DeleteFunc(o.tables, func(id layout.ID, _ *table.Table) bool { return c.Find(id) < 0 })
 	}
 	o.mu.Unlock()
 	if current && mark != last && o.RootFile != "" {

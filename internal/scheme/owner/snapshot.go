@@ -28,15 +28,21 @@ func (o *Owner) Snapshot(ctx context.Context) (*Snapshot, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Snapshot{Catalog: c, owner: o, taken: taken}
 	o.mu.Lock()
-	defer o.mu.Unlock()
 	if o.retention == 0 {
 		o.retention = max(root.Retention, 10*time.Millisecond)
 		o.background(o.holdSnapshots)
 	}
-	o.snapshots[s] = 1
-	return s, nil
+	o.mu.Unlock()
+	return o.snapshotOf(c, taken), nil
+}
+
+// snapshotOf returns a snapshot, with one user, of a catalog that nothing had replaced
+// at the given time.
+func (o *Owner) snapshotOf(c *Catalog, taken time.Time) *Snapshot {
+	s := &Snapshot{Catalog: c, owner: o, taken: taken}
+	s.Retain()
+	return s
 }
 
 // Retain adds a user, who must call Release.

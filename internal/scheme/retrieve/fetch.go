@@ -131,6 +131,8 @@ func (d *download) receive(a *attempt) error {
 	if err != nil {
 		return d.Explain(a.ctx, dsp, err)
 	}
+	meter := d.Link.meter()
+	defer meter.finish()
 	for {
 		var cells buffer
 		select {
@@ -150,9 +152,11 @@ func (d *download) receive(a *attempt) error {
 		if !ok {
 			return errCells
 		}
+		meter.received(len(cells))
 		if err := d.hand(a.ctx, d.unseal(cells, runs)); err != nil {
 			return err
 		}
+		meter.resumed()
 	}
 }
 

@@ -40,6 +40,7 @@ type Index struct {
 	Columns []int           // the key on each axis
 	Maps    []index.RankMap // by axis
 	Root    *layout.Node
+	Keys    int // in each of its rows
 
 	SLS    *table.Version
 	Blocks *oblivious.Index
@@ -52,14 +53,14 @@ func Indexes(ctx context.Context, h *oblivious.Host, t *table.Table) (indexes []
 		indexes = append(indexes, x)
 	}
 	for _, v := range t.Trees {
-		add(v.Index, Index{Maps: v.RankMaps(), Root: v.Root, SLS: v})
+		add(v.Index, Index{Maps: v.RankMaps(), Root: v.Root, Keys: v.Keys, SLS: v})
 	}
 	if !t.Oblivious {
 		return indexes, nil
 	}
 	blocks, err := h.Indexes(ctx, t)
 	for _, x := range blocks {
-		add(x.Index, Index{Maps: x.Maps, Root: x.Root, Blocks: x})
+		add(x.Index, Index{Maps: x.Maps, Root: x.Root, Keys: t.Keys, Blocks: x})
 	}
 	return indexes, err
 }
@@ -85,11 +86,9 @@ type Plan struct {
 // Choose plans a read of a table with so many rows by the index in which the
 // boxes cost least.
 func Choose(indexes []Index, rows int64, boxes Boxes, asked Strategy) Plan {
-	var p Plan
-	for i, x := range indexes {
-		if other := cover(x, rows, boxes); i == 0 || other.narrows && (!p.narrows || other.cost() < p.cost()) {
-			p = other
-		}
+	p, found := cheapest(indexes, rows, boxes)
+	if !found {
+		p = cover(indexes[0], rows, boxes)
 	}
 	switch {
 	case asked == ByScan:
@@ -130,6 +129,22 @@ func Choose(indexes []Index, rows int64, boxes Boxes, asked Strategy) Plan {
 	return p
 }
 
+// cheapest covers the boxes in the index where that costs least. It reports false if they
+// narrow no index.
+func cheapest(indexes []Index, rows int64, boxes Boxes) (best Plan, found bool) {
+	for _, x := range indexes {
+		codes, narrows := x.codes(boxes)
+		if !narrows {
+			continue
+		}
+		p := coverCodes(x, rows, codes, true)
+		if !found || p.cost() < best.cost() {
+			best, found = p, true
+		}
+	}
+	return best, found
+}
+
 // cost orders the plans of a table's indexes. The clouds see which is chosen, so for an
 // oblivious table it is no finer than the size class.
 func (p *Plan) cost() int {
@@ -156,19 +171,30 @@ func (p *Plan) trapdoor() (reach int) {
 
 // cover finds the leaves of an index that the boxes meet.
 func cover(x Index, rows int64, boxes Boxes) Plan {
-	p := Plan{Index: x}
-	p.Codes, p.narrows = x.codes(boxes)
+	codes, narrows := x.codes(boxes)
+	return coverCodes(x, rows, codes, narrows)
+}
+
+func coverCodes(x Index, rows int64, codes []index.Box, narrows bool) Plan {
+	p := Plan{Index: x, Codes: codes, narrows: narrows}
 	points := 0.0
 	x.Root.Cover(p.Codes, len(x.Maps), func(leaf layout.Leaf, first int, share float64) {
-		if n := len(p.Runs); n > 0 && p.Runs[n-1].To == first {
-			p.Runs[n-1].To += leaf.Buckets
-		} else {
-			p.Runs = append(p.Runs, protocol.Range{From: first, To: first + leaf.Buckets})
-		}
-		p.Leaves, p.buckets, points = p.Leaves+1, p.buckets+leaf.Buckets, points+share*float64(leaf.Points)
+		p.add(first, leaf.Buckets)
+		points += share * float64(leaf.Points)
 	})
 	p.Estimate = min(rows, int64(math.Ceil(points/float64(max(x.Root.Points, 1))*float64(rows))))
 	return p
+}
+
+// add adds a leaf that comes after all those of the plan.
+func (p *Plan) add(first, buckets int) {
+	if n := len(p.Runs); n > 0 && p.Runs[n-1].To == first {
+		p.Runs[n-1].To += buckets
+	} else {
+		p.Runs = append(p.Runs, protocol.Range{From: first, To: first + buckets})
+	}
+	p.Leaves++
+	p.buckets += buckets
 }
 
 // codes takes boxes to the index's rank space. The maps are monotone, so no row is lost.

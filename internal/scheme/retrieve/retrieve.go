@@ -24,6 +24,8 @@ type Clouds struct {
 	// wraps Unavailable.
 	Explain     func(context.Context, *rpc.Replica, error) error
 	Unavailable error
+	// Link is what calls and downloads have shown of the way to the DSP.
+	Link *Link
 
 	mu        sync.Mutex
 	finishing []<-chan struct{} // downloads whose readers have left, oldest first

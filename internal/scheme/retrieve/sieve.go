@@ -40,6 +40,22 @@ type Boxes struct {
 // Everything is the one box that holds every row.
 var Everything = Boxes{List: [][]Range{nil}}
 
+// within returns the boxes without their ranges on keys past the first so many.
+func (b Boxes) within(keys int) Boxes {
+	n, _ := slices.BinarySearch(b.Columns, keys)
+	switch {
+	case n == len(b.Columns) || len(b.List) == 0:
+		return b
+	case n == 0:
+		return Everything
+	}
+	wider := Boxes{Columns: b.Columns[:n], List: make([][]Range, len(b.List))}
+	for i, box := range b.List {
+		wider.List[i] = box[:n]
+	}
+	return wider
+}
+
 // sieveLeaf is how many boxes are tried one by one.
 const sieveLeaf = 4
 
@@ -56,9 +72,11 @@ type Sieve struct {
 	count  int      // of a row's keys
 }
 
-// NewSieve returns a sieve for rows with so many keys.
+// NewSieve returns a sieve for rows with so many keys. It ignores the ranges on keys that
+// the rows lack.
 func NewSieve(b Boxes, keys int) *Sieve {
-	s := &Sieve{Boxes: b, keys: make([][]byte, len(b.Columns)), count: keys}
+	b = b.within(keys)
+	s := &Sieve{Boxes: b, keys: make([][]byte, len(b.Columns)), count: max(keys, 1)}
 	if len(b.List) <= sieveLeaf {
 		return s
 	}
@@ -136,6 +154,24 @@ func (s *Sieve) Pass(row table.Row) (data []byte, in bool, err error) {
 		}
 	}
 	return data, s.within(1, s.List), nil
+}
+
+func (s *Sieve) appendIfIn(rows []table.Row, row table.Row) ([]table.Row, error) {
+	_, in, err := s.Pass(row)
+	if in {
+		rows = append(rows, row)
+	}
+	return rows, err
+}
+
+// narrowest returns, if the sieve has a single box that constrains anything, one of its
+// ranges and the key that it is on. It prefers a range of one value.
+func (s *Sieve) narrowest() (key int, r Range, single bool) {
+	if len(s.List) != 1 || len(s.Columns) == 0 {
+		return 0, r, false
+	}
+	c := max(0, slices.IndexFunc(s.List[0], func(r Range) bool { return r.Capped && r.Min == r.Max }))
+	return s.Columns[c], s.List[0][c], true
 }
 
 func (s *Sieve) within(node int, boxes [][]Range) bool {

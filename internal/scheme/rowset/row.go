@@ -5,10 +5,11 @@ package rowset
 import (
 	"crypto/rand"
 	"encoding/binary"
+	"slices"
 )
 
 // MaxKeys is the most keys in a row.
-const MaxKeys = 64
+const MaxKeys = 255
 
 // A RowID names a row for as long as it lives, through rebuilds too. It is never
 // zero, and its first four bytes look random.
@@ -35,6 +36,17 @@ func NewRowID() (id RowID) {
 // AppendKey appends a key to a body.
 func AppendKey(body []byte, key string) []byte {
 	return append(binary.AppendUvarint(body, uint64(len(key))), key...)
+}
+
+// AppendKeys appends all of a row's keys to an empty body.
+func AppendKeys(body []byte, keys [][]byte) []byte {
+	if len(keys) == 0 {
+		return AppendKey(body, "")
+	}
+	for _, key := range keys {
+		body = append(binary.AppendUvarint(body, uint64(len(key))), key...)
+	}
+	return body
 }
 
 // cutKey takes a key from the front of a body.
@@ -73,4 +85,18 @@ func (r Row) Split(keys [][]byte) (data []byte, ok bool) {
 		keys[i], data, ok = cutKey(data)
 	}
 	return data, ok
+}
+
+// Narrow returns a row that has the given number of keys with only the first few of them.
+func (r Row) Narrow(keys, first int) Row {
+	if first == keys {
+		return r
+	}
+	data, _ := r.Data(keys) // checked when the row was made or read
+	prefix := []byte{0}
+	if first > 0 {
+		rest, _ := r.Data(first)
+		prefix = r.Body[:len(r.Body)-len(rest)]
+	}
+	return Row{r.ID, slices.Concat(prefix, data)}
 }

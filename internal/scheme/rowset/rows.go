@@ -81,6 +81,23 @@ func (rows Rows) Without(gone func(RowID) (bool, error)) Rows {
 	return rows
 }
 
+// Narrow applies [Row.Narrow] to each row.
+func (rows Rows) Narrow(keys, first int) Rows {
+	if first == keys {
+		return rows
+	}
+	return Rows{rows.Count, rows.Bytes, func() func() ([]Row, error) {
+		next := rows.Open()
+		return func() ([]Row, error) {
+			batch, err := next()
+			for i, r := range batch {
+				batch[i] = r.Narrow(keys, first)
+			}
+			return batch, err
+		}
+	}}
+}
+
 // Then returns rows followed by more.
 func (rows Rows) Then(more Rows) Rows {
 	return Rows{rows.Count + more.Count, rows.Bytes + more.Bytes, func() func() ([]Row, error) {

@@ -41,16 +41,18 @@ type Purpose string
 
 // The purposes.
 const (
-	ForCatalog1 Purpose = "catalog" // of format 1
-	ForCatalog  Purpose = "chained catalog"
-	ForHead     Purpose = "head"
-	ForPage     Purpose = "page"
-	ForTies     Purpose = "ties"
-	ForManifest Purpose = "manifest"
-	ForRanks    Purpose = "ranks"
-	ForNode     Purpose = "node"
-	ForHeader   Purpose = "leaf header"
-	ForCells    Purpose = "cells"
+	ForCatalog1   Purpose = "catalog"         // of format 1
+	ForCatalog2   Purpose = "chained catalog" // of format 2
+	ForCatalog    Purpose = "catalog 3"
+	ForStatistics Purpose = "statistics"
+	ForHead       Purpose = "head"
+	ForPage       Purpose = "page"
+	ForTies       Purpose = "ties"
+	ForManifest   Purpose = "manifest"
+	ForRanks      Purpose = "ranks"
+	ForNode       Purpose = "node"
+	ForHeader     Purpose = "leaf header"
+	ForCells      Purpose = "cells"
 )
 
 // A Sealer is AES-256-GCM under a key of one purpose, table and object. An object

@@ -53,6 +53,12 @@ func cellSizeFor(lengths []int) int {
 	return best
 }
 
+// Points returns the number of points that a row takes in v.
+func (v *Version) Points(r Row) int {
+	room := v.CellSize - cellOverhead
+	return (len(r.Body) + room - 1) / room
+}
+
 // putCell writes a cell's plaintext. The zero fragment makes a dummy.
 func putCell(cell []byte, f fragment) {
 	clear(cell)

@@ -28,10 +28,13 @@ func (t *Table) objectsOutside(other *Table) (ids []layout.ID) {
 	if t.Blocks != nil {
 		ids = append(ids, t.Blocks.Objects()...)
 	}
-	for i, v := range t.Trees {
+	if t.Statistics != nil {
+		ids = append(ids, t.Statistics.id)
+	}
+	for _, v := range t.Trees {
 		var counterpart *Version
-		if other != nil && i < len(other.Trees) {
-			counterpart = other.Trees[i]
+		if other != nil {
+			counterpart = other.treeBuiltWith(v)
 		}
 		ids = append(ids, v.ID, v.ranks.id)
 		for n := range v.nodesOutside(counterpart) {
@@ -44,6 +47,16 @@ func (t *Table) objectsOutside(other *Table) (ids []layout.ID) {
 		}
 	}
 	return ids
+}
+
+// treeBuiltWith returns the tree of t that comes from the same build as v, or nil.
+func (t *Table) treeBuiltWith(v *Version) *Version {
+	for _, tree := range t.Trees {
+		if tree.ranks.id == v.ranks.id {
+			return tree
+		}
+	}
+	return nil
 }
 
 // nodesOutside yields v's nodes, but for the pages of other, which may be nil.

@@ -2,7 +2,9 @@ package table
 
 // A table's head is its key's ID, and then, sealed and padded, its schema, label and
 // counters, and the ID of each index's manifest; or in their place, the
-// objects of an oblivious table.
+// objects of an oblivious table. Format 3 goes on with the number of keys that each
+// index lacks, and the ID and size of the statistics. There format 2 has its padding,
+// whose zeros mean that no key is lacking and that there are no statistics.
 
 import (
 	"cmp"
@@ -26,7 +28,7 @@ const (
 	// TextPadding is what the length of names and schemas is rounded up to.
 	TextPadding = 1024
 	// MaxIndexes is the most indexes of a table.
-	MaxIndexes = 8
+	MaxIndexes = 64
 	// leafBuckets is the default leaf size, in buckets. For two range columns it
 	// makes m = 304, where the paper has 300.
 	leafBuckets = 8
@@ -76,6 +78,24 @@ func (s Schema) Params(key *Key, x Index) index.Params {
 	return p
 }
 
+// Equal reports whether two indexes have the same name and definition.
+func (x Index) Equal(other Index) bool {
+	return x.Name == other.Name && x.Unique == other.Unique && slices.Equal(x.Columns, other.Columns) && slices.Equal(x.Also, other.Also)
+}
+
+// Uses reports whether the index depends on one of a row's keys.
+func (x Index) Uses(key int) bool {
+	return slices.Contains(x.Columns, key) || slices.Contains(x.Also, key)
+}
+
+// KeysNeeded returns the fewest keys that a row of the index can have.
+func (x Index) KeysNeeded() (keys int) {
+	for column := range x.compared {
+		keys = max(keys, column+1)
+	}
+	return keys
+}
+
 func (x Index) dims() int { return max(1, min(len(x.Columns), index.MaxDims)) }
 
 // A Label is what a table carries for its user.
@@ -94,10 +114,13 @@ type Table struct {
 	// Reshapes counts the changes of its Schema.
 	Reshapes int64
 	Counters map[string]int64
-	// Trees has a version of each of the Schema's Stored indexes. Each has all the rows.
+	// Trees has a version of each of the Schema's Stored indexes. Each has all the rows,
+	// but one that was built before the table gained keys lacks those keys.
 	Trees []*Version
 	// Blocks takes their place if the Schema is Oblivious.
 	Blocks *layout.Oblivious
+	// Statistics may be nil. They are sealed under Key.
+	Statistics *Statistics
 
 	size int // of the stored head, which format 1 lacks
 }
@@ -123,6 +146,30 @@ func (t *Table) Rows() int64 {
 	return t.Trees[0].Rows
 }
 
+// Widest returns the first of the trees whose rows have the most keys. That includes
+// every key that any index uses.
+func (t *Table) Widest() *Version {
+	return slices.MaxFunc(t.Trees, func(a, b *Version) int { return a.Keys - b.Keys })
+}
+
+// StoredKeys returns how many of the table's keys can be read back from the store.
+func (t *Table) StoredKeys() int {
+	if t.Oblivious {
+		return t.Keys
+	}
+	return t.Widest().Keys
+}
+
+// TreeOf returns the tree of an index, or nil if the table has no such index.
+func (t *Table) TreeOf(x Index) *Version {
+	for _, v := range t.Trees {
+		if v.Index.Equal(x) {
+			return v
+		}
+	}
+	return nil
+}
+
 // IndexSize returns the bytes of one of t's indexes at the DSP.
 func (t *Table) IndexSize(i int) int64 {
 	if t.Blocks != nil {
@@ -134,7 +181,11 @@ func (t *Table) IndexSize(i int) int64 {
 // Size returns t's bytes at the DSP, and how many of those are not the cells of one
 // copy of its rows.
 func (t *Table) Size() (total, overhead int64) {
-	if total = int64(t.size); t.Blocks != nil {
+	total = int64(t.size)
+	if t.Statistics != nil {
+		total += t.Statistics.storedSize()
+	}
+	if t.Blocks != nil {
 		total += t.Blocks.Bytes()
 		return total, total - t.Blocks.Build.Indexes[0].Rows.Bytes() - t.Blocks.LogBytes()
 	}
@@ -194,13 +245,23 @@ func (t *Table) marshal() []byte {
 	if t.Blocks != nil {
 		t.Blocks.Write(&w)
 	}
+	for _, v := range t.Trees {
+		w.Byte(t.Keys - v.Keys)
+	}
+	t.Statistics.writeEntry(&w)
 	w.PadTo(TextPadding)
 	id := t.Key.Public.ID()
 	return layout.Wrap(id[:], t.Key.Sealer(seal.ForHead, t.ID, t.Version).Seal(nil, 0, w, nil))
 }
 
-// parse reads a head's plaintext, and returns the manifests' IDs.
-func (t *Table) parse(plaintext []byte) (manifests []layout.ID, _ error) {
+// A treeEntry is what a head says of one tree.
+type treeEntry struct {
+	manifest layout.ID
+	keys     int
+}
+
+// parse reads a head's plaintext, and returns the entries of its trees.
+func (t *Table) parse(plaintext []byte) (trees []treeEntry, _ error) {
 	r := codec.NewReader(plaintext)
 	t.Meta, t.Generation, t.Reshapes = r.Bytes(), r.Int64(), r.Int64()
 	t.Keys, t.Oblivious, t.BucketSize, t.LeafSize = r.Byte(), r.Bool(), r.Int(), r.Int()
@@ -226,12 +287,19 @@ func (t *Table) parse(plaintext []byte) (manifests []layout.ID, _ error) {
 		t.Blocks = layout.ReadOblivious(r, len(t.Stored()))
 	}
 	for i := 0; i < len(t.Stored()) && !t.Oblivious; i++ {
-		manifests = append(manifests, r.ID())
+		trees = append(trees, treeEntry{manifest: r.ID()})
 	}
-	if !r.OK() || t.Keys > MaxKeys || len(t.Indexes) > MaxIndexes {
+	// The padding of format 2 may be shorter than the fields that format 3 added.
+	added := codec.NewReader(slices.Concat(r.Rest(), make([]byte, TextPadding)))
+	for i := range trees {
+		trees[i].keys = t.Keys - added.Byte()
+		added.Require(trees[i].keys >= t.Stored()[i].KeysNeeded())
+	}
+	t.Statistics = readStatisticsEntry(added, t.Key)
+	if !r.OK() || !added.OK() || t.Keys > MaxKeys || len(t.Indexes) > MaxIndexes {
 		return nil, corrupt("malformed head of a table")
 	}
-	return manifests, nil
+	return trees, nil
 }
 
 // Open reads the table that a catalog entry names. Of known, which is nil or another
@@ -248,9 +316,12 @@ func Open(ctx context.Context, store Source, ring seal.Keyring, e Entry, known *
 		v.Keys, v.Index = t.Keys, t.Stored()[0]
 		return t, nil
 	}
-	manifests, err := t.load(ctx, store, ring)
+	trees, err := t.load(ctx, store, ring)
 	if err != nil {
 		return nil, err
+	}
+	if known != nil && known.Statistics != nil && t.Statistics != nil && known.Statistics.id == t.Statistics.id {
+		t.Statistics = known.Statistics
 	}
 	if t.Oblivious {
 		if known != nil && t.SameBuild(known) {
@@ -258,22 +329,24 @@ func Open(ctx context.Context, store Source, ring seal.Keyring, e Entry, known *
 		}
 		return t, nil
 	}
-	t.Trees = make([]*Version, len(manifests))
+	t.Trees = make([]*Version, len(trees))
 	var group errgroup.Group
 	for i, x := range t.Stored() {
 		var before *Version
-		if known != nil && i < len(known.Trees) {
-			if before = known.Trees[i]; before.ID == manifests[i] {
-				t.Trees[i] = before
-				continue
-			}
+		if known != nil {
+			before = known.TreeOf(x)
+		}
+		if before != nil && before.ID == trees[i].manifest {
+			t.Trees[i] = before
+			continue
 		}
 		group.Go(func() error {
-			v, _, err := openVersion(ctx, store, ring, e.ID, manifests[i], before)
+			v, _, err := openVersion(ctx, store, ring, e.ID, trees[i].manifest, before)
 			if err != nil {
 				return err
 			}
-			if v.Keys, v.Index, t.Trees[i] = t.Keys, x, v; v.Dims != x.dims() {
+			v.Keys, v.Index, t.Trees[i] = trees[i].keys, x, v
+			if v.Dims != x.dims() {
 				return corrupt("an index does not have its columns")
 			}
 			return nil
@@ -282,7 +355,7 @@ func Open(ctx context.Context, store Source, ring seal.Keyring, e Entry, known *
 	return t, group.Wait()
 }
 
-func (t *Table) load(ctx context.Context, store Source, ring seal.Keyring) (manifests []layout.ID, _ error) {
+func (t *Table) load(ctx context.Context, store Source, ring seal.Keyring) ([]treeEntry, error) {
 	payloads, err := store.Get(ctx, []layout.Ref{{ID: t.Version}})
 	if err != nil {
 		return nil, err

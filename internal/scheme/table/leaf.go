@@ -181,7 +181,7 @@ func (v *Version) checkRows(l *index.Leaf, fragments []fragment) error {
 			case r.ID == earlier.ID:
 				return corrupt("a leaf would hold a row twice")
 			case v.Index.clash(r, earlier):
-				return &Duplicate{v.Index.Name, r}
+				return &Duplicate{Index: v.Index.Name, Row: r, Keys: v.Keys}
 			}
 		}
 	}

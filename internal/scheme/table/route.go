@@ -122,7 +122,7 @@ func (v *Version) Admits(ctx context.Context, store Source, pool *spill.Pool, ro
 					continue
 				}
 				if gone, err := deleted(stored.ID); err != nil || !gone {
-					return cmp.Or[error](err, &Duplicate{v.Index.Name, r})
+					return cmp.Or[error](err, &Duplicate{Index: v.Index.Name, Row: r})
 				}
 			}
 		}

@@ -34,6 +34,8 @@ var (
 type Duplicate struct {
 	Index string
 	Row   Row
+	// Keys is the number of keys in Row, or zero if it has all of its table's.
+	Keys int
 }
 
 func (d *Duplicate) Error() string { return fmt.Sprintf("index %q has a key twice", d.Index) }

@@ -14,26 +14,46 @@ import (
 // monotony and error bounds, and the counts. It also checks that unique keys are so,
 // and that all indexes hold the same rows. It reports the rows that it has done.
 func (t *Table) Verify(ctx context.Context, store Source, report func(rows int64)) error {
-	var first uint64
 	seed := maphash.MakeSeed()
+	sums := make([]checksum, len(t.Trees))
 	for i, v := range t.Trees {
-		var sum uint64
+		sums[i] = make(checksum, 1+v.Keys)
+		keys := make([][]byte, v.Keys)
 		err := v.verify(ctx, store, func(rows []Row) {
 			for _, r := range rows {
-				sum += maphash.Comparable(seed, [2]uint64{maphash.Bytes(seed, r.ID[:]), maphash.Bytes(seed, r.Body)})
+				data, _ := r.Split(keys) // checked when the leaf was opened
+				sums[i].add(seed, r.ID, keys, data)
 			}
 			report(int64(len(rows)))
 		})
-		switch {
-		case err != nil:
+		if err != nil {
 			return err
-		case i == 0:
-			first = sum
-		case sum != first:
-			return corrupt("indexes %q and %q do not hold the same rows", t.Trees[0].Index.Name, v.Index.Name)
+		}
+		for j, earlier := range sums[:i] {
+			if !earlier.agrees(sums[i]) {
+				return corrupt("indexes %q and %q do not hold the same rows", t.Trees[j].Index.Name, v.Index.Name)
+			}
 		}
 	}
 	return nil
+}
+
+// A checksum stands for a set of rows, in any order. It has one sum for their data and
+// one for each key, so that trees with different numbers of keys can be compared.
+type checksum []uint64
+
+func (c checksum) add(seed maphash.Seed, id RowID, keys [][]byte, data []byte) {
+	row := maphash.Bytes(seed, id[:])
+	c[0] += maphash.Comparable(seed, [2]uint64{row, maphash.Bytes(seed, data)})
+	for i, key := range keys {
+		c[1+i] += maphash.Comparable(seed, [2]uint64{row, maphash.Bytes(seed, key)})
+	}
+}
+
+// agrees reports whether two sets have the same IDs and data, and agree on the keys that both have.
+func (c checksum) agrees(other checksum) bool {
+	n := min(len(c), len(other))
+	return slices.Equal(c[:n], other[:n])
 }
 
 func (v *Version) verify(ctx context.Context, store Source, visit func([]Row)) error {

@@ -20,7 +20,7 @@ type Version struct {
 	// ID names its manifest. A draft has none yet.
 	ID, Table layout.ID
 	Index     Index
-	Keys      int // in a row
+	Keys      int // in a row: the first so many of the table's
 	Root      *layout.Node
 	LeafSize  int
 	Rows      int64

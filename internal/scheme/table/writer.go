@@ -95,11 +95,21 @@ func (w *Writer) Get(ctx context.Context, refs []layout.Ref) ([][]byte, error) {
 }
 
 // Finish gives each draft among a table's trees a manifest, and the table a head, and
-// so makes it a new version.
+// so makes it a new version. Statistics that are under an older key are sealed again.
 func (w *Writer) Finish(ctx context.Context, t Table) (*Table, error) {
 	var parts []layout.Part
-	if t.Version, t.Trees = layout.NewID(), slices.Clone(t.Trees); t.Blocks == nil {
+	t.Version, t.Trees = layout.NewID(), slices.Clone(t.Trees)
+	if t.Blocks == nil {
 		t.Key = t.Trees[0].owner
+	}
+	if t.Statistics != nil && t.Statistics.key != t.Key {
+		data, err := t.ReadStatistics(ctx, w)
+		if err != nil {
+			return nil, err
+		}
+		if t.Statistics, err = w.PutStatistics(ctx, &t, data, t.Statistics.size); err != nil {
+			return nil, err
+		}
 	}
 	for i, v := range t.Trees {
 		if v.ID == (layout.ID{}) {

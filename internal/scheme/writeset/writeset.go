@@ -93,6 +93,9 @@ func (s *Set) Insert(a *spill.Arena, body []byte) error {
 	return s.inserts.Add(a, table.Row{ID: s.mint.id(n), Body: body})
 }
 
+// Put adds a copy of a row whose ID the caller chose, and which it will not Delete.
+func (s *Set) Put(a *spill.Arena, r table.Row) error { return s.inserts.Add(a, r) }
+
 // Delete removes rows, stored or inserted. One that is deleted already is passed over.
 func (s *Set) Delete(ctx context.Context, a *spill.Arena, rows []table.Row) (err error) {
 	var fresh []table.Row
