@@ -55,6 +55,8 @@ func (library) Boxes(boxes []Box, keys int) (retrieve.Boxes, error) { return toB
 
 func (library) StoredKey(k Key) string { return k.enc }
 
+func (library) KeyOf(stored []byte) Key { return Key{string(stored)} }
+
 func (library) AppendBody(body []byte, keys []Key, data []byte, want int) ([]byte, error) {
 	return appendBody(body, keys, data, want)
 }

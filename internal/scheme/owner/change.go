@@ -36,9 +36,9 @@ type Change struct {
 	// Reshaped says that Now has a new Schema. Unless the change Replaces the rows, that
 	// may only have more keys and other indexes.
 	Reshaped bool
-	// KeysOf appends all the keys of Now, in a body's form, of a stored row. Without it, a
-	// change that is Reshaped can only index the keys that are stored.
-	KeysOf func(dst []byte, id table.RowID, data []byte) ([]byte, error)
+	// KeysOf appends all the keys of Now, in a body's form, of a row that was stored with
+	// some. Without it, a change that is Reshaped can only index the keys that are stored.
+	KeysOf func(dst []byte, id table.RowID, stored [][]byte, data []byte) ([]byte, error)
 	// Exclusive says that the table must stay at Generation.
 	Exclusive  bool
 	Generation int64

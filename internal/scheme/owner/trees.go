@@ -237,7 +237,7 @@ func (d *draft) rekeyer(storedKeys int) func(table.Row) (table.Row, error) {
 	var prefix, body []byte
 	return func(r table.Row) (_ table.Row, err error) {
 		data, _ := r.Split(stored) // checked when the row was read
-		if prefix, err = d.KeysOf(prefix[:0], r.ID, data); err != nil {
+		if prefix, err = d.KeysOf(prefix[:0], r.ID, stored, data); err != nil {
 			return r, err
 		}
 		table.Row{Body: prefix}.Split(given)

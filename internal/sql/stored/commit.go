@@ -86,10 +86,11 @@ type Change struct {
 	// Each row has all the keys of the new Spec. Deletes and Locks are committed rows, and
 	// the commit fails with slrq.ErrConflict if one of them is gone.
 	Inserts, Deletes, Locks RowSource
-	// KeysOf fills in all keys of the new Spec for a stored row, which may have been
-	// committed after Base. It is needed if a new index uses a key that no index of Base
-	// stores, and if an oblivious table gains a key. If it disagrees with a stored key
-	// that an index uses, all indexes are rebuilt.
+	// KeysOf completes the keys of the new Spec for a stored row, which may have been
+	// committed after Base. The first Base.StoredKeys are filled in, and it must set each
+	// of the others, if only to NULL. It is needed if a new index uses one of those, and
+	// if an oblivious table gains a key. If it changes a stored key that an index uses,
+	// all indexes are rebuilt.
 	KeysOf func(id RowID, data []byte, keys []slrq.Key) error
 
 	// Raises are least values for the table's counters. They never conflict.
@@ -179,27 +180,37 @@ func sameSchema(a, b table.Schema) bool {
 		slices.EqualFunc(a.Stored(), b.Stored(), table.Index.Equal)
 }
 
+// unsetKey marks a key that KeysOf has yet to set. No constructor of keys makes it.
+var unsetKey = lib.KeyOf([]byte{0})
+
 // keysOf returns ch.KeysOf in the owner's form. That is nil if the stored keys will do.
-func (ch Change) keysOf(now table.Schema) func([]byte, RowID, []byte) ([]byte, error) {
+func (ch Change) keysOf(now table.Schema) func([]byte, RowID, [][]byte, []byte) ([]byte, error) {
+	errLacking := fmt.Errorf("%w: the stored rows of table %q lack a key that KeysOf does not give", slrq.ErrInvalid, ch.Base.Name)
 	if ch.KeysOf != nil {
 		keys := make([]slrq.Key, now.Keys)
-		return func(dst []byte, id RowID, data []byte) ([]byte, error) {
-			clear(keys)
+		return func(dst []byte, id RowID, stored [][]byte, data []byte) ([]byte, error) {
+			for i := range keys {
+				keys[i] = unsetKey
+			}
+			for i, key := range stored {
+				keys[i] = lib.KeyOf(key)
+			}
 			if err := ch.KeysOf(id, data, keys); err != nil {
 				return nil, err
+			}
+			if slices.Contains(keys, unsetKey) {
+				return nil, errLacking
 			}
 			return lib.AppendBody(dst, keys, nil, now.Keys)
 		}
 	}
-	stored := ch.Base.version.StoredKeys()
+	stored := ch.Base.StoredKeys
 	lacking := slices.ContainsFunc(now.Stored(), func(x table.Index) bool { return x.KeysNeeded() > stored })
 	if !lacking && (!now.Oblivious || now.Keys == stored) {
 		return nil
 	}
-	// An empty table needs none.
-	return func([]byte, RowID, []byte) ([]byte, error) {
-		return nil, fmt.Errorf("%w: the stored rows of table %q lack a key, and the change has no KeysOf", slrq.ErrInvalid, ch.Base.Name)
-	}
+	// An empty table never calls this.
+	return func([]byte, RowID, [][]byte, []byte) ([]byte, error) { return nil, errLacking }
 }
 
 // writes copies the change's rows, which a commit goes through several times for each index.

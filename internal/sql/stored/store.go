@@ -53,6 +53,8 @@ type library interface {
 	StoredKey(k slrq.Key) string
 	AppendBody(body []byte, keys []slrq.Key, data []byte, wantKeys int) ([]byte, error)
 	Spec(c *slrq.Client, spec slrq.TableSpec) (owner.Spec, error)
+	// KeyOf is the inverse of StoredKey.
+	KeyOf(stored []byte) slrq.Key
 	// CheckCounter fails if a table that has these counters cannot have the named one.
 	CheckCounter(counters map[string]int64, name string) error
 	// Explain turns a commit's error into one of slrq's.

@@ -15,6 +15,9 @@ type Table struct {
 	Meta     []byte
 	// Keys is the number of keys in a row.
 	Keys int
+	// StoredKeys is how many of those, from the first on, some index has. It is less than
+	// Keys once the indexes that were built with the last keys have been dropped.
+	StoredKeys int
 	// Indexes is never nil. A table that slrq made with nil Indexes has one without a
 	// name, over all its keys.
 	Indexes              []slrq.Index
@@ -34,7 +37,7 @@ type Table struct {
 
 func newTable(snap *Snapshot, name string, v *table.Table) *Table {
 	t := &Table{
-		ID: hex.EncodeToString(v.ID[:]), Name: name, Meta: v.Meta, Keys: v.Keys, Indexes: []slrq.Index{},
+		ID: hex.EncodeToString(v.ID[:]), Name: name, Meta: v.Meta, Keys: v.Keys, StoredKeys: v.StoredKeys(), Indexes: []slrq.Index{},
 		Oblivious: v.Oblivious, BucketSize: v.BucketSize, LeafSize: v.LeafSize,
 		Rows: v.Rows(), Generation: v.Generation, Counters: v.Counters, snap: snap, version: v,
 	}
