@@ -1,11 +1,10 @@
 // Package proxy serves encrypted tables to PostgreSQL clients.
 //
-// It evaluates no SQL. Each session has a connection to a real PostgreSQL, the
-// engine, where an encrypted table is a stub: a table that holds no rows. A
-// statement that names no stub is relayed unparsed. For one that does, the proxy
-// has the engine plan it, turns the plan's filters into boxes with package
-// sqlrewrite, finds the rows with package slrq, and has the engine run the
-// statement over those rows. The engine stores none of them.
+// It evaluates no SQL. It relays each session to a real PostgreSQL, the engine, in
+// which an extension makes encrypted tables a table access method. The engine runs
+// each statement unchanged, and the extension asks the proxy for rows. The proxy turns
+// a scan's conditions into boxes with package sqlrewrite, and finds the rows in the
+// two clouds. The engine stores none of them.
 //
 // This package is the wiring. docs/architecture.md has a map of the parts.
 package proxy
@@ -23,23 +22,21 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/pgslrq/pgslrq/internal/host/spill"
+	"github.com/pgslrq/pgslrq/internal/sql/access"
 	"github.com/pgslrq/pgslrq/internal/sql/audit"
-	"github.com/pgslrq/pgslrq/internal/sql/feed"
+	"github.com/pgslrq/pgslrq/internal/sql/catalog"
+	"github.com/pgslrq/pgslrq/internal/sql/extension"
 	"github.com/pgslrq/pgslrq/internal/sql/pgfront"
 	"github.com/pgslrq/pgslrq/internal/sql/session"
-	"github.com/pgslrq/pgslrq/internal/sql/stubs"
+	"github.com/pgslrq/pgslrq/internal/sql/stored"
+	"github.com/pgslrq/pgslrq/internal/sql/transport"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
 const (
 	defaultMaxMessageSize = 64 << 20
-	defaultMaxHeldBytes   = 512 << 20
-	// maxBindSize leaves room under the 1 GiB that PostgreSQL takes in a message.
-	maxBindSize = 960 << 20
-
-	// spillBytes is the memory for values that wait to be checked.
-	spillBytes = 32 << 20
+	// largestMessage leaves room under the 1 GiB that PostgreSQL takes in a message.
+	largestMessage = 960 << 20
 
 	firstSyncTimeout = 10 * time.Second
 )
@@ -55,12 +52,12 @@ type Config struct {
 	AllDatabases bool
 	// AllowUntestedEngine accepts a later major version of PostgreSQL.
 	AllowUntestedEngine bool
-	// NoFeed keeps the engine from running a program to pull rows from the proxy, as if
-	// it were on another machine.
+	// NoFeed has the engine reach the proxy through a tunnel, as if it were on another
+	// machine. That happens by itself if the proxy cannot write to the engine's folder.
 	NoFeed bool
 	// TLS holds the certificate that clients see. Without it, TLS is declined.
 	TLS *tls.Config
-	// AllowPlaintext lets clients that are not on loopback do without TLS.
+	// AllowPlaintext lets clients and an engine that are not on loopback do without TLS.
 	AllowPlaintext bool
 	// Logger gets an audit line for each statement on an encrypted table. It may be nil.
 	Logger *slog.Logger
@@ -73,8 +70,7 @@ type Config struct {
 	LoginTimeout time.Duration
 	// MaxMessageSize caps a client's message after login; 0 means 64 MiB.
 	MaxMessageSize int
-	// MaxHeldBytes caps the rows of a statement that cannot stream; 0 means
-	// 512 MiB. With MaxMessageSize, it may come to 960 MiB at most.
+	// MaxHeldBytes has no effect: every statement streams its rows.
 	MaxHeldBytes int
 }
 
@@ -87,40 +83,36 @@ type Server struct {
 	following     sync.WaitGroup
 }
 
-// New checks the engine's privileges and logging, and gives it a stub for each
-// encrypted table. If the DSP is down, the stubs follow once it is back.
+// New checks the engine's privileges and logging, installs the extension in it, and
+// gives it each encrypted table. If the DSP is down, the tables follow once it is back.
+//
+// The first start with a version of PostgreSQL may compile the extension, which needs a
+// C compiler and the server's headers. The error says what to install.
 func New(ctx context.Context, cfg Config) (_ *Server, err error) {
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
 	cfg.MaxMessageSize = cmp.Or(cfg.MaxMessageSize, defaultMaxMessageSize)
-	cfg.MaxHeldBytes = cmp.Or(cfg.MaxHeldBytes, defaultMaxHeldBytes)
 	switch {
 	case cfg.Client == nil || cfg.Engine == "":
 		return nil, errors.New("proxy: Config needs a Client and an Engine")
-	case cfg.MaxMessageSize < 0 || cfg.MaxHeldBytes < 0 || cfg.MaxHeldBytes > maxBindSize-cfg.MaxMessageSize:
-		return nil, fmt.Errorf("proxy: the caps on a message and on held rows must be positive, and come to %d MiB at most", maxBindSize>>20)
+	case cfg.MaxMessageSize < 0 || cfg.MaxMessageSize > largestMessage:
+		return nil, fmt.Errorf("proxy: the cap on a message must be positive, and %d MiB at most", largestMessage>>20)
 	}
 
-	s := &Server{sessions: session.Server{
-		Client: cfg.Client, Spill: spill.NewPool("", spillBytes), MaxMessageSize: cfg.MaxMessageSize, MaxHeldBytes: cfg.MaxHeldBytes,
-	}}
-	if s.sessions.Log, err = audit.New(cfg.Logger, cfg.Metrics); err != nil {
+	s := &Server{sessions: session.Server{MaxMessageSize: cfg.MaxMessageSize}}
+	s.sessions.Log, err = audit.New(cfg.Logger, cfg.Metrics)
+	if err != nil {
 		return nil, fmt.Errorf("proxy: %w", err)
 	}
-	catalog, err := stubs.Open(ctx, stubs.Config{Client: cfg.Client, Engine: cfg.Engine, Logger: cfg.Logger, Untested: cfg.AllowUntestedEngine})
+	err = s.prepareEngine(ctx, cfg)
 	if err != nil {
+		s.close()
 		return nil, fmt.Errorf("proxy: cannot use the engine: %w", err)
 	}
-	s.sessions.Catalog = catalog
-	if err = catalog.AdoptRestored(ctx); err == nil && !cfg.NoFeed {
-		err = s.startFeeds(ctx)
-	}
-	if err == nil {
-		s.door, err = pgfront.New(ctx, pgfront.Config{
-			Engine: cfg.Engine, AllDatabases: cfg.AllDatabases, TLS: cfg.TLS, AllowPlaintext: cfg.AllowPlaintext,
-			MaxConnections: cfg.MaxConnections, LoginTimeout: cfg.LoginTimeout,
-			Logger: cfg.Logger, Handle: s.sessions.Handle,
-		})
-	}
+	s.door, err = pgfront.New(ctx, pgfront.Config{
+		Engine: cfg.Engine, AllDatabases: cfg.AllDatabases, TLS: cfg.TLS, AllowPlaintext: cfg.AllowPlaintext,
+		MaxConnections: cfg.MaxConnections, LoginTimeout: cfg.LoginTimeout,
+		Logger: cfg.Logger, Handle: s.sessions.Handle,
+	})
 	if err != nil {
 		s.close()
 		return nil, fmt.Errorf("proxy: %w", err)
@@ -129,38 +121,50 @@ func New(ctx context.Context, cfg Config) (_ *Server, err error) {
 
 	first, cancel := context.WithTimeout(ctx, firstSyncTimeout)
 	defer cancel()
-	if err := catalog.Sync(first, true); err != nil {
+	err = s.sessions.Catalog.Sync(first)
+	if err != nil {
 		cfg.Logger.Warn("starting without the DSP's list of tables", "error", err)
 	}
 	ctx, s.stopFollowing = context.WithCancel(context.WithoutCancel(ctx))
-	s.following.Go(func() { catalog.Follow(ctx) })
+	s.following.Go(func() { s.sessions.Catalog.Follow(ctx) })
 	return s, nil
 }
 
-// startFeeds leaves the sessions without them if the engine cannot see their folder.
-func (s *Server) startFeeds(ctx context.Context) error {
-	feeds, err := feed.Listen()
+// prepareEngine gives the engine the extension, the slrq schema and a way to the proxy.
+func (s *Server) prepareEngine(ctx context.Context, cfg Config) error {
+	library, err := extension.Install(ctx, cfg.Engine)
 	if err != nil {
-		return fmt.Errorf("make a folder for the feeds: %w", err)
-	}
-	reachable, err := s.sessions.Catalog.Announce(ctx, feeds.Folder())
-	if err != nil || !reachable {
-		feeds.Close()
-		if err == nil {
-			s.sessions.Log.Warn("the engine cannot see the proxy's temporary folder, so functions cannot read encrypted tables, and large reads are held in memory")
-		}
 		return err
 	}
-	feeds.Start(s.sessions.Catalog.Leader)
-	s.sessions.Feeds = feeds
-	return nil
+	tables, err := catalog.Open(ctx, catalog.Config{
+		Client: cfg.Client, Engine: cfg.Engine, Logger: cfg.Logger, Untested: cfg.AllowUntestedEngine, Library: library,
+	})
+	if err != nil {
+		return err
+	}
+	s.sessions.Catalog = tables
+	err = tables.AdoptRestored(ctx)
+	if err != nil {
+		return err
+	}
+	s.sessions.Access = access.New(access.Config{Store: stored.Open(cfg.Client), Log: s.sessions.Log, Catalog: tables})
+	s.sessions.Transport, err = transport.Open(ctx, transport.Config{
+		Engine: cfg.Engine, Library: library, Tunnel: cfg.NoFeed, AllowPlaintext: cfg.AllowPlaintext, Logger: cfg.Logger,
+	})
+	return err
 }
 
 // Serve accepts clients until Shutdown, and then returns nil. It closes l.
 func (s *Server) Serve(l net.Listener) error { return s.door.Serve(l) }
 
-// Check returns nil if the engine and the DSP answer.
-func (s *Server) Check(ctx context.Context) error { return s.sessions.Catalog.Check(ctx) }
+// Check returns nil if the engine and the DSP answer, and the engine can reach the proxy.
+func (s *Server) Check(ctx context.Context) error {
+	err := s.sessions.Catalog.Check(ctx)
+	if err != nil {
+		return err
+	}
+	return s.sessions.Transport.Check(ctx)
+}
 
 // Shutdown stops accepting, and ends each session once its transaction is over.
 // If ctx ends first, it cuts the rest off and returns ctx's error.
@@ -173,8 +177,13 @@ func (s *Server) Shutdown(ctx context.Context) error {
 }
 
 func (s *Server) close() {
-	if s.sessions.Feeds != nil {
-		s.sessions.Feeds.Close()
+	if s.sessions.Transport != nil {
+		s.sessions.Transport.Close()
 	}
-	s.sessions.Catalog.Close()
+	if s.sessions.Access != nil {
+		s.sessions.Access.Close()
+	}
+	if s.sessions.Catalog != nil {
+		s.sessions.Catalog.Close()
+	}
 }

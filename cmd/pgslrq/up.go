@@ -79,12 +79,13 @@ DIR/dsn. Tables outlive a restart.
 func addProxyFlags(f *pflag.FlagSet, cfg *proxy.Config) {
 	f.StringVar(&cfg.Engine, "engine", "", "superuser's `URL` of your own trusted PostgreSQL (default: start a private one)")
 	f.BoolVar(&cfg.AllowUntestedEngine, "allow-untested-engine", false, "accept a newer major version of PostgreSQL than has been tested")
-	f.BoolVar(&cfg.NoFeed, "no-feed", false, "do not let the engine pull rows from the proxy by running a program")
-	f.BoolVar(&cfg.AllowPlaintext, "allow-plaintext", false, "let clients that are not on loopback connect without TLS")
+	f.BoolVar(&cfg.NoFeed, "no-feed", false, "reach the engine's backends through a tunnel, as if it were on another machine")
+	f.BoolVar(&cfg.AllowPlaintext, "allow-plaintext", false, "let clients and an engine that are not on loopback do without TLS")
 	f.IntVar(&cfg.MaxConnections, "max-connections", pgfront.DefaultMaxConnections, "most SQL sessions at once")
 	f.DurationVar(&cfg.LoginTimeout, "login-timeout", pgfront.DefaultLoginTimeout, "longest time from connecting to being logged in")
 	f.IntVar(&cfg.MaxMessageSize, "max-message-size", 0, "most `bytes` in one message from a client (default 64 MiB)")
-	f.IntVar(&cfg.MaxHeldBytes, "max-held-bytes", 0, "most `bytes` of rows that a statement may hold (default 512 MiB)")
+	f.IntVar(&cfg.MaxHeldBytes, "max-held-bytes", 0, "has no effect")
+	f.Lookup("max-held-bytes").Hidden = true
 }
 
 func addResetAdminFlag(f *pflag.FlagSet, reset *bool) {

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -62,7 +63,7 @@ func BinDir() (string, error) {
 // Default returns the binaries that a new engine would use.
 func Default() (Binaries, error) {
 	const hint = "install it (Debian, Ubuntu: apt-get install postgresql; " +
-		"Red Hat, Fedora: dnf install postgresql-server postgresql-contrib; macOS: brew install postgresql@17), " +
+		"Red Hat, Fedora: dnf install postgresql-server; macOS: brew install postgresql@17), " +
 		"or set " + BinEnv + " to the folder that holds initdb"
 	if dir := os.Getenv(BinEnv); dir != "" {
 		b, err := BinariesIn(dir)
@@ -71,10 +72,16 @@ func Default() (Binaries, error) {
 		}
 		return b, err
 	}
+	var untested Binaries
 	for _, dir := range candidateFolders() {
-		if b, err := BinariesIn(dir); err == nil {
+		b, err := BinariesIn(dir)
+		if err == nil && b.Major <= maxVersion {
 			return b, nil
 		}
+		untested = cmp.Or(untested, b)
+	}
+	if untested.Dir != "" {
+		return untested, nil
 	}
 	return Binaries{}, fmt.Errorf("%w of version %d or later: %s", ErrNoBinaries, minVersion, hint)
 }
@@ -103,7 +110,7 @@ func Find(major int) (Binaries, error) {
 	}
 	return Binaries{}, fmt.Errorf("%w of version %[2]d, which made the engine's folder and alone can read it. "+
 		"Install it again beside any other (Debian, Ubuntu: apt-get install postgresql-%[2]d; "+
-		"Red Hat, Fedora: dnf install postgresql%[2]d-server postgresql%[2]d-contrib; macOS: brew install postgresql@%[2]d), "+
+		"Red Hat, Fedora: dnf install postgresql%[2]d-server; macOS: brew install postgresql@%[2]d), "+
 		"or name the folder of its initdb, with "+BinEnv+" or pgslrq upgrade --old-pg-bin. "+
 		"After pgslrq upgrade it is needed no more. Without it, pgslrq restore puts a backup on a newer version. "+
 		"The folder is unchanged: moving it aside would lose roles, grants, views and ordinary tables", ErrNoBinaries, major)

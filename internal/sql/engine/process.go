@@ -27,6 +27,10 @@ const (
 	keptLines = 6
 )
 
+// PreloadEnv names the variable with a library to preload into the server, such as
+// AddressSanitizer's. It is for tests.
+const PreloadEnv = "PGSLRQ_ENGINE_PRELOAD"
+
 // turnedAway matches the line for a client that came too early, which would crowd out a failure's cause.
 var turnedAway = regexp.MustCompile(`^FATAL: +the database system is `)
 
@@ -77,10 +81,13 @@ func (e *Engine) spawn(claim *os.File, stdin, name string, args ...string) (*pro
 // change the server's defaults.
 func serverEnv() []string {
 	env := []string{"LC_ALL=C"}
-	for _, name := range []string{"PATH", "TZ", "LD_LIBRARY_PATH"} {
+	for _, name := range []string{"PATH", "TZ", "LD_LIBRARY_PATH", "ASAN_OPTIONS"} {
 		if value, ok := os.LookupEnv(name); ok {
 			env = append(env, name+"="+value)
 		}
+	}
+	if preload := os.Getenv(PreloadEnv); preload != "" {
+		env = append(env, "LD_PRELOAD="+preload)
 	}
 	return env
 }

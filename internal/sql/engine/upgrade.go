@@ -118,6 +118,8 @@ func copyData(ctx context.Context, from *os.Root, home string) error {
 			return ctx.Err()
 		case d.IsDir():
 			return os.MkdirAll(filepath.Join(home, name), 0o700)
+		case d.Type() == fs.ModeSocket: // left by a proxy that was killed
+			return nil
 		case !d.Type().IsRegular(): // the copy would write to what the link leads to
 			return fmt.Errorf("%s is a link: move what it leads to into the folder, or drop the tablespace", name)
 		}

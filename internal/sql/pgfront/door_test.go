@@ -76,20 +76,6 @@ func TestCancel(t *testing.T) {
 	}
 }
 
-func TestOnCancel(t *testing.T) {
-	cancels := make(chan uint32, 2)
-	f := open(t, Config{Handle: func(ctx context.Context, s *Session) {
-		s.OnCancel(func() { cancels <- s.key.pid })
-		relay(ctx, s)
-	}})
-	connect(t, f.url)
-	conn := connect(t, f.url)
-	cancelInPlaintext(t, f.addr, conn.PID(), conn.SecretKey())
-	if len(cancels) != 1 || <-cancels != conn.PID() {
-		t.Error("the session's function was not the one that ran")
-	}
-}
-
 func TestLimitsBeforeLogin(t *testing.T) {
 	wantCode(t, readError(t, dial(t, open(t, Config{LoginTimeout: 50 * time.Millisecond}).addr)), "08P01")
 

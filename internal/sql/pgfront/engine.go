@@ -161,10 +161,7 @@ func (s *Session) logInToEngine(ctx context.Context, params map[string]string, k
 			err = notice.Decode(body)
 			s.notices = append(s.notices, notice)
 		case 'E':
-			var refusal pgproto3.ErrorResponse
-			if err = refusal.Decode(body); err == nil {
-				err = pgconn.ErrorResponseToPgError(&refusal)
-			}
+			err = decodeError(body)
 		case 'Z':
 			if auth.done {
 				return nil
@@ -175,6 +172,16 @@ func (s *Session) logInToEngine(ctx context.Context, params map[string]string, k
 		}
 	}
 	return err
+}
+
+// decodeError returns the error that an ErrorResponse holds.
+func decodeError(body []byte) error {
+	var response pgproto3.ErrorResponse
+	err := response.Decode(body)
+	if err != nil {
+		return err
+	}
+	return pgconn.ErrorResponseToPgError(&response)
 }
 
 // engineAuth answers the engine's authentication requests.

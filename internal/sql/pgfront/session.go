@@ -7,7 +7,6 @@ import (
 	"maps"
 	"net"
 	"slices"
-	"sync"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 )
@@ -34,9 +33,6 @@ type Session struct {
 	notices   []pgproto3.Message
 	key       cancelKey // the client's
 	engineKey pgproto3.BackendKeyData
-
-	mu       sync.Mutex
-	onCancel func()
 }
 
 // A cancelKey has the engine's pid, which the client can also get from
@@ -58,14 +54,30 @@ func (s *Session) Ready() error {
 		&pgproto3.ReadyForQuery{TxStatus: 'I'})...)
 }
 
-// OnCancel sets what the client's cancel request does, in place of CancelEngine.
-// f runs on another goroutine, never twice at once, and never once the session
-// is over. The client learns that its request is done when f returns, so f must
-// not return before the cancel has landed.
-func (s *Session) OnCancel(f func()) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.onCancel = f
+// Exec runs statements of the proxy's own, before Ready. The client gets their warnings,
+// which are about its settings, and nothing else.
+func (s *Session) Exec(ctx context.Context, sql string) error {
+	defer interruptOn(ctx, s.Engine)()
+	err := send(s.Engine, &pgproto3.Query{String: sql})
+	for err == nil {
+		var kind byte
+		var body []byte
+		kind, body, err = readMessage(s.Engine, maxEngineMessage)
+		switch {
+		case err != nil:
+		case kind == 'Z':
+			return nil
+		case kind == 'E':
+			err = decodeError(body)
+		case kind == 'N':
+			notice := &pgproto3.NoticeResponse{}
+			err = notice.Decode(body)
+			if notice.SeverityUnlocalized == "WARNING" {
+				s.notices = append(s.notices, notice)
+			}
+		}
+	}
+	return err
 }
 
 // CancelEngine cancels the statement that the engine is running for this
@@ -99,7 +111,6 @@ func (d *Door) register(s *Session) error {
 }
 
 func (d *Door) unregister(s *Session) {
-	s.OnCancel(func() {})
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	delete(d.sessions, s.key)
@@ -113,11 +124,5 @@ func (d *Door) cancel(ctx context.Context, key cancelKey) error {
 	if s == nil {
 		return nil
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.onCancel == nil {
-		return s.CancelEngine(ctx)
-	}
-	s.onCancel()
-	return nil
+	return s.CancelEngine(ctx)
 }

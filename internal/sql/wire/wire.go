@@ -12,48 +12,24 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 )
 
-// The types of the messages that a client sends.
+// The types of a client's messages that the proxy looks for.
 const (
-	Bind     = 'B'
-	Close    = 'C'
-	CopyData = 'd'
-	CopyDone = 'c'
-	CopyFail = 'f'
-	Describe = 'D'
-	Execute  = 'E'
-	Flush    = 'H'
-	Function = 'F'
-	Parse    = 'P'
-	Query    = 'Q'
-	Sync     = 'S'
-	Goodbye  = 'X'
+	Bind         = 'B'
+	Close        = 'C'
+	Describe     = 'D'
+	Execute      = 'E'
+	FunctionCall = 'F'
+	Parse        = 'P'
+	Query        = 'Q'
+	Sync         = 'S'
+	Terminate    = 'X'
 )
 
-// The types of the messages that a server sends, besides CopyData and CopyDone.
+// The types of a server's messages that the proxy looks for.
 const (
-	Parsed         = '1'
-	Bound          = '2'
-	Closed         = '3'
-	Notification   = 'A'
-	Complete       = 'C'
-	DataRow        = 'D'
-	Error          = 'E'
-	CopyIn         = 'G'
-	CopyOut        = 'H'
-	EmptyQuery     = 'I'
-	Notice         = 'N'
-	Status         = 'S'
-	RowDescription = 'T'
-	Ready          = 'Z'
-	NoData         = 'n'
-	Suspended      = 's'
-	Parameters     = 't'
-)
-
-// What Describe and Close apply to.
-const (
-	ObjectStatement = 'S'
-	ObjectPortal    = 'P'
+	Error  = 'E'
+	CopyIn = 'G'
+	Ready  = 'Z'
 )
 
 const (
@@ -61,10 +37,8 @@ const (
 	BufferSize = 32 << 10
 )
 
-var (
-	ErrSize  = errors.New("invalid message length")
-	ErrWoken = errors.New("woken while waiting for the client")
-)
+// ErrSize means that a message's length is negative, or over the limit.
+var ErrSize = errors.New("invalid message length")
 
 // A Message is relayed as it came, and decoded only when the proxy needs it.
 type Message struct {
@@ -72,8 +46,7 @@ type Message struct {
 	Body []byte
 }
 
-// Encode lays out a message of the proxy's own. Each has counts that the engine
-// has accepted, and a size below MaxHeldBytes, so a failure is a bug.
+// Encode lays out a message of the proxy's own. Each is small, so a failure is a bug.
 func Encode(m pgproto3.Message) Message {
 	b, err := m.Encode(nil)
 	if err != nil {
@@ -111,15 +84,10 @@ func Read(r *bufio.Reader, limit int) (Message, error) {
 }
 
 // Write leaves any error for w's Flush to report.
-func Write(w *bufio.Writer, kind byte, parts ...[]byte) {
-	size := 4
-	for _, part := range parts {
-		size += len(part)
-	}
-	_, _ = w.Write(binary.BigEndian.AppendUint32(append(w.AvailableBuffer(), kind), uint32(size)))
-	for _, part := range parts {
-		_, _ = w.Write(part)
-	}
+func Write(w *bufio.Writer, m Message) {
+	header := append(w.AvailableBuffer(), m.Kind)
+	_, _ = w.Write(binary.BigEndian.AppendUint32(header, uint32(4+len(m.Body))))
+	_, _ = w.Write(m.Body)
 }
 
 // A FlushFirst flushes before each read that may block. Output thus leaves in

@@ -17,7 +17,7 @@ func FuzzRead(f *testing.F) {
 		}
 		var written bytes.Buffer
 		w := bufio.NewWriter(&written)
-		Write(w, m.Kind, m.Body)
+		Write(w, m)
 		if w.Flush(); len(m.Body) > limit || !bytes.HasPrefix(input, written.Bytes()) {
 			t.Errorf("%q was relayed as %q", input, written.Bytes())
 		}
