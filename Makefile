@@ -16,34 +16,41 @@ endif
 ARITHMETIC = ./internal/crypto/mont ./internal/crypto/block ./internal/crypto/gcm ./internal/crypto/xor ./internal/crypto/paillier/...
 # Tests with Concurrent in their name run again under the race detector.
 RACY = $(sort $(dir $(shell grep -rlE --include='*_test.go' '^func Test\w*Concurrent' .)))
-WITHOUT_FEED = Copy|Generated|Grants|Held|Reads|Sessions|Upserts
+# These run again through the tunnel, as with an engine on another machine.
+TUNNELLED = Copy|Generated|Grants|Held|Reads|Sessions|Upserts
 
-.PHONY: build demo test test-engines test-generated test-clients test-ceph cluster bench-ceph lint generate check-generated fuzz crash soak bench bench-full dist clean setup
+.PHONY: build demo test test-asan test-engines test-generated test-clients test-ceph cluster bench-ceph lint format generate check-generated fuzz crash soak bench bench-full dist clean setup setup-tests
 
 build: ## Build bin/pgslrq
 	@scripts/install compiler
 	$(GO) build -ldflags '-X main.version=$(VERSION)' -o bin/pgslrq ./cmd/pgslrq
 
-setup: ## Install a C compiler and PostgreSQL's binaries, if they are missing
+setup: ## Install a C compiler, and PostgreSQL's binaries and headers, if they are missing
 	@scripts/install compiler postgresql
+
+setup-tests: setup
+	@scripts/install contrib
 
 demo: setup build ## Encrypt a table, query it, and show what each cloud saw
 	bin/pgslrq demo
 
-test: setup ## Run the tests
+test: setup-tests ## Run the tests
 	$(GO) test -timeout 30m ./...
 	$(GO) test -timeout 30m ./test/sql -oblivious
-	$(GO) test -timeout 30m ./test/sql -nofeed -run '$(WITHOUT_FEED)'
+	$(GO) test -timeout 30m ./test/sql -nofeed -run '$(TUNNELLED)'
 	$(GO) test -tags purego $(ARITHMETIC)
 	$(GO) test -timeout 30m -race -run Concurrent $(RACY)
 
-test-engines: setup ## Run the SQL and wire tests on each PostgreSQL in ENGINES
-	set -e; for major in $(ENGINES); do bin=$$(scripts/pg-bin $$major); PGSLRQ_PG_BIN=$$bin $(GO) test -timeout 30m -count 1 ./test/sql ./proxy; done
+test-asan: setup-tests ## Run the SQL and wire tests with the extension under AddressSanitizer
+	scripts/asan $(GO) test -timeout 60m -count 1 ./test/sql ./proxy
+
+test-engines: setup-tests ## Run the SQL and wire tests on each PostgreSQL in ENGINES
+	set -e; for major in $(ENGINES); do scripts/install postgresql-$$major; bin=$$(scripts/pg-bin $$major); PGSLRQ_PG_BIN=$$bin $(GO) test -timeout 30m -count 1 ./test/sql ./proxy; done
 
 test-generated: setup ## Compare STATEMENTS random statements with the oldest and the newest of ENGINES
 	GO=$(GO) scripts/compare $(STATEMENTS) $(SEED) $(sort $(firstword $(ENGINES)) $(lastword $(ENGINES)))
 
-test-clients: setup ## Compare real drivers and tools with plain PostgreSQL
+test-clients: setup-tests ## Compare real drivers and tools with plain PostgreSQL
 	@scripts/install clients
 	cd test/clients/testdata/node && npm ci --no-audit --no-fund
 	$(GO) test -timeout 30m -count 1 -tags clients ./test/clients
@@ -52,9 +59,14 @@ test-ceph: setup ## Run the store's tests on Ceph
 	@scripts/install ceph
 	scripts/ceph-cluster run $(GO) test -timeout 20m -count 1 -skip '^Test(Bolt|Postgres)' ./internal/cloud/store ./internal/cloud/store/bucket
 
-lint: ## Run gofmt, go vet and golangci-lint on all code
-	@scripts/install compiler
+lint: setup ## Check the format of all Go and C code, and run the linters on it
+	@scripts/install c-lint
 	scripts/lint
+
+format: ## Format all Go and C code
+	@scripts/install compiler c-lint
+	gofmt -w .
+	clang-format -i internal/sql/extension/src/*.[ch]
 
 generate: ## Regenerate the assembly and the gRPC code
 	@scripts/install protoc
@@ -67,7 +79,7 @@ check-generated: ## Fail if a generated file is stale
 fuzz: setup ## Fuzz each target for FUZZTIME
 	scripts/fuzz $(FUZZTIME)
 
-crash: setup ## Kill writes, builds, ALTERs, backups, restores, migrations and upgrades, KILLS times
+crash: setup-tests ## Kill backends, writes, builds, ALTERs, backups, restores, migrations and upgrades, KILLS times
 	$(GO) test -count 1 -timeout 6h -v ./test/deploy -run Crash -kills $(KILLS)
 
 cluster: setup ## Kill an OSD, the gateway, a DSP and the primary of a deployment on Ceph and Patroni
@@ -89,7 +101,7 @@ bench-ceph: setup ## Measure a store on Ceph beside one in a file
 	@scripts/install ceph
 	scripts/ceph-cluster run $(GO) run ./bench -full $(BENCHFLAGS) bucket
 
-dist: build ## Build an archive and, on Debian, a .deb, in dist/
+dist: setup build ## Build an archive and, on Debian, a .deb, in dist/
 	scripts/dist $(VERSION)
 
 clean: ## Remove what was built

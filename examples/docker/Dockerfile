@@ -14,10 +14,16 @@ RUN go mod download
 COPY . .
 RUN go build -trimpath -o /pgslrq ./cmd/pgslrq
 
-# The proxy needs PostgreSQL's binaries, and makes its own cluster with them. Its
-# engine also needs /bin/sh, the core utilities and a /tmp that can be written to.
+# The extension is built here, so that the last image needs no compiler.
+FROM postgres:${POSTGRES}-bookworm AS extension
+RUN apt-get update && apt-get install -y --no-install-recommends gcc libc6-dev "postgresql-server-dev-$PG_MAJOR"
+COPY --from=build /pgslrq /pgslrq
+RUN mkdir /built && /pgslrq install-extension --lib-dir /built
+
+# The proxy needs PostgreSQL's binaries, and makes its own cluster with them.
 FROM postgres:${POSTGRES}-bookworm
 COPY --from=build /pgslrq /usr/local/bin/pgslrq
+COPY --from=extension /built /usr/local/lib/pgslrq
 RUN install -d -o postgres -g postgres -m 0700 /var/lib/pgslrq /var/backups/pgslrq
 USER postgres
 ENV PGSLRQ_DIR=/var/lib/pgslrq
