@@ -16,9 +16,9 @@ import (
 	"github.com/pgslrq/pgslrq/internal/cloud/transfer"
 	"github.com/pgslrq/pgslrq/internal/host/disk"
 	"github.com/pgslrq/pgslrq/internal/host/stack"
+	"github.com/pgslrq/pgslrq/internal/sql/catalog"
 	"github.com/pgslrq/pgslrq/internal/sql/engine"
 	"github.com/pgslrq/pgslrq/internal/sql/engine/dump"
-	"github.com/pgslrq/pgslrq/internal/sql/stubs"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
@@ -161,7 +161,7 @@ func (t *taker) privateEngine(ctx context.Context) (server dump.Server, _ error)
 		t.later(w.Close)
 		twin, err := w.StartCopy(ctx, bin)
 		if err == nil {
-			err = stubs.Install(ctx, twin.URL())
+			err = catalog.Install(ctx, twin.URL())
 		}
 		if err != nil {
 			return server, err
@@ -301,7 +301,7 @@ func (t *taker) tryFix(ctx context.Context, dsp *rpc.Replica) (store.Source, err
 	}
 	// Commits queue behind a wait for the lock, so that is kept short.
 	conn := t.engine.Conn()
-	_, err := conn.Exec(ctx, "SET lock_timeout = '1s'; SELECT pg_advisory_lock("+stubs.CatalogLock+")")
+	_, err := conn.Exec(ctx, "SET lock_timeout = '1s'; SELECT pg_advisory_lock("+catalog.Lock+")")
 	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok && (refusal.Code == "55P03" || refusal.Code == "40P01") {
 		return nil, nil
 	}

@@ -14,9 +14,9 @@ import (
 	"github.com/pgslrq/pgslrq/internal/cloud/transfer"
 	"github.com/pgslrq/pgslrq/internal/host/disk"
 	"github.com/pgslrq/pgslrq/internal/host/stack"
+	"github.com/pgslrq/pgslrq/internal/sql/catalog"
 	"github.com/pgslrq/pgslrq/internal/sql/engine"
 	"github.com/pgslrq/pgslrq/internal/sql/engine/dump"
-	"github.com/pgslrq/pgslrq/internal/sql/stubs"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
@@ -229,7 +229,7 @@ func (r *Restore) loadEngine(ctx context.Context, passwords engine.Passwords) er
 		defer e.Close()
 		server = dump.Server{URL: e.URL(), Private: true, Bin: e.Binaries().Dir}
 	}
-	notes, err := dump.Load(ctx, filepath.Join(r.From, engineName), server, stubs.Install)
+	notes, err := dump.Load(ctx, filepath.Join(r.From, engineName), server, catalog.Install)
 	for _, note := range notes {
 		r.Say("Note: %s.", note)
 	}

@@ -7,9 +7,9 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/pgslrq/pgslrq/internal/sql/catalog"
 	"github.com/pgslrq/pgslrq/internal/sql/engine"
 	"github.com/pgslrq/pgslrq/internal/sql/engine/dump"
-	"github.com/pgslrq/pgslrq/internal/sql/stubs"
 )
 
 // Upgrade moves the private engine of a folder that is not in use to a later major
@@ -34,7 +34,7 @@ func carryOver(ctx context.Context, w *engine.Workshop, from, to engine.Binaries
 	if err != nil {
 		return nil, nil, err
 	}
-	if err := stubs.Install(ctx, old.URL()); err != nil {
+	if err := catalog.Install(ctx, old.URL()); err != nil {
 		return nil, nil, err
 	}
 	source, err := dump.Open(ctx, dump.Server{URL: old.URL(), Private: true, Bin: from.Dir})
@@ -54,7 +54,7 @@ func carryOver(ctx context.Context, w *engine.Workshop, from, to engine.Binaries
 	if fresh, err = w.StartNew(ctx, to); err != nil {
 		return nil, nil, err
 	}
-	if notes, err = dump.Load(ctx, files, dump.Server{URL: fresh.URL(), Private: true, Bin: from.Dir}, stubs.Install); err != nil {
+	if notes, err = dump.Load(ctx, files, dump.Server{URL: fresh.URL(), Private: true, Bin: from.Dir}, catalog.Install); err != nil {
 		return nil, nil, err
 	}
 	for _, thing := range omitted {

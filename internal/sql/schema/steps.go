@@ -49,6 +49,33 @@ func (t *Table) Steps(old *Table) []string {
 	return s.steps
 }
 
+// Respell gives an engine's definition the text of each part that is the same in the
+// stored definitions was and now. The engine may print an expression differently after
+// a restore, and [Table.Steps] must not take that for a change. If was is now, the engine
+// has followed no definition yet, so its own indexes and checks count.
+func (t *Table) Respell(was, now *Table) {
+	for i, index := range t.Indexes {
+		before, after := was.Index(index.Name), now.Index(index.Name)
+		if was != now && before >= 0 && after >= 0 && was.Indexes[before].satisfies(now.Indexes[after]) {
+			t.Indexes[i] = now.Indexes[after]
+		}
+	}
+	for i, check := range t.Checks {
+		before, after := findCheck(was.Checks, check.Name), findCheck(now.Checks, check.Name)
+		if was != now && before != nil && after != nil && *before == *after {
+			t.Checks[i] = *after
+		}
+	}
+	for i := range t.Columns {
+		c := &t.Columns[i]
+		before, after := was.ColumnByID(c.ID), now.ColumnByID(c.ID)
+		if c.Generated != "" && before >= 0 && after >= 0 && now.Columns[after].Generated != "" &&
+			was.Columns[before].Generated == now.Columns[after].Generated {
+			c.Generated = now.Columns[after].Generated
+		}
+	}
+}
+
 // A script gathers the statements of [Table.Steps].
 type script struct {
 	table, old *Table

@@ -3,6 +3,7 @@
 package schema
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"regexp"
@@ -220,6 +221,9 @@ func Parse(data []byte) (*Table, error) {
 	}
 	return t, nil
 }
+
+// IsVersion1 reports whether a stored definition has version 1, which did not name its index.
+func IsVersion1(data []byte) bool { return bytes.HasPrefix(data, []byte(`{"version":1,`)) }
 
 // ParseLocal reads what the function slrq.definition says of a table in an engine.
 func ParseLocal(definition []byte) (*Table, error) {

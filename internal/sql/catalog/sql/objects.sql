@@ -1,86 +1,102 @@
--- Version 2 of what the proxy keeps in the engine. None of it is a protected row.
---
--- A stub is an ordinary, empty table of the access method slrq. Its triggers refuse
--- every write. Its guard is a foreign table that inherits from it, so that a scan which
--- the proxy did not rewrite pulls the whole table from the proxy. Its feed is a foreign
--- table of the same columns, which a rewritten statement names for a large read.
---
--- Many functions here run in a client's session. Their bodies are bound when they are
--- made, or have a search_path of their own, so that the client can shadow nothing in them.
+-- Version 3 of what the proxy keeps in the engine. None of it is a protected row or a secret.
 
-CREATE ACCESS METHOD slrq TYPE TABLE HANDLER heap_tableam_handler;
-CREATE ACCESS METHOD slrq_oblivious TYPE TABLE HANDLER heap_tableam_handler;
+CREATE FUNCTION slrq.handler(internal) RETURNS table_am_handler
+LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'slrq_handler';
+CREATE FUNCTION slrq.oblivious_handler(internal) RETURNS table_am_handler
+LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'slrq_oblivious_handler';
+CREATE FUNCTION slrq.horizon() RETURNS bigint
+LANGUAGE c AS 'MODULE_PATHNAME', 'slrq_horizon';
+CREATE FUNCTION slrq.report(topic text) RETURNS json
+LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'slrq_report';
+CREATE FUNCTION slrq.set_row_count(rel oid, rows bigint) RETURNS void
+LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'slrq_set_row_count';
+REVOKE ALL ON FUNCTION slrq.horizon, slrq.report, slrq.set_row_count FROM PUBLIC;
 
--- pg_dump and most tools pass over a schema whose name starts with pg_.
-SET LOCAL allow_system_table_mods = on;
-CREATE SCHEMA pg_slrq;
-SET LOCAL allow_system_table_mods = off;
-GRANT USAGE ON SCHEMA pg_slrq TO PUBLIC;
-
--- Nobody is granted this server, since its tables run programs.
-CREATE FUNCTION slrq.feed_handler() RETURNS fdw_handler STRICT LANGUAGE c AS '$libdir/file_fdw', 'file_fdw_handler';
-CREATE FOREIGN DATA WRAPPER slrq_feed HANDLER slrq.feed_handler;
-CREATE SERVER slrq_feed FOREIGN DATA WRAPPER slrq_feed;
-ALTER FOREIGN DATA WRAPPER slrq NO HANDLER;
-
--- Unlike the secret, the id is no secret: it marks what this engine puts at the DSP.
-ALTER TABLE slrq.installation ADD id text NOT NULL DEFAULT left(md5(gen_random_uuid()::text), 16);
-CREATE UNIQUE INDEX installation_is_one ON slrq.installation ((true));
-
--- Only a table that is listed here stands for an encrypted table. A row whose table is
--- gone, or is no longer a stub, says that the DSP's is to be dropped.
-CREATE TABLE slrq.registry (
-  relid      oid PRIMARY KEY,
-  table_id   text NOT NULL UNIQUE,
-  meta       text NOT NULL,  -- as the DSP holds it
-  definition jsonb NOT NULL, -- what slrq.definition must go on saying
-  stamp      text NOT NULL,  -- changes with either
-  departed   boolean NOT NULL DEFAULT false
+CREATE TABLE slrq.installation (
+  version    integer NOT NULL,
+  -- The id marks what this engine puts at the DSP.
+  id         text NOT NULL DEFAULT left(md5(gen_random_uuid()::text), 16),
+  -- These are the ids of the engines that this one was restored or upgraded from.
+  former_ids text[] NOT NULL DEFAULT '{}',
+  -- This says that the engine has had the DSP's list of tables at least once.
+  filled     boolean NOT NULL DEFAULT false
 );
--- A window lets one transaction change some stubs, or make one. The proxy opens it, and
--- closes it when it has brought the DSP along.
-CREATE UNLOGGED TABLE slrq.windows (pid integer PRIMARY KEY, relids oid[] NOT NULL, creating boolean NOT NULL, busy boolean NOT NULL);
--- The folders of the proxies that serve feeds.
-CREATE TABLE slrq.feeders (folder text PRIMARY KEY, since timestamptz NOT NULL DEFAULT now());
-CREATE UNLOGGED TABLE slrq.work (pid integer, table_name text, phase text, done bigint, total bigint);
--- Serializable transactions read and write here as they do encrypted tables, so that the
--- engine sees those conflicts too. The index is made over rows, to have many pages to lock.
-CREATE UNLOGGED TABLE slrq.touches AS SELECT n::text AS table_name FROM generate_series(1, 30000) n;
-CREATE INDEX touches_by_name ON slrq.touches USING hash (table_name);
-DELETE FROM slrq.touches;
+INSERT INTO slrq.installation (version) VALUES (3);
 
-ALTER TABLE slrq.registry ENABLE ROW LEVEL SECURITY;
-ALTER TABLE slrq.windows ENABLE ROW LEVEL SECURITY;
-ALTER TABLE slrq.feeders ENABLE ROW LEVEL SECURITY;
-CREATE POLICY readable ON slrq.registry FOR SELECT USING (NOT departed);
-GRANT SELECT ON slrq.registry TO PUBLIC;
+-- The registry links each encrypted table to the table that the DSP stores. The
+-- extension's registry.c relies on the order of the columns, and on the name of relid's index.
+CREATE TABLE slrq.registry (
+  relid      oid CONSTRAINT registry_relid_key UNIQUE, -- NULL once departed
+  table_id   text CONSTRAINT registry_id_key PRIMARY KEY,
+  meta       text NOT NULL, -- the definition that the DSP holds
+  definition text NOT NULL, -- what slrq.definition said at that time
+  -- The engine has dropped the table or made it a plaintext table, so the DSP must drop it.
+  departed   boolean NOT NULL DEFAULT false,
+  -- The DSP has no such table any more, but other objects depend on the engine's.
+  set_aside  boolean NOT NULL DEFAULT false
+);
+
+-- Whoever can write to the registry can read any stored table. So pg_write_all_data and
+-- default privileges must not be enough.
+CREATE FUNCTION slrq.require_superuser() RETURNS trigger LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  IF NOT (SELECT rolsuper FROM pg_roles WHERE rolname = current_user) THEN
+    RAISE insufficient_privilege USING MESSAGE = format('permission denied for table %s', tg_table_name);
+  END IF;
+  RETURN NULL;
+END $$;
+CREATE TRIGGER require_superuser BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON slrq.installation
+EXECUTE FUNCTION slrq.require_superuser();
+CREATE TRIGGER require_superuser BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON slrq.registry
+EXECUTE FUNCTION slrq.require_superuser();
+ALTER TABLE slrq.installation ENABLE ALWAYS TRIGGER require_superuser;
+ALTER TABLE slrq.registry ENABLE ALWAYS TRIGGER require_superuser;
+
+-- waive_needs gives up what a table's stored definition needs and this engine lacks, such
+-- as a trigger that was lost with another engine. The commit then stores the table as it is here.
+CREATE FUNCTION slrq.waive_needs(rel regclass) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  IF NOT (SELECT rolsuper FROM pg_roles WHERE rolname = current_user) THEN
+    RAISE insufficient_privilege USING MESSAGE = 'only a superuser may waive what an encrypted table needs';
+  END IF;
+  EXECUTE format('LOCK ONLY %s', rel);
+  -- The commit will find that this engine had all of the needs, and has removed some.
+  UPDATE slrq.registry SET definition = definition::jsonb || jsonb_build_object('needs', meta::jsonb->'needs')
+  WHERE relid = rel AND NOT set_aside;
+  IF NOT FOUND THEN
+    RAISE wrong_object_type USING MESSAGE = format('%s is not an encrypted table', rel);
+  END IF;
+  -- This makes the commit look at the table.
+  UPDATE pg_class SET relname = relname WHERE oid = rel;
+END $$;
+
+-- session_role is the role in effect outside any SECURITY DEFINER function.
+CREATE FUNCTION slrq.session_role() RETURNS name STABLE
+RETURN COALESCE(NULLIF(current_setting('role'), 'none'), session_user)::name;
+
+-- The sizes come from the proxy, so they are NULL in a session that has none.
+CREATE FUNCTION slrq.list_tables() RETURNS TABLE (relid oid, range_columns text[], rows bigint, bytes bigint, index_bytes bigint)
+LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+  SELECT relid, ARRAY(SELECT json_array_elements_text(meta::json->'range_columns')), rows, bytes, index_bytes
+  FROM slrq.registry
+  LEFT JOIN json_to_recordset(slrq.report('sizes')) AS sizes (table_id text, rows bigint, bytes bigint, index_bytes bigint) USING (table_id)
+  WHERE NOT set_aside AND has_any_column_privilege(slrq.session_role(), relid, 'SELECT, INSERT')
+$$;
 
 CREATE OR REPLACE VIEW slrq.tables WITH (security_barrier) AS
-SELECT definition->>'schema' AS table_schema, definition->>'name' AS table_name,
-       ARRAY(SELECT jsonb_array_elements_text(meta::jsonb->'range_columns')) AS range_columns,
-       rows, bytes, index_bytes
-FROM slrq.registry JOIN pg_class c ON c.oid = relid LEFT JOIN slrq.sizes USING (table_id)
-WHERE has_any_column_privilege(relid, 'SELECT, INSERT') AND NOT departed AND NOT pg_is_other_temp_schema(relnamespace);
-GRANT SELECT ON slrq.tables TO PUBLIC;
+SELECT nspname::text COLLATE "default" AS table_schema, relname::text COLLATE "default" AS table_name, range_columns, rows, bytes, index_bytes
+FROM slrq.list_tables() JOIN pg_class c ON c.oid = relid JOIN pg_namespace n ON n.oid = relnamespace
+WHERE has_any_column_privilege(relid, 'SELECT, INSERT') AND NOT pg_is_other_temp_schema(relnamespace);
 
-CREATE VIEW slrq.progress WITH (security_barrier) AS
-SELECT w.pid, table_name, phase, done, total FROM slrq.work w LEFT JOIN pg_stat_get_activity(NULL) a USING (pid)
-WHERE pg_has_role(usesysid, 'USAGE') OR pg_has_role('pg_read_all_stats', 'USAGE');
-GRANT SELECT ON slrq.progress TO PUBLIC;
+CREATE FUNCTION slrq.list_progress() RETURNS TABLE (pid integer, table_name text, phase text, done bigint, total bigint)
+LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+  SELECT pid, table_name, phase, done, total
+  FROM json_to_recordset(slrq.report('progress')) AS work (pid integer, table_name text, phase text, done bigint, total bigint)
+  LEFT JOIN pg_stat_get_activity(NULL) USING (pid)
+  WHERE pg_has_role(slrq.session_role(), usesysid, 'USAGE') OR pg_has_role(slrq.session_role(), 'pg_read_all_stats', 'USAGE')
+$$;
 
--- The stubs, and the views over them.
-CREATE VIEW slrq.watched AS
-WITH RECURSIVE watched (relid) AS (
-  SELECT relid FROM slrq.registry WHERE NOT departed
-  UNION
-  SELECT c.oid
-  FROM watched
-  JOIN pg_depend d ON d.refclassid = 'pg_class'::regclass AND d.refobjid = relid AND d.classid = 'pg_rewrite'::regclass
-  JOIN pg_rewrite r ON r.oid = d.objid
-  JOIN pg_class c ON c.oid = r.ev_class AND c.relkind = 'v')
-SELECT relid FROM watched;
-GRANT SELECT ON slrq.watched TO PUBLIC;
+CREATE OR REPLACE VIEW slrq.progress WITH (security_barrier) AS SELECT * FROM slrq.list_progress();
 
--- The tables of our access methods, listed or not.
-CREATE VIEW slrq.claimed AS
-SELECT c.oid AS relid, relkind FROM pg_class c JOIN pg_am a ON a.oid = relam WHERE amname IN ('slrq', 'slrq_oblivious');
+GRANT EXECUTE ON FUNCTION slrq.waive_needs, slrq.list_tables, slrq.list_progress TO PUBLIC;
+GRANT SELECT ON slrq.tables, slrq.progress TO PUBLIC;

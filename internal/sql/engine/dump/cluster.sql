@@ -46,7 +46,9 @@ SELECT jsonb_build_object(
   'system', ARRAY(
     SELECT jsonb_build_object('name', name, 'value', setting) FROM pg_file_settings
     WHERE $1 AND sourcefile LIKE '%/postgresql.auto.conf' ORDER BY seqno),
-  'views', ARRAY(SELECT oid::regclass::text FROM pg_class WHERE relkind = 'm' AND relispopulated ORDER BY oid),
+  'views', ARRAY(
+    SELECT c.oid::regclass::text FROM pg_class c JOIN pg_am a ON a.oid = relam
+    WHERE relkind = 'm' AND relispopulated AND amname NOT IN ('slrq', 'slrq_oblivious') ORDER BY c.oid),
   'omitted', ARRAY(
     SELECT format('database %I, which allows no connections', datname) FROM pg_database WHERE $1 AND NOT datallowconn AND datname <> 'template0'
     UNION ALL

@@ -1,6 +1,6 @@
 // Package dump copies an engine to files, and from them to an engine of the same
-// major version or a later one. It goes straight to the engine, where an encrypted
-// table is empty, so no protected row is in a dump. Ordinary tables are, as plaintext.
+// major version or a later one. It goes straight to the engine, in a mode in which an
+// encrypted table is empty. So a dump has the rows of plaintext tables, and no protected row.
 //
 // A dump is a folder: cluster.json has the roles and what lies outside the databases,
 // and 0.dump, 1.dump and so on are pg_dump's archives of the databases. pg_dumpall
@@ -24,8 +24,9 @@ import (
 )
 
 const (
-	clusterName   = "cluster.json"
-	formatVersion = 1
+	clusterName = "cluster.json"
+	// Version 1 had no registry, so the proxy matches its encrypted tables by name.
+	formatVersion = 2
 )
 
 //go:embed cluster.sql
@@ -43,7 +44,9 @@ type cluster struct {
 	Parameters []privilege  `json:"parameters"`
 	Databases  []database   `json:"databases"` // the one that the proxy serves is first
 	System     []setting    `json:"system"`    // from ALTER SYSTEM
-	Views      []string     `json:"views"`     // the first database's populated materialized views, in SQL
+	Views      []string     `json:"views"`     // the first database's populated plaintext materialized views, in SQL
+	// Registry links the first database's encrypted tables to the tables that the DSP stores.
+	Registry json.RawMessage `json:"registry,omitempty"`
 	// Omitted names what the dump lacks.
 	Omitted []string `json:"omitted"`
 }
@@ -153,6 +156,9 @@ func (s *Source) Write(ctx context.Context, dir string) (omitted []string, _ err
 	if err := errors.Join(json.Unmarshal(text, &c), os.Mkdir(dir, 0o700)); err != nil {
 		return nil, err
 	}
+	if err := s.readRegistry(ctx, &c); err != nil {
+		return nil, fmt.Errorf("read the engine's list of encrypted tables: %w", err)
+	}
 	for i, db := range c.Databases {
 		// A later version may have made a keyword of a name.
 		args := []string{"--format=custom", "--quote-all-identifiers", "--no-tablespaces"}
@@ -163,7 +169,7 @@ func (s *Source) Write(ctx context.Context, dir string) (omitted []string, _ err
 		if err != nil {
 			return nil, err
 		}
-		err = s.server.run(ctx, db.Name, nil, file, s.pgDump, args...)
+		err = s.server.run(ctx, db.Name, nil, file, session, s.pgDump, args...)
 		if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
 			return nil, err
 		}
@@ -173,6 +179,17 @@ func (s *Source) Write(ctx context.Context, dir string) (omitted []string, _ err
 		return nil, err
 	}
 	return c.Omitted, disk.WriteFile(filepath.Join(dir, clusterName), text)
+}
+
+// readRegistry finds nothing in an engine that a proxy of an older release is using.
+func (s *Source) readRegistry(ctx context.Context, c *cluster) error {
+	var present bool
+	err := s.reader.QueryRow(ctx, `SELECT EXISTS (SELECT FROM pg_proc JOIN pg_authid a ON a.oid = proowner
+		WHERE proname = 'export_registry' AND pronamespace = to_regnamespace('slrq') AND rolsuper)`).Scan(&present)
+	if err != nil || !present {
+		return err
+	}
+	return s.reader.QueryRow(ctx, "SELECT slrq.export_registry()").Scan(&c.Registry)
 }
 
 func readCluster(dir string) (*cluster, error) {

@@ -126,11 +126,11 @@ func TestAnOutsideEngineKeepsItsRoles(t *testing.T) {
 	}
 }
 
-func TestAMaterializedViewOfAStubIsNotSilentlyEmpty(t *testing.T) {
+func TestAMaterializedViewOfAnEncryptedTableIsNotSilentlyEmpty(t *testing.T) {
 	t.Parallel()
 	old, fresh := start(t, 15), start(t, 15)
-	pgtest.Exec(t, old.URL(), "CREATE ACCESS METHOD slrq TYPE TABLE HANDLER heap_tableam_handler", "CREATE TABLE stub (n int) USING slrq",
-		"CREATE FUNCTION total() RETURNS bigint LANGUAGE plpgsql AS 'BEGIN RETURN count(*) FROM public.stub; END'",
+	pgtest.Exec(t, old.URL(), "CREATE ACCESS METHOD slrq TYPE TABLE HANDLER heap_tableam_handler", "CREATE TABLE secret (n int) USING slrq",
+		"CREATE FUNCTION total() RETURNS bigint LANGUAGE plpgsql AS 'BEGIN RETURN count(*) FROM public.secret; END'",
 		"CREATE MATERIALIZED VIEW hidden AS SELECT total()", "CREATE MATERIALIZED VIEW second AS TABLE hidden",
 		`CREATE VIEW "between" AS SELECT 1 AS n`, `CREATE MATERIALIZED VIEW "Top" AS TABLE "between"`,
 		"CREATE MATERIALIZED VIEW bottom AS SELECT 2 AS n", `CREATE OR REPLACE VIEW "between" AS TABLE bottom`)

@@ -43,7 +43,7 @@ func (c *cluster) restorer(major int, bin string) (string, error) {
 }
 
 // Load puts a dump into an engine whose database is empty. It calls install, which
-// adds what the stubs need, just before it fills that database. It returns what the
+// adds what encrypted tables need, just before it fills that database. It returns what the
 // engine would not take, such as a setting that its version lacks.
 func Load(ctx context.Context, dir string, server Server, install func(ctx context.Context, url string) error) (notes []string, err error) {
 	l := &load{server: server, ours: map[string]bool{}}
@@ -75,6 +75,11 @@ func Load(ctx context.Context, dir string, server Server, install func(ctx conte
 	for i, db := range l.Databases {
 		if err := l.fill(ctx, db, archivePath(dir, i), i == 0); err != nil {
 			return nil, err
+		}
+	}
+	if l.Registry != nil {
+		if _, err := l.conn.Exec(ctx, "SELECT slrq.import_registry($1)", l.Registry); err != nil {
+			return nil, fmt.Errorf("link the encrypted tables to their rows: %w", err)
 		}
 	}
 	if err := l.refreshViews(ctx); err != nil {
@@ -166,13 +171,22 @@ func (l *load) fill(ctx context.Context, db database, archive string, served boo
 		args = append(args, "--single-transaction")
 	}
 	var list io.Reader
+	settings := session
 	if served {
 		if list, err = l.allButRefreshes(ctx, archive); err != nil {
 			return err
 		}
 		args = append(args, "--use-list=/dev/stdin")
+		// The extension must be there before the first statement, to take an encrypted table's options.
+		libraries, err := names(ctx, l.conn, "SELECT probin FROM pg_proc WHERE oid = to_regproc('slrq.handler')")
+		if err != nil {
+			return err
+		}
+		for _, library := range libraries {
+			settings = append(slices.Clone(settings), "session_preload_libraries="+library)
+		}
 	}
-	return l.server.run(ctx, db.Name, list, nil, l.pgRestore, append(args, "--", archive)...)
+	return l.server.run(ctx, db.Name, list, nil, settings, l.pgRestore, append(args, "--", archive)...)
 }
 
 func (l *load) finish(ctx context.Context) error {

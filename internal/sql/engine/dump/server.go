@@ -31,11 +31,12 @@ type Server struct {
 }
 
 // session overrides what users may have set for a role or a database. The engine's
-// bar on temporary files is for protected rows, which do not pass here.
+// bar on temporary files is for protected rows, which do not pass here, because
+// slrq.maintenance makes encrypted tables look empty.
 var session = []string{
 	"statement_timeout=0", "lock_timeout=0", "idle_in_transaction_session_timeout=0", "idle_session_timeout=0",
 	"default_transaction_read_only=off", "synchronous_commit=on", "temp_file_limit=-1",
-	"standard_conforming_strings=on", "DateStyle=ISO", "search_path=pg_catalog",
+	"standard_conforming_strings=on", "DateStyle=ISO", "search_path=pg_catalog", "slrq.maintenance=on",
 }
 
 func (s Server) connect(ctx context.Context) (*pgx.Conn, error) {
@@ -94,7 +95,7 @@ func (s Server) target(database string) (string, error) {
 }
 
 // run runs pg_dump or pg_restore on a database, which counts only for a private engine.
-func (s Server) run(ctx context.Context, database string, in io.Reader, out io.Writer, program string, args ...string) error {
+func (s Server) run(ctx context.Context, database string, in io.Reader, out io.Writer, settings []string, program string, args ...string) error {
 	cfg, err := pgconn.ParseConfig(s.URL)
 	if err != nil {
 		return err
@@ -106,7 +107,7 @@ func (s Server) run(ctx context.Context, database string, in io.Reader, out io.W
 	cmd := exec.CommandContext(ctx, program, append([]string{"--no-password", "--dbname=" + target}, args...)...)
 	// The user's PG variables are meant for other servers than a private one.
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return s.Private && strings.HasPrefix(v, "PG") })
-	cmd.Env = append(cmd.Env, "PGPASSWORD="+cfg.Password, "PGOPTIONS=-c "+strings.Join(session, " -c "))
+	cmd.Env = append(cmd.Env, "PGPASSWORD="+cfg.Password, "PGOPTIONS=-c "+strings.Join(settings, " -c "))
 	var said bytes.Buffer
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = in, out, &said
 	if err := cmd.Run(); ctx.Err() != nil {

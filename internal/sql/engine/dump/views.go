@@ -3,6 +3,7 @@ package dump
 // A dump has no rows of a materialized view: pg_restore computes them again. No proxy
 // runs during a load, so one that reads an encrypted table would come out silently
 // empty. It is left unpopulated instead, which makes reading it an error.
+// An encrypted materialized view is not refreshed: its rows are in the store.
 
 import (
 	"bytes"
@@ -28,7 +29,7 @@ func (l *load) allButRefreshes(ctx context.Context, archive string) (io.Reader, 
 	return bytes.NewReader(refreshEntry.ReplaceAll(list, nil)), nil
 }
 
-var errReadsStub = errors.New("it reads an encrypted table")
+var errReadsEncrypted = errors.New("it reads an encrypted table")
 
 // refreshViews goes round until no more can be filled, since one may read another.
 func (l *load) refreshViews(ctx context.Context) error {
@@ -37,7 +38,7 @@ func (l *load) refreshViews(ctx context.Context) error {
 		var causes []error
 		for _, view := range views {
 			err := pgx.BeginFunc(ctx, l.conn, func(tx pgx.Tx) error { return refresh(ctx, tx, view) })
-			if _, refused := errors.AsType[*pgconn.PgError](err); refused || errors.Is(err, errReadsStub) {
+			if _, refused := errors.AsType[*pgconn.PgError](err); refused || errors.Is(err, errReadsEncrypted) {
 				left, causes = append(left, view), append(causes, err)
 			} else if err != nil {
 				return err
@@ -59,11 +60,11 @@ func refresh(ctx context.Context, tx pgx.Tx, view string) error {
 	if _, err := tx.Exec(ctx, "REFRESH MATERIALIZED VIEW "+view); err != nil {
 		return err
 	}
-	var readStub bool
+	var readEncrypted bool
 	err := tx.QueryRow(ctx, `SELECT EXISTS (SELECT FROM pg_locks JOIN pg_class c ON c.oid = relation JOIN pg_am a ON a.oid = relam
-		WHERE pid = pg_backend_pid() AND amname LIKE 'slrq%')`).Scan(&readStub)
-	if readStub {
-		return errReadsStub
+		WHERE pid = pg_backend_pid() AND amname LIKE 'slrq%')`).Scan(&readEncrypted)
+	if readEncrypted {
+		return errReadsEncrypted
 	}
 	return err
 }

@@ -56,4 +56,11 @@ typedef bool TU_UpdateIndexes;
 #define NOT_MOVED_TO_NEW_PAGE
 #endif
 
+/* Version 18 added a count of frozen pages to vac_update_relstats(). */
+#if PG_VERSION_NUM >= 180000
+#define NO_FROZEN_PAGES , 0
+#else
+#define NO_FROZEN_PAGES
+#endif
+
 #endif							/* SLRQ_COMPAT_H */
