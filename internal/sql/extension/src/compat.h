@@ -63,4 +63,23 @@ typedef bool TU_UpdateIndexes;
 #define NO_FROZEN_PAGES
 #endif
 
+/* Version 18 changed how collations, sort directions and NOT NULL are recorded. */
+#if PG_VERSION_NUM >= 180000
+#define CollationIsC(collation) (pg_newlocale_from_collation(collation)->collate_is_c)
+#define PathKeyIsDescending(key) ((key)->pk_cmptype == COMPARE_GT)
+#define ColumnIsNotNull(desc, attnum) (TupleDescCompactAttr(desc, (attnum) - 1)->attnullability == ATTNULLABLE_VALID)
+#else
+#define CollationIsC(collation) lc_collate_is_c(collation)
+#define PathKeyIsDescending(key) ((key)->pk_strategy == BTGreaterStrategyNumber)
+#define ColumnIsNotNull(desc, attnum) (TupleDescAttr(desc, (attnum) - 1)->attnotnull)
+#endif
+
+/* Version 17 exported what EXPLAIN does without a hook, and version 18 split its header. */
+#if PG_VERSION_NUM < 170000
+#define LACKS_STANDARD_EXPLAIN
+#elif PG_VERSION_NUM >= 180000
+#include "commands/explain_format.h"
+#include "commands/explain_state.h"
+#endif
+
 #endif							/* SLRQ_COMPAT_H */
