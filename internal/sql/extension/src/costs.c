@@ -40,7 +40,10 @@
 static double
 download_time(SlrqSummary *table, double share)
 {
-	return table->round_trip + share * (table->bytes / table->bytes_per_second + table->rows * UNSEAL_TIME);
+	/* Each index holds its own copy of the rows. */
+	double		bytes = table->bytes / Max(list_length(table->indexes), 1);
+
+	return table->round_trip + share * (bytes / table->bytes_per_second + table->rows * UNSEAL_TIME);
 }
 
 /*

@@ -324,6 +324,7 @@ slrq_init_planner(void)
 	next_pathlist_hook = set_rel_pathlist_hook;
 	set_rel_pathlist_hook = replace_paths;
 
+	slrq_init_parallel();
 	slrq_init_join_paths();
 	slrq_init_statistics();
 	slrq_init_explain();

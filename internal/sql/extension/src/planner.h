@@ -70,6 +70,10 @@ extern bool slrq_is_scan_path(Path *path);
 extern void slrq_unpack_options(List *custom_private, SlrqScanOptions *options);
 extern bool slrq_query_repeats(PlannerInfo *root);
 
+/* parallel.c: keeping parallel workers away from encrypted tables */
+
+extern void slrq_init_parallel(void);
+
 /* operands.c: the column's side of a comparison */
 
 /* A function that keeps the order of its argument, or nearly. */
