@@ -4,6 +4,7 @@ package dsp
 // which leaves were rewritten, and their new padded size.
 
 import (
+	"bytes"
 	"context"
 	"time"
 
@@ -17,9 +18,14 @@ import (
 // holdPeriods is how many retention periods a hold lasts unless it is renewed.
 const holdPeriods = 4
 
-func (s *service) Root(ctx context.Context, _ *pb.RootRequest) (*pb.RootReply, error) {
+func (s *service) Root(ctx context.Context, req *pb.RootRequest) (*pb.RootReply, error) {
 	root, err := s.store.Root(ctx)
-	return &pb.RootReply{Seq: root.Seq, Data: root.Data, RetentionNs: int64(s.retention)}, toStatus(err)
+	reply := &pb.RootReply{Seq: root.Seq, Data: root.Data, RetentionNs: int64(s.retention)}
+	// A root grows with the number of tables, and most calls find it unchanged.
+	if tail := req.GetKnownTail(); len(tail) > 0 && bytes.HasSuffix(root.Data, tail) {
+		reply.Data, reply.Known = nil, true
+	}
+	return reply, toStatus(err)
 }
 
 func (s *service) Get(ctx context.Context, req *pb.GetRequest) (*pb.GetReply, error) {

@@ -17,6 +17,7 @@ import (
 
 	"github.com/pgslrq/pgslrq/dsp"
 	"github.com/pgslrq/pgslrq/internal/cloud/store"
+	"github.com/pgslrq/pgslrq/internal/sql/stored"
 	"github.com/pgslrq/pgslrq/internal/testkit/testcloud"
 	"github.com/pgslrq/pgslrq/slrq"
 )
@@ -70,6 +71,9 @@ func TestStoresOfEveryFormatOpen(t *testing.T) {
 		if folder != "testdata/format1" {
 			checkFormat2(t, c)
 		}
+		if folder > "testdata/format2" {
+			checkFormat3(t, c)
+		}
 	}
 }
 
@@ -116,7 +120,73 @@ func checkFormat2(t *testing.T, c *slrq.Client) {
 	wantDuplicate(t, tx.Commit(ctx), "key", slrq.Int(7))
 }
 
-// A commit to one table leaves another of format 1 as it is, under a root of format 2.
+// writeFormat3 makes what only the SQL side can: statistics, and an index that lacks a key.
+func writeFormat3(t *testing.T, c *slrq.Client) {
+	first := slrq.Index{Name: "first", Columns: []int{0}}
+	create(t, c, keyed("grown", 1, first), series(3))
+	s, base := storedTable(t, c, "grown")
+	spec := keyed("grown", 2, first, slrq.Index{Name: "second", Columns: []int{1}})
+	snap, err := s.Commit(ctx, []stored.Change{{ID: base.ID, Base: base, Spec: &spec, KeysOf: func(_ stored.RowID, data []byte, keys []slrq.Key) error {
+		keys[1] = slrq.Text(string(data))
+		return nil
+	}}})
+	must(t, err)
+	snap.Release()
+	must(t, s.PutStatistics(ctx, base.ID, []byte("statistics"), 64))
+}
+
+func checkFormat3(t *testing.T, c *slrq.Client) {
+	must(t, c.Verify(ctx, "grown"))
+	_, grown := storedTable(t, c, "grown")
+	if statistics, err := grown.Statistics(ctx); err != nil || string(statistics) != "statistics" {
+		t.Errorf("%q, %v", statistics, err)
+	}
+	for _, box := range []slrq.Box{{between(1, 1), {}}, {{}, slrq.Equal(slrq.Text("row 1"))}} {
+		rows, err := grown.Read(ctx, slrq.Search{Boxes: []slrq.Box{box}})
+		must(t, err)
+		if !rows.Next() || string(rows.Data()) != "row 1" || rows.Next() {
+			t.Errorf("index %q does not give the one row: %v", rows.Stats().Index, rows.Err())
+		}
+		rows.Close()
+	}
+}
+
+func storedTable(t *testing.T, c *slrq.Client, name string) (*stored.Store, *stored.Table) {
+	info, err := begin(t, c).Table(ctx, name)
+	must(t, err)
+	s := stored.Open(c)
+	snap, err := s.Snapshot(ctx)
+	must(t, err)
+	t.Cleanup(snap.Release)
+	table, err := snap.Table(ctx, info.ID)
+	must(t, err)
+	return s, table
+}
+
+// A table of an earlier format gains an index and statistics beside the tree that it has.
+func TestATableOfAnEarlierFormatGainsAnIndex(t *testing.T) {
+	for _, folder := range []string{"testdata/format1", "testdata/format2"} {
+		cfg := openFixture(t, folder)
+		s, base := storedTable(t, connect(t, cfg), "fixture")
+		spec := keyed("fixture", 5, append(base.Indexes, slrq.Index{Name: "data", Columns: []int{4}})...)
+		snap, err := s.Commit(ctx, []stored.Change{{ID: base.ID, Base: base, Spec: &spec, KeysOf: func(_ stored.RowID, data []byte, keys []slrq.Key) error {
+			keys[4] = slrq.Text(string(data))
+			return nil
+		}}})
+		must(t, err)
+		snap.Release()
+		must(t, s.PutStatistics(ctx, base.ID, nil, 64))
+
+		c, rows := connect(t, cfg), fixtureRows()
+		must(t, c.Verify(ctx, "fixture"))
+		for i, r := range rows {
+			rows[i].Keys = append(r.Keys, slrq.Text(string(r.Data)))
+		}
+		sameRows(t, scan(t, begin(t, c), "fixture"), rows)
+	}
+}
+
+// A commit to one table leaves another of format 1 as it is, under a root of the newest format.
 func TestATableOfFormat1OutlivesItsRoot(t *testing.T) {
 	cfg := openFixture(t, "testdata/format1")
 	cfg.RootFile = filepath.Join(t.TempDir(), "root")
@@ -166,6 +236,7 @@ func newFixture(t *testing.T, folder string) {
 	create(t, c, slrq.TableSpec{Name: "fixture", RangeColumns: 4, BucketSize: 8, LeafSize: 14, Meta: []byte("schema")}, fixtureRows())
 	cfg.RootFile = ""
 	writeFormat2(t, connect(t, cfg))
+	writeFormat3(t, connect(t, cfg))
 	stop()
 	saveFixture(t, folder, path)
 }

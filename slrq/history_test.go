@@ -66,6 +66,12 @@ func TestACommitThatIsKeptButRefusedCountsOnce(t *testing.T) {
 // oldRoots returns hooks that can show a root of the past in place of the present one.
 func oldRoots() (hooks tap.Hooks, last, shown *atomic.Pointer[pb.RootReply]) {
 	last, shown = new(atomic.Pointer[pb.RootReply]), new(atomic.Pointer[pb.RootReply])
+	hooks.Request = func(_ string, m proto.Message) error {
+		if req, ok := m.(*pb.RootRequest); ok {
+			req.KnownTail = nil // so that each reply has the root's bytes
+		}
+		return nil
+	}
 	hooks.Reply = func(_ string, m proto.Message) error {
 		if root, ok := m.(*pb.RootReply); ok {
 			if old := shown.Load(); old != nil {
@@ -76,6 +82,34 @@ func oldRoots() (hooks tap.Hooks, last, shown *atomic.Pointer[pb.RootReply]) {
 		return nil
 	}
 	return hooks, last, shown
+}
+
+func TestAKnownRootIsNotSentAgain(t *testing.T) {
+	cfg := clouds(t, dsp.Config{})
+	var sent atomic.Int32
+	var skew atomic.Int64
+	c := connect(t, through(t, cfg, tap.Hooks{Reply: func(_ string, m proto.Message) error {
+		if root, ok := m.(*pb.RootReply); ok {
+			root.Seq += uint64(skew.Load())
+			if len(root.Data) > 0 {
+				sent.Add(1)
+			}
+		}
+		return nil
+	}}))
+	create(t, c, slrq.TableSpec{Name: "t", RangeColumns: 1}, nil)
+	must(t, insertInto(connect(t, cfg), "t", series(1)...))
+	for range 3 {
+		sameRows(t, scan(t, begin(t, c), "t"), series(1))
+	}
+	if sent.Load() != 1 {
+		t.Errorf("after one commit by another client, the root was sent %d times", sent.Load())
+	}
+	// The known root cannot stand for a commit of another number.
+	skew.Store(1)
+	wantError(t, c.Verify(ctx, "t"), slrq.ErrCorrupt, "seal")
+	skew.Store(-1)
+	wantError(t, c.Verify(ctx, "t"), slrq.ErrHistory, "a rollback")
 }
 
 func TestACommitThatIsKeptAndHiddenIsNotSentAgain(t *testing.T) {

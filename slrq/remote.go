@@ -13,6 +13,7 @@ import (
 
 	"github.com/pgslrq/pgslrq/internal/cloud/pb"
 	"github.com/pgslrq/pgslrq/internal/cloud/rpc"
+	"github.com/pgslrq/pgslrq/internal/crypto/gcm"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 	"github.com/pgslrq/pgslrq/internal/scheme/owner"
 	"github.com/pgslrq/pgslrq/internal/scheme/retrieve"
@@ -76,10 +77,10 @@ func (s *dspStore) call(ctx context.Context, call func(context.Context, pb.DSPCl
 }
 
 // Root implements owner.DSP.
-func (s *dspStore) Root(ctx context.Context) (root owner.Root, err error) {
+func (s *dspStore) Root(ctx context.Context, known []byte) (root owner.Root, err error) {
 	err = s.call(ctx, func(ctx context.Context, dsp pb.DSPClient) (err error) {
 		start := time.Now()
-		root, err = rootOf(ctx, dsp)
+		root, err = rootOf(ctx, dsp, known)
 		if err == nil {
 			s.link.ObserveCall(time.Since(start))
 		}
@@ -88,9 +89,15 @@ func (s *dspStore) Root(ctx context.Context) (root owner.Root, err error) {
 	return root, err
 }
 
-func rootOf(ctx context.Context, dsp pb.DSPClient) (owner.Root, error) {
-	reply, err := dsp.Root(ctx, &pb.RootRequest{})
-	return owner.Root{Seq: reply.GetSeq(), Data: reply.GetData(), Retention: time.Duration(reply.GetRetentionNs())}, err
+// rootOf asks for the root, which the DSP need not send if it is the known one. A sealed
+// root ends in a tag that tells it from every other.
+func rootOf(ctx context.Context, dsp pb.DSPClient, known []byte) (owner.Root, error) {
+	reply, err := dsp.Root(ctx, &pb.RootRequest{KnownTail: known[max(0, len(known)-gcm.TagSize):]})
+	root := owner.Root{Seq: reply.GetSeq(), Data: reply.GetData(), Retention: time.Duration(reply.GetRetentionNs())}
+	if reply.GetKnown() {
+		root.Data = known
+	}
+	return root, err
 }
 
 // Hold implements owner.DSP.

@@ -77,10 +77,12 @@ func (r *Rows) ask(snap *owner.Snapshot, s Search) (err error) {
 		return nil
 	}
 	if p.Index.Blocks != nil {
-		var release func()
-		r.source, release, err = r.plan.Privately(r.ctx, c.owner.Oblivious, r.stored, &r.cost)
-		r.cleanup = append(r.cleanup, release)
-		return c.owner.WhyGone(r.ctx, r.stored, err)
+		result, err := r.plan.Privately(r.ctx, c.owner.Oblivious, r.stored, &r.cost)
+		if err != nil {
+			return c.owner.WhyGone(r.ctx, r.stored, err)
+		}
+		r.source, r.cleanup = result.Next, append(r.cleanup, result.Close)
+		return nil
 	}
 	if p.Strategy != retrieve.ByIndex {
 		snap.Retain()

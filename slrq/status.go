@@ -39,8 +39,8 @@ func (c *Client) check(ctx context.Context, r *rpc.Replica) error {
 	defer cancel()
 	r.Wake(call)
 	if r.Role == role.DSP {
-		_, _, err := c.owner.Current(ctx, func(ctx context.Context) (owner.Root, error) {
-			root, err := rootOf(call, pb.NewDSPClient(r))
+		_, _, err := c.owner.Current(ctx, func(ctx context.Context, known []byte) (owner.Root, error) {
+			root, err := rootOf(call, pb.NewDSPClient(r), known)
 			return root, fromCloud(ctx, r, err)
 		})
 		return err

@@ -165,7 +165,9 @@ func (x *Part) GetData() []byte {
 }
 
 type RootRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The last bytes of a root that the caller has, or nothing.
+	KnownTail     []byte `protobuf:"bytes,1,opt,name=known_tail,json=knownTail,proto3" json:"known_tail,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -200,12 +202,21 @@ func (*RootRequest) Descriptor() ([]byte, []int) {
 	return file_slrq_proto_rawDescGZIP(), []int{3}
 }
 
+func (x *RootRequest) GetKnownTail() []byte {
+	if x != nil {
+		return x.KnownTail
+	}
+	return nil
+}
+
 type RootReply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Seq   uint64                 `protobuf:"varint,1,opt,name=seq,proto3" json:"seq,omitempty"`
 	Data  []byte                 `protobuf:"bytes,2,opt,name=data,proto3" json:"data,omitempty"`
 	// How long a replaced version stays without a hold.
-	RetentionNs   int64 `protobuf:"varint,3,opt,name=retention_ns,json=retentionNs,proto3" json:"retention_ns,omitempty"`
+	RetentionNs int64 `protobuf:"varint,3,opt,name=retention_ns,json=retentionNs,proto3" json:"retention_ns,omitempty"`
+	// The root ends in known_tail, and data is left out.
+	Known         bool `protobuf:"varint,4,opt,name=known,proto3" json:"known,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -259,6 +270,13 @@ func (x *RootReply) GetRetentionNs() int64 {
 		return x.RetentionNs
 	}
 	return 0
+}
+
+func (x *RootReply) GetKnown() bool {
+	if x != nil {
+		return x.Known
+	}
+	return false
 }
 
 type GetRequest struct {
@@ -1548,12 +1566,15 @@ const file_slrq_proto_rawDesc = "" +
 	"\x04part\x18\x02 \x01(\rR\x04part\"<\n" +
 	"\x04Part\x12 \n" +
 	"\x03ref\x18\x01 \x01(\v2\x0e.pgslrq.v1.RefR\x03ref\x12\x12\n" +
-	"\x04data\x18\x02 \x01(\fR\x04data\"\r\n" +
-	"\vRootRequest\"T\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\",\n" +
+	"\vRootRequest\x12\x1d\n" +
+	"\n" +
+	"known_tail\x18\x01 \x01(\fR\tknownTail\"j\n" +
 	"\tRootReply\x12\x10\n" +
 	"\x03seq\x18\x01 \x01(\x04R\x03seq\x12\x12\n" +
 	"\x04data\x18\x02 \x01(\fR\x04data\x12!\n" +
-	"\fretention_ns\x18\x03 \x01(\x03R\vretentionNs\"0\n" +
+	"\fretention_ns\x18\x03 \x01(\x03R\vretentionNs\x12\x14\n" +
+	"\x05known\x18\x04 \x01(\bR\x05known\"0\n" +
 	"\n" +
 	"GetRequest\x12\"\n" +
 	"\x04refs\x18\x01 \x03(\v2\x0e.pgslrq.v1.RefR\x04refs\"\x1e\n" +

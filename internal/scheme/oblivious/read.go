@@ -165,6 +165,40 @@ func (r *Result) Next() ([]table.Row, error) {
 	return r.log.without(r.batch), nil
 }
 
+// EachByLeaf takes the place of Next for a result that has all of an index. It visits each
+// row with the offset of its leaf: the stored rows in order, and then the log's.
+func (r *Result) EachByLeaf(x *Index, visit func(leaf int, row table.Row) error) error {
+	log := r.log
+	r.log = &overlay{} // the deleted rows count for the offsets
+	offset, first, end := 0, 0, 0
+	for len(r.runs) > 0 {
+		rows, err := r.Next()
+		if err != nil {
+			return err
+		}
+		for _, row := range rows {
+			if offset >= end {
+				leaf, at := x.Root.Locate(offset)
+				first, end = offset-at, offset-at+leaf.Buckets
+			}
+			offset += sizeOf(row)
+			if log.deleted[row.ID] {
+				continue
+			}
+			if err := visit(first, row); err != nil {
+				return err
+			}
+		}
+	}
+	for _, row := range log.inserted {
+		_, first := x.Root.Route(x.Point(row))
+		if err := visit(first, row); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // Close frees what the result holds.
 func (r *Result) Close() { r.arena.Release() }
 

@@ -165,7 +165,7 @@ func (c *commit) check(ctx context.Context, snap *Snapshot) error {
 			return err
 		}
 		if t.Generation != generation {
-			return fmt.Errorf("%w: a table that this serializable transaction read has changed", ErrConflict)
+			return fmt.Errorf("%w: a table that this transaction read has changed", ErrConflict)
 		}
 	}
 	return nil

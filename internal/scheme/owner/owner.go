@@ -43,7 +43,8 @@ type Root struct {
 // A DSP is the DSP's storage calls. A part that is gone gives ErrStale.
 type DSP interface {
 	table.Store
-	Root(ctx context.Context) (Root, error)
+	// Root returns the newest root. If that is the known one, it need not be sent again.
+	Root(ctx context.Context, known []byte) (Root, error)
 	// Swap commits. It gives ErrMoved if the DSP says so at last, ErrOutcomeUnknown if
 	// an answer was lost, and another error if the DSP refuses.
 	Swap(ctx context.Context, next *Catalog, delta *table.Delta) error

@@ -18,11 +18,11 @@ import (
 
 // Current returns the catalog that fetch gives, having checked that it has all the
 // commits that were seen before the call.
-func (o *Owner) Current(ctx context.Context, fetch func(context.Context) (Root, error)) (*Catalog, Root, error) {
+func (o *Owner) Current(ctx context.Context, fetch func(ctx context.Context, known []byte) (Root, error)) (*Catalog, Root, error) {
 	o.mu.Lock()
 	last, c := o.last, o.newest
 	o.mu.Unlock()
-	root, err := fetch(ctx)
+	root, err := fetch(ctx, c.Root)
 	switch {
 	case err != nil:
 		return nil, root, err

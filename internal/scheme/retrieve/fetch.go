@@ -2,7 +2,7 @@ package retrieve
 
 // fetch, and scan, which is a fetch of every leaf.
 //
-//	proxy → DSP  runs of buckets, which are whole leaves
+//	proxy → DSP  runs of buckets, which add up to whole leaves
 //	DSP → proxy  their sealed cells, in order
 //
 // The DSP learns the leaves, and where the proxy stopped. Each cell is sealed to
@@ -17,6 +17,7 @@ import (
 	"io"
 	"runtime"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/pgslrq/pgslrq/internal/cloud/pb"
@@ -32,6 +33,12 @@ const (
 	// maxFinishing is how many downloads may go on without a reader before the
 	// next one of their kind waits.
 	maxFinishing = 4
+
+	// The DSP sends what was asked for whether it is read or not, up to a stream's window.
+	// So a download asks for a small portion first, and a reader that pauses early, as a
+	// cursor or a merge does, holds little memory. Each later portion is larger.
+	firstPortion  = 1 << 20
+	portionGrowth = 8
 )
 
 var errCells = fmt.Errorf("%w: the DSP sent the wrong number of cells", layout.ErrCorrupt)
@@ -40,7 +47,9 @@ var errCells = fmt.Errorf("%w: the DSP sent the wrong number of cells", layout.E
 type download struct {
 	*Clouds
 	v    *table.Version
-	runs []protocol.Range // not yet received
+	runs []protocol.Range // of the present request, and not yet received
+	// eager is closed once the reader is past a quarter of the first portion.
+	eager chan struct{}
 
 	reader  context.Context // ends when the rows are no longer wanted
 	toEnd   bool
@@ -65,7 +74,7 @@ func (c *Clouds) Fetch(ctx context.Context, v *table.Version, runs []protocol.Ra
 	ahead := min(runtime.GOMAXPROCS(0), maxAhead)
 	d := &download{
 		Clouds: c, v: v, runs: slices.Clone(runs), reader: ctx, toEnd: toEnd,
-		chunks: make(chan *chunk, ahead), free: make(chan []byte, ahead+2), stopped: make(chan struct{}),
+		chunks: make(chan *chunk, ahead), free: make(chan []byte, ahead+2), stopped: make(chan struct{}), eager: make(chan struct{}),
 	}
 	go func() {
 		defer close(d.stopped)
@@ -77,8 +86,13 @@ func (c *Clouds) Fetch(ctx context.Context, v *table.Version, runs []protocol.Ra
 	reader := v.NewReader()
 	var rows []table.Row
 	var inUse []byte
+	taken := 0
+	eager := sync.OnceFunc(func() { close(d.eager) })
 	return func() (_ []table.Row, err error) {
 		defer func(start time.Time) { cost.Return += time.Since(start) }(time.Now())
+		if taken >= firstPortion/4 {
+			eager()
+		}
 		var next *chunk
 		select {
 		case next = <-d.chunks:
@@ -97,6 +111,7 @@ func (c *Clouds) Fetch(ctx context.Context, v *table.Version, runs []protocol.Ra
 		}
 		d.recycle(inUse)
 		inUse = next.cells
+		taken += len(inUse)
 		cost.BytesFromDSP += int64(len(inUse))
 		cost.Buckets += len(inUse) / v.CellsSize()
 		rows, err = reader.Rows(rows[:0], inUse)
@@ -105,17 +120,50 @@ func (c *Clouds) Fetch(ctx context.Context, v *table.Version, runs []protocol.Ra
 }
 
 func (d *download) run() error {
-	if !d.toEnd {
-		return d.persist(d.reader, d.receive)
+	meter := d.Link.meter()
+	defer meter.finish()
+	if d.toEnd {
+		if err := d.admit(d.reader); err != nil {
+			return err
+		}
+		// One request, which says nothing of how far the reader gets.
+		return d.persist(d.Life, func(a *attempt) error { return d.receive(a, meter) })
 	}
-	if err := d.admit(d.reader); err != nil {
-		return err
+	rest := d.runs
+	for size := firstPortion; ; size *= portionGrowth {
+		d.runs, rest = cutRuns(rest, max(1, size/d.v.CellsSize()))
+		err := d.persist(d.reader, func(a *attempt) error { return d.receive(a, meter) })
+		if err != nil || len(rest) == 0 {
+			return err
+		}
+		select {
+		case <-d.eager:
+			meter.resumed()
+		case <-d.reader.Done():
+			return d.reader.Err()
+		case <-d.Life.Done():
+			return d.Life.Err()
+		}
 	}
-	return d.persist(d.Life, d.receive)
 }
 
-// receive asks one replica for what is still to come.
-func (d *download) receive(a *attempt) error {
+// cutRuns removes up to so many buckets from the front of runs, which it changes.
+func cutRuns(runs []protocol.Range, buckets int) (front, rest []protocol.Range) {
+	for buckets > 0 && len(runs) > 0 {
+		r := &runs[0]
+		some := min(buckets, r.Len())
+		front = append(front, protocol.Range{From: r.From, To: r.From + some})
+		r.From += some
+		buckets -= some
+		if r.Len() == 0 {
+			runs = runs[1:]
+		}
+	}
+	return front, runs
+}
+
+// receive asks one replica for what is still to come of d.runs.
+func (d *download) receive(a *attempt, meter *meter) error {
 	if len(d.runs) == 0 {
 		return nil
 	}
@@ -131,8 +179,6 @@ func (d *download) receive(a *attempt) error {
 	if err != nil {
 		return d.Explain(a.ctx, dsp, err)
 	}
-	meter := d.Link.meter()
-	defer meter.finish()
 	for {
 		var cells buffer
 		select {
@@ -163,13 +209,9 @@ func (d *download) receive(a *attempt) error {
 // take removes the buckets that so many bytes of cells stand for from those to come.
 func (d *download) take(size int) (runs []protocol.Range, ok bool) {
 	n := size / d.v.CellsSize()
-	for n > 0 && len(d.runs) > 0 {
-		r := &d.runs[0]
-		some := min(n, r.Len())
-		runs = append(runs, protocol.Range{From: r.From, To: r.From + some})
-		if r.From, n = r.From+some, n-some; r.Len() == 0 {
-			d.runs = d.runs[1:]
-		}
+	runs, d.runs = cutRuns(d.runs, n)
+	for _, r := range runs {
+		n -= r.Len()
 	}
 	return runs, n == 0 && size > 0 && size%d.v.CellsSize() == 0
 }

@@ -12,22 +12,19 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"slices"
 	"time"
 
 	"github.com/pgslrq/pgslrq/internal/host/spill"
-	"github.com/pgslrq/pgslrq/internal/scheme/index"
 	"github.com/pgslrq/pgslrq/internal/scheme/layout"
 	"github.com/pgslrq/pgslrq/internal/scheme/oblivious"
 	"github.com/pgslrq/pgslrq/internal/scheme/pir"
-	"github.com/pgslrq/pgslrq/internal/scheme/protocol"
 	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
 
 // An index is downloaded once requests have taken 1/patience of the time that it would.
-const patience = 2
+const patience = 4
 
 // Lookups reads one version of a table, whose snapshot its user holds. It is not safe for
 // concurrent use, but any number of its Cursors may be open. It must be closed.
@@ -44,15 +41,6 @@ type Lookups struct {
 	retrievals []retrieval
 	noRoom     bool // a cloud cannot hold the blocks, so each retrieval would be a scan
 }
-
-// A retrieval is all that the clouds see of one.
-type retrieval struct {
-	index *oblivious.Index
-	class pir.Class
-}
-
-// A leafAt is a leaf with the number of its first bucket.
-type leafAt struct{ first, buckets, points int }
 
 // NewLookups returns the lookups of a table. It asks no cloud yet.
 func (c *Clouds) NewLookups(h *oblivious.Host, t *table.Table) *Lookups {
@@ -208,76 +196,6 @@ func pointBoxes(columns []int, keys [][]string) Boxes {
 	return boxes
 }
 
-// leavesIn returns the leaves that boxes in rank space meet, in order.
-func (x Index) leavesIn(codes []index.Box) (leaves []leafAt) {
-	x.Root.Cover(codes, len(x.Maps), func(leaf layout.Leaf, first int, _ float64) {
-		leaves = append(leaves, leafAt{first, leaf.Buckets, leaf.Points})
-	})
-	return distinct(leaves)
-}
-
-func (x Index) allLeaves() []leafAt { return x.leavesIn([]index.Box{index.Everything(len(x.Maps))}) }
-
-// leavesOfKeys returns the leaves of whole keys in a unique index, in order. Each key has
-// one, however many other keys share its codes.
-func (x Index) leavesOfKeys(columns []int, keys [][]string) []leafAt {
-	leaves := make([]leafAt, len(keys))
-	values := make([]string, slices.Max(columns)+1)
-	var row table.Row
-	for i, key := range keys {
-		for j, column := range columns {
-			values[column] = key[j]
-		}
-		row.Body = row.Body[:0]
-		for _, value := range values {
-			row.Body = rowset.AppendKey(row.Body, value)
-		}
-		leaves[i] = x.leafOf(row)
-	}
-	slices.SortFunc(leaves, func(a, b leafAt) int { return a.first - b.first })
-	return distinct(leaves)
-}
-
-func (x Index) leafOf(row table.Row) leafAt {
-	var p index.Point
-	if x.Blocks != nil {
-		p = x.Blocks.Point(row)
-	} else {
-		p = x.SLS.Point(row)
-	}
-	leaf, first := x.Root.Route(p)
-	return leafAt{first, leaf.Buckets, leaf.Points}
-}
-
-// distinct merges ordered leaves that start at the same place. Those are repeats, or else
-// an empty leaf of an oblivious table and the leaf after it.
-func distinct(leaves []leafAt) []leafAt {
-	kept := leaves[:0]
-	for _, leaf := range leaves {
-		switch last := len(kept) - 1; {
-		case last < 0 || kept[last].first != leaf.first:
-			kept = append(kept, leaf)
-		case leaf.buckets > 0:
-			kept[last] = leaf
-		}
-	}
-	return kept
-}
-
-// planOf returns the plan that gets some leaves, without its Strategy.
-func (x Index) planOf(leaves []leafAt) Plan {
-	p := Plan{Index: x}
-	for _, leaf := range leaves {
-		p.add(leaf.first, leaf.buckets)
-	}
-	return p
-}
-
-func (x Index) costOf(leaves []leafAt) int {
-	p := x.planOf(leaves)
-	return p.cost()
-}
-
 // read returns the rows in some leaves of an index that lie in the boxes.
 func (l *Lookups) read(ctx context.Context, place int, leaves []leafAt, boxes Boxes) (*Cursor, error) {
 	x, cached := l.indexes[place], &l.cached[place]
@@ -382,69 +300,6 @@ func each(source Source, visit func(table.Row) error) error {
 			return err
 		}
 	}
-}
-
-// worthScanning reports whether an oblivious index should be downloaded. It waits for a
-// count of retrievals that needs no padding.
-func (l *Lookups) worthScanning(place int) bool {
-	whole := l.clouds.Link.Time(l.indexes[place].Blocks.Shape().Bytes())
-	return l.noRoom || l.padded() && l.spent[place]*patience >= whole
-}
-
-// padded reports whether the count of retrievals is zero or a power of two.
-func (l *Lookups) padded() bool { return len(l.retrievals)&(len(l.retrievals)-1) == 0 }
-
-// retrieve gives a cursor the blocks of its plan, privately.
-func (l *Lookups) retrieve(ctx context.Context, place int, c *Cursor) (err error) {
-	c.Plan.Strategy = ByPIR
-	c.Plan.Reason = fmt.Sprintf("the table is oblivious, and the leaves in range fit size class %d", c.Plan.Class)
-	l.retrievals = append(l.retrievals, retrieval{c.Plan.Index.Blocks, c.Plan.Class})
-	c.source, c.release, err = c.Plan.Privately(ctx, l.host, l.table, &c.Cost)
-	l.spent[place] += c.Cost.Return
-	l.noRoom = c.Plan.Strategy == ByScan
-	return err
-}
-
-// scanBlocks downloads all of an oblivious index and the log, and sorts the rows into leaves.
-func (l *Lookups) scanBlocks(ctx context.Context, place int, c *Cursor) error {
-	if err := l.pad(ctx); err != nil {
-		return err
-	}
-	x := l.indexes[place]
-	c.Plan = Plan{
-		Strategy: ByScan, Reason: "the table is oblivious, and the lookups cost more than the whole index",
-		Index: x, Runs: []protocol.Range{{From: 0, To: x.Root.Buckets}}, Leaves: x.Root.LeafCount,
-	}
-	source, release, err := c.Plan.Privately(ctx, l.host, l.table, &c.Cost)
-	if err != nil {
-		return err
-	}
-	defer release()
-	g := &gatherer{arena: l.arena, leaves: map[int][]*piece{}}
-	err = each(source, func(r table.Row) error { return g.add(x.leafOf(r).first, r) })
-	if err == nil {
-		err = g.flush()
-	}
-	if err == nil {
-		l.cached[place] = cachedIndex{leaves: g.leaves, whole: true}
-	}
-	return err
-}
-
-// pad repeats earlier retrievals' indexes and size classes, seeking nothing, until their
-// count is a power of two.
-func (l *Lookups) pad(ctx context.Context) error {
-	for made := len(l.retrievals); !l.padded() && !l.noRoom; {
-		r := l.retrievals[rand.N(made)]
-		l.retrievals = append(l.retrievals, r)
-		result, err := l.host.Read(ctx, l.table, r.index, nil, r.class)
-		if err != nil {
-			return err
-		}
-		l.noRoom = result.NoRoom
-		result.Close()
-	}
-	return nil
 }
 
 // Close pads the count of private retrievals, and frees the cache once no Cursor is open.

@@ -129,12 +129,12 @@ func (a *attempt) each(cloud, partner *rpc.Replica, call func(context.Context) (
 }
 
 // Privately reads from an oblivious table. It returns once every block has come and has
-// been verified. Call release when done with the rows.
-func (p *Plan) Privately(ctx context.Context, h *oblivious.Host, t *table.Table, cost *Cost) (_ Source, release func(), _ error) {
+// been verified. The caller must close the result.
+func (p *Plan) Privately(ctx context.Context, h *oblivious.Host, t *table.Table, cost *Cost) (*oblivious.Result, error) {
 	start, shape := time.Now(), p.Index.Blocks.Shape()
 	result, err := h.Read(ctx, t, p.Index.Blocks, p.Runs, p.Class)
 	if cost.Return = time.Since(start); err != nil {
-		return nil, func() {}, err
+		return nil, err
 	}
 	if result.NoRoom {
 		p.Strategy, p.Reason = ByScan, "the table is oblivious, and a cloud has no room for a copy of its blocks"
@@ -144,5 +144,5 @@ func (p *Plan) Privately(ctx context.Context, h *oblivious.Host, t *table.Table,
 		cost.BytesFromDAP = int64(cost.Buckets * shape.Size)
 	}
 	cost.BytesFromDSP = int64(cost.Buckets)*int64(shape.Size) + t.Blocks.LogBytes()
-	return result.Next, result.Close, nil
+	return result, nil
 }

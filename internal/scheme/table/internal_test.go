@@ -1,6 +1,8 @@
 package table
 
 import (
+	"bytes"
+	"hash/maphash"
 	"slices"
 	"strings"
 	"testing"
@@ -39,6 +41,27 @@ func TestVerifyCatchesABrokenIndex(t *testing.T) {
 	}
 }
 
+func TestChecksumsCompareIDsDataAndSharedKeys(t *testing.T) {
+	seed := maphash.MakeSeed()
+	// Each row is an ID, a character of data, and its keys.
+	sum := func(rows ...string) checksum {
+		c := make(checksum, len(rows[0])-1)
+		for _, r := range rows {
+			c.add(seed, RowID{r[0]}, bytes.Split([]byte(r[2:]), nil), []byte(r[1:2]))
+		}
+		return c
+	}
+	wide := sum("1dab", "2exy")
+	if !wide.agrees(sum("2ex", "1da")) {
+		t.Error("the same rows with fewer keys differ")
+	}
+	for name, other := range map[string]checksum{"ID": sum("1da", "3ex"), "data": sum("1ea", "2dx"), "first key": sum("1dx", "2ea"), "last key": sum("1day", "2exb")} {
+		if wide.agrees(other) {
+			t.Errorf("another %s went unnoticed", name)
+		}
+	}
+}
+
 // FuzzRecords feeds each decoder what a seal would otherwise have refused.
 func FuzzRecords(f *testing.F) {
 	cell := make([]byte, 48)
@@ -47,10 +70,17 @@ func FuzzRecords(f *testing.F) {
 	f.Add(make([]byte, 64))
 	f.Add([]byte("\x00\x00\x00\x02\x01a\x01b"))
 	f.Add(slices.Concat(make([]byte, TextPadding+16), []byte{0, 0, 0, 8}, make([]byte, 36), []byte{0, 0, 0, 9, 1, 0, 0, 0, 1, 0, 0, 0}, make([]byte, 8)))
+	f.Add(slices.Concat(make([]byte, 20), []byte{2}, make([]byte, 9), []byte{1}, make([]byte, 21), []byte{1, 7}, make([]byte, 18), []byte{9}))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		head := &Table{}
-		if manifests, err := head.parse(data); err == nil && (len(manifests) != max(1, len(head.Indexes)) || len(manifests) > MaxIndexes) {
+		trees, err := head.parse(data)
+		if err == nil && !head.Oblivious && (len(trees) != max(1, len(head.Indexes)) || len(trees) > MaxIndexes) {
 			t.Error("a head does not name a manifest for each index")
+		}
+		for i, tree := range trees {
+			if tree.keys > head.Keys || tree.keys < head.Stored()[i].KeysNeeded() {
+				t.Error("a tree has keys that its table lacks, or lacks those of its index")
+			}
 		}
 		if maps, err := parseRanks(data, 1); err == nil && maps[0].Code(string(data)) <= index.Null {
 			t.Error("a value has a reserved code")

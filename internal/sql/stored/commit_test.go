@@ -1,14 +1,19 @@
 package stored
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
 	"slices"
+	"sync"
 	"testing"
 
+	"github.com/pgslrq/pgslrq/internal/scheme/layout"
+	"github.com/pgslrq/pgslrq/internal/scheme/owner"
 	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
+	"github.com/pgslrq/pgslrq/internal/scheme/table"
 	"github.com/pgslrq/pgslrq/slrq"
 )
 
@@ -17,6 +22,10 @@ func TestRandomHistoriesMatchAModel(t *testing.T) {
 	bothKinds(t, func(t *testing.T, oblivious bool) {
 		cfg := clouds(t)
 		stores := []*Store{open(t, cfg), open(t, cfg)}
+		live := &liveObjects{ids: map[layout.ID]bool{}}
+		for _, s := range stores {
+			s.owner.DSP = watchedDSP{s.owner.DSP, t, live}
+		}
 		random := rand.New(rand.NewPCG(1, 2))
 		model, next := newRows(0, 300), 300
 		id := create(t, stores[0], specOf(oblivious, 0), model).ID
@@ -37,6 +46,8 @@ func TestRandomHistoriesMatchAModel(t *testing.T) {
 				}
 			case 4:
 				must(t, s.Rebuild(ctx, id))
+			case 5:
+				must(t, s.PutStatistics(ctx, id, []byte("statistics"), 100))
 			}
 			count := []int{0, 1, 5, 120}[random.IntN(4)]
 			numbers := slices.Sorted(maps.Keys(model))
@@ -52,7 +63,48 @@ func TestRandomHistoriesMatchAModel(t *testing.T) {
 			model.apply(inserts, deletes)
 			check(t, stores[random.IntN(2)], id, model)
 		}
+
+		last := newest(t, stores[0], id)
+		must(t, tryCommit(stores[0], Change{ID: id, Base: last, Drop: true}))
+		live.Lock()
+		defer live.Unlock()
+		if historyBlocks := int(last.snap.Seq())/64 + 1; len(live.ids) > historyBlocks {
+			t.Errorf("the dropped table has left %d objects at the DSP", len(live.ids))
+		}
 	})
+}
+
+// liveObjects are those that commits have added to a store, and not retired.
+type liveObjects struct {
+	sync.Mutex
+	ids map[layout.ID]bool
+}
+
+type watchedDSP struct {
+	owner.DSP
+	t    *testing.T
+	live *liveObjects
+}
+
+func (d watchedDSP) Swap(ctx context.Context, next *owner.Catalog, delta *table.Delta) error {
+	d.live.Lock()
+	defer d.live.Unlock()
+	if err := d.DSP.Swap(ctx, next, delta); err != nil {
+		return err
+	}
+	for _, part := range delta.Put {
+		d.live.ids[part.ID] = true
+	}
+	for _, id := range delta.Adopt {
+		d.live.ids[id] = true
+	}
+	for _, id := range delta.Retire {
+		if !d.live.ids[id] {
+			d.t.Error("a commit retired an object that was not live")
+		}
+		delete(d.live.ids, id)
+	}
+	return nil
 }
 
 func TestOtherIndexesAreNotRewritten(t *testing.T) {

@@ -15,7 +15,7 @@ var errLookupsClosed = fmt.Errorf("%w: the lookups have been closed", slrq.ErrIn
 
 // Lookups serves many small reads of one statement. It fetches leaves and keeps them, in
 // memory within the store's pool and otherwise sealed on disk. Once the fetches have cost
-// half of what the rest of the index would, it downloads that.
+// a quarter of what the rest of the index would, it downloads that.
 //
 // An oblivious table is read by one private retrieval for each lookup, or whole, and single
 // leaves are never kept.

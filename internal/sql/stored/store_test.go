@@ -89,6 +89,25 @@ func TestACommitReturnsItsOwnSnapshot(t *testing.T) {
 	sameRows(t, read(t, first, slrq.ByScan, slrq.Box{{}}), rows)
 }
 
+// A reader that has paused holds the first portion of a download. The rest comes when it goes on.
+func TestAPausedReadGoesOn(t *testing.T) {
+	s, rows := open(t, clouds(t)), newRows(0, 30000)
+	table := create(t, s, &slrq.TableSpec{Name: "t", Indexes: []slrq.Index{}}, rows)
+	paused, err := table.Read(ctx, slrq.Search{Boxes: []slrq.Box{{}}})
+	must(t, err)
+	if !paused.Next() {
+		t.Fatal(paused.Err())
+	}
+	first := rowSet{numberOf(paused.Data()): paused.ID()}
+	sameRows(t, read(t, table, slrq.Auto, slrq.Box{}), rows)
+	got := drain(t, paused)
+	got.apply(first, nil)
+	sameRows(t, got, rows)
+	if bytes := paused.Stats().BytesFromDSP; bytes < 2<<20 {
+		t.Errorf("%d bytes are too few for a second portion", bytes)
+	}
+}
+
 // BenchmarkTables shows how the number of tables bears on a statement and on a commit.
 func BenchmarkTables(b *testing.B) {
 	for _, count := range []int{10, 800} {
