@@ -53,7 +53,8 @@ func Boxes(condition string, columns ...Column) ([]slrq.Box, error) {
 	}
 	// Only a condition is right both inside parentheses and without them.
 	for _, text := range []string{"(" + condition + "\n)", condition + "\nAND true"} {
-		if _, err := statement.Parse("SELECT WHERE " + text); err != nil {
+		err := statement.Check("SELECT WHERE " + text)
+		if err != nil {
 			return nil, fmt.Errorf("sqlrewrite: not a condition: %w", err)
 		}
 	}

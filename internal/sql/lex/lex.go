@@ -1,5 +1,5 @@
-// Package lex cuts SQL into tokens as PostgreSQL does, and builds new SQL from runs
-// of them. It takes any text, and does not parse.
+// Package lex cuts SQL into tokens as PostgreSQL does, and quotes names and strings.
+// It takes any text, and does not parse.
 package lex
 
 import (

@@ -24,18 +24,3 @@ func TestSplit(t *testing.T) {
 		}
 	}
 }
-
-func TestMentions(t *testing.T) {
-	long := strings.Repeat("n", 63)
-	for sql, want := range map[string]bool{
-		`TABLE TRADES`: true, `TABLE s."trades"`: true, `TABLE U&"\0074rades"`: true, "TABLE " + long + "cut": true,
-		`SELECT 1e1trades`: true, `TABLE "TRADES"`: false, `SELECT 'trades', trades2 -- trades`: false,
-	} {
-		if got := Mentions(sql, func(name string) bool { return name == "trades" || name == long }); got != want {
-			t.Errorf("%s: got %v", sql, got)
-		}
-	}
-	if got := FirstWord(" /* c */ (SeLeCt 1)"); got != "select" {
-		t.Errorf("the first word is %q", got)
-	}
-}

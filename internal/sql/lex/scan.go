@@ -17,31 +17,6 @@ const (
 	MaxDepth = 2000
 )
 
-// Mentions reports whether sql holds a word or a quoted identifier for which
-// match is true. If not, the statement names nothing of that name. It takes any
-// text, in linear time, and does not parse. Keywords reach match too, in lower case.
-func Mentions(sql string, match func(name string) bool) bool {
-	for t := range Scan(sql) {
-		if t.Kind == Escaped || (t.Kind == Word || t.Kind == Quoted) && match(t.Name()) {
-			return true
-		}
-	}
-	return false
-}
-
-// FirstWord returns, in lower case, the keyword that opens a statement, after
-// any parentheses. It does not parse.
-func FirstWord(sql string) string {
-	for t := range Scan(sql) {
-		if t.Kind == Word {
-			return t.Name()
-		} else if !t.Is("(", ";") {
-			break
-		}
-	}
-	return ""
-}
-
 // A Piece is one statement of a string.
 type Piece struct {
 	SQL    string // without the semicolon

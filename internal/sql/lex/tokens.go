@@ -2,7 +2,6 @@ package lex
 
 import (
 	"iter"
-	"sort"
 )
 
 // Tokens is a run of consecutive tokens of one text.
@@ -18,11 +17,6 @@ func (ts Tokens) At(i int) Token {
 
 // From drops the first i tokens, or all if there are fewer.
 func (ts Tokens) From(i int) Tokens { return ts[min(i, len(ts)):] }
-
-// Index finds the token at a location of the parse tree.
-func (ts Tokens) Index(location int32) int {
-	return sort.Search(len(ts), func(i int) bool { return ts[i].End() > int(location) })
-}
 
 // Outer yields the indices of the tokens outside all brackets, the outermost
 // brackets included. CASE and END count as brackets.
@@ -87,19 +81,6 @@ func (ts Tokens) Unwrap() Tokens {
 		ts = inside
 	}
 	return ts
-}
-
-// SkipName returns the index after a dotted name of so many parts at i.
-func (ts Tokens) SkipName(i, parts int) int {
-	for ; parts > 0; parts-- {
-		if i++; ts.At(i).Is("uescape") && ts.At(i-1).Kind == Escaped {
-			i += 2
-		}
-		if parts > 1 {
-			i++
-		}
-	}
-	return min(i, len(ts))
 }
 
 // In returns the tokens' stretch of the text that they came from.

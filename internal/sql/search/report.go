@@ -36,8 +36,7 @@ func Report(e *channel.Encoder, first []Outcome, total int, ran bool) {
 	e.Uint32(uint32(len(entries)))
 	for _, outcomes := range entries {
 		reads := len(outcomes)
-		// The searches that are not listed are most likely of the latest kind.
-		if alike(outcomes[0], first[len(first)-1]) {
+		if alike(outcomes[0], unlisted(first)) {
 			reads += max(total-len(first), 0)
 		}
 		dsp, dap := learns(outcomes[0], ran)
@@ -57,6 +56,22 @@ func Report(e *channel.Encoder, first []Outcome, total int, ran bool) {
 			f.encode(e)
 		}
 	}
+}
+
+// maxListed is the most outcomes that a report is given.
+const maxListed = 100
+
+// unlisted returns an outcome like those of the searches that the report was not given.
+// Until the list is full, only searches that asked no cloud are left out. After that,
+// any search may have asked a cloud, and so all are counted as if they had.
+func unlisted(first []Outcome) Outcome {
+	for _, o := range slices.Backward(first) {
+		askedCloud := o.Stats.Strategy != slrq.None
+		if askedCloud == (len(first) >= maxListed) {
+			return o
+		}
+	}
+	return first[len(first)-1]
 }
 
 func alike(a, b Outcome) bool { return a.Stats.Strategy == b.Stats.Strategy && a.Index == b.Index }

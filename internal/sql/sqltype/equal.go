@@ -2,7 +2,6 @@ package sqltype
 
 import (
 	"bytes"
-	"math"
 	"math/big"
 	"slices"
 	"strconv"
@@ -12,10 +11,9 @@ import (
 
 // OIDs that pgtype does not name.
 const (
-	anyEnumOID  = 3500
-	moneyOID    = 790
-	lsnOID      = 3220
-	tsvectorOID = 3614
+	anyEnumOID = 3500
+	moneyOID   = 790
+	lsnOID     = 3220
 )
 
 // bytewise lists the types, besides the indexable ones, whose equal values have equal bytes.
@@ -63,54 +61,6 @@ func Canonical(oid uint32, data []byte) ([]byte, error) {
 		return span.Add(span.Mul(span, big.NewInt(day)), big.NewInt(integer(data[:8]))).Append(nil, 16), nil
 	}
 	return data, nil
-}
-
-// sturdy lists the types, besides the equatable ones, whose binary form carries every value.
-var sturdy = []uint32{
-	pgtype.JSONOID, pgtype.JSONBOID, pgtype.PointOID, pgtype.LsegOID, pgtype.BoxOID, tsvectorOID,
-	pgtype.Int4rangeOID, pgtype.Int8rangeOID, pgtype.NumrangeOID, pgtype.DaterangeOID, pgtype.TsrangeOID, pgtype.TstzrangeOID,
-}
-
-// Fragile reports whether a type, or an array of the element, is not known to read
-// back from its binary form as it was. [Readable] decides for a timestamp.
-func Fragile(oid, element uint32, typmod int32) bool {
-	if element != 0 {
-		return Fragile(element, 0, -1) || isTimestamp(element) && typmod >= 0
-	}
-	return !Equatable(oid) && !slices.Contains(sturdy, oid)
-}
-
-func isTimestamp(oid uint32) bool { return oid == pgtype.TimestampOID || oid == pgtype.TimestamptzOID }
-
-// endOfTime is the first timestamp that PostgreSQL does not take. Rounding can make it.
-const endOfTime = 9223371331200000000
-
-// Readable reports whether a value of a type that is not fragile can be read back.
-func Readable(oid uint32, data []byte) bool {
-	return !isTimestamp(oid) || len(data) != 8 || integer(data) < endOfTime || integer(data) == math.MaxInt64
-}
-
-// MayHoldText reports whether the engine converts a part of the binary form from the
-// client's encoding.
-func MayHoldText(oid uint32) bool {
-	return IsText(oid) || oid == pgtype.NameOID || oid == anyEnumOID || !Equatable(oid)
-}
-
-// Groupable reports whether a type is known to be fit for GROUP BY.
-func Groupable(oid uint32) bool { return Equatable(oid) || oid == pgtype.JSONBOID }
-
-// ByteaArray returns a parameter with the given elements, of which nil is NULL.
-func ByteaArray(elements [][]byte) Value {
-	a := NewRowArray(pgtype.ByteaOID)
-	for _, element := range elements {
-		if a.rows++; element == nil {
-			a.word(^uint32(0))
-		} else {
-			a.word(uint32(len(element)))
-			a.data = append(a.data, element...)
-		}
-	}
-	return Value{pgtype.ByteaArrayOID, a.Bytes()}
 }
 
 // Integer reads a value of an integer type that is not NULL.

@@ -3,7 +3,6 @@ package sqltype_test
 import (
 	"encoding/hex"
 	"math"
-	"slices"
 	"strings"
 	"testing"
 
@@ -91,27 +90,6 @@ func FuzzLimits(f *testing.F) {
 			if ok && !slrq.Between(limits.AtLeast, limits.AtMost).Contains(key) {
 				t.Errorf("%v is outside its own limits", v)
 			}
-		}
-	})
-}
-
-// FuzzRows checks that a record that can be read is written back the same.
-func FuzzRows(f *testing.F) {
-	f.Add(unhex(f, "00000003"+"000000170000000400000005"+"00000019ffffffff"+"0000001900000000"))
-	f.Fuzz(func(t *testing.T, record []byte) {
-		_, _ = sqltype.Elements(record) // it must not panic
-		fields, err := sqltype.Fields(record)
-		if err != nil {
-			return
-		}
-		array := sqltype.NewRowArray(7)
-		array.Append(nil)
-		array.Reset()
-		array.Append(fields)
-		array.Append(fields)
-		rows, err := sqltype.Elements(array.Bytes())
-		if err != nil || len(rows) != array.Len() || rows[1].Type != 7 || !slices.Equal(rows[1].Data, record) {
-			t.Errorf("got %x, %v", array.Bytes(), err)
 		}
 	})
 }

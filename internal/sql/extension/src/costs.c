@@ -122,18 +122,12 @@ slrq_indexed_clauses(PlannerInfo *root, RelOptInfo *rel, List *clauses)
 	return indexed;
 }
 
-/* Estimates how many rows pass the clauses that the proxy can apply. */
+/* Estimates how many rows pass the clauses that the proxy applies, which are those on indexed columns. */
 static double
 rows_transferred(PlannerInfo *root, RelOptInfo *rel, List *clauses)
 {
-	List	   *pushed = NIL;
-	ListCell   *cell;
+	List	   *pushed = slrq_indexed_clauses(root, rel, clauses);
 
-	foreach(cell, clauses)
-	{
-		if (slrq_read_clause(root, rel, lfirst(cell)) != NULL)
-			pushed = lappend(pushed, lfirst(cell));
-	}
 	return clamp_row_est(rel->tuples * clauselist_selectivity(root, pushed, rel->relid, JOIN_INNER, NULL));
 }
 

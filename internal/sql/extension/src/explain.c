@@ -284,6 +284,21 @@ print_searches(Explained *statement, QueryDesc *query)
 		ExplainPropertyUInteger("Rows Returned", NULL, query->estate->es_processed, es);
 }
 
+/* Reports whether the statement names a scan's table more than once. */
+static bool
+table_recurs(SlrqScan *scan)
+{
+	int			scans = 0;
+	ListCell   *cell;
+
+	foreach(cell, scan->node.ss.ps.state->es_range_table)
+	{
+		if (lfirst_node(RangeTblEntry, cell)->relid == RelationGetRelid(scan->node.ss.ss_currentRelation))
+			scans++;
+	}
+	return scans > 1;
+}
+
 /* Asks the proxy how a scan would run. */
 static StringInfo
 plan_search(SlrqScan *scan)
@@ -291,6 +306,9 @@ plan_search(SlrqScan *scan)
 	SlrqWindow	window = {.pending = true};
 	bool		has_windows = scan->windows != NULL && scan->strategy != SLRQ_STRATEGY_SCAN;
 
+	/* The proxy changes its strategy once a statement has read a table a few times. */
+	if (table_recurs(scan))
+		scan->options.repeats = true;
 	slrq_encode_conditions(&scan->conditions, scan, true);
 	return slrq_explain_read(scan->read, slrq_finish_search(scan, has_windows ? &window : NULL));
 }
