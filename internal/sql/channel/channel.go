@@ -37,6 +37,7 @@ const (
 	Commit    Kind = 'C'
 	End       Kind = 'E'
 	Planner   Kind = 'P'
+	Catalog   Kind = 'S'
 )
 
 // These requests have no reply.

@@ -2,7 +2,6 @@ package layout
 
 import (
 	"crypto/sha256"
-	"fmt"
 	"slices"
 
 	"github.com/jackc/pgx/v5/pgtype"
@@ -80,8 +79,19 @@ func (k Key) id(index uint32) KeyID {
 	if k.Index == "" {
 		index = 0
 	}
-	return KeyID(fmt.Sprint(k.Kind, k.Parts, k.NullsEqual, index))
+	id := channel.Encoder(k.Kind)
+	id.Bool(k.NullsEqual)
+	id.Uint32(index)
+	for _, part := range k.Parts {
+		id.Uint32(uint32(part.Slot))
+		id.Uint32(part.Type)
+		id.String(part.Hasher)
+	}
+	return KeyID(id)
 }
+
+// ID identifies a key that depends on no index.
+func (k Key) ID() KeyID { return k.id(0) }
 
 // Of returns the key of a row, given the row's values by slot. The key of kind
 // FromEngine is not a function of those, and comes from [Key.Digest].

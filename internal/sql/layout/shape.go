@@ -38,15 +38,15 @@ type Column struct {
 	Type uint32
 	// Legacy is as in [StoredColumn], and Referenced as in [ColumnDescription].
 	Legacy, Referenced bool
+
+	// lastSlot is one more than the slot that the column has or had. It is 0 for a column
+	// that was dropped before this transaction.
+	lastSlot int
 }
 
-// NewLineage returns a lineage for a table that is new or has been rewritten.
-func NewLineage() string { return rand.Text() }
-
-// NewShape returns the shape of a table. A table with no registered definition gets
-// the given lineage.
-func NewShape(d *Description, lineage string) (*Shape, error) {
-	s := &Shape{Name: d.Name, Oblivious: d.Oblivious, Lineage: lineage, inOrder: true}
+// NewShape returns the shape of a table. A table with no registered definition gets a new lineage.
+func NewShape(d *Description) (*Shape, error) {
+	s := &Shape{Name: d.Name, Oblivious: d.Oblivious, Lineage: rand.Text(), inOrder: true}
 	known, firstNew := map[int]StoredColumn{}, 1
 	if len(d.Meta) > 0 {
 		if err := s.register(d); err != nil {
@@ -73,9 +73,10 @@ func NewShape(d *Description, lineage string) (*Shape, error) {
 		column := Column{Slot: -1}
 		if ok {
 			s.missing[place.Slot] = place.Missing
+			column = Column{Slot: -1, Legacy: place.Legacy, lastSlot: place.Slot + 1}
 		}
 		if !c.Dropped {
-			column = Column{Slot: place.Slot, Type: c.Type, Legacy: place.Legacy, Referenced: c.Referenced}
+			column.Slot, column.Type, column.Referenced = place.Slot, c.Type, c.Referenced
 		}
 		s.inOrder = s.inOrder && ok && place.Slot == i
 		s.Columns = append(s.Columns, column)

@@ -82,4 +82,16 @@ typedef bool TU_UpdateIndexes;
 #include "commands/explain_state.h"
 #endif
 
+/* Since version 17, a slot tells whether the current transaction wrote its row. */
+#define SLOTS_KNOW_THEIR_TRANSACTION (PG_VERSION_NUM >= 170000)
+
+/* Version 18 records more about a vacuum. */
+#if PG_VERSION_NUM >= 180000
+#define NO_FROZEN_PAGES , 0
+#define VACUUM_START_TIME , GetCurrentTimestamp()
+#else
+#define NO_FROZEN_PAGES
+#define VACUUM_START_TIME
+#endif
+
 #endif							/* SLRQ_COMPAT_H */

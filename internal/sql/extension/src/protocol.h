@@ -35,6 +35,7 @@ typedef enum SlrqRequestKind
 	SLRQ_REQUEST_COMMIT = 'C',
 	SLRQ_REQUEST_END = 'E',
 	SLRQ_REQUEST_PLANNER = 'P',
+	SLRQ_REQUEST_CATALOG = 'S',
 
 	/* These requests have no reply. */
 	SLRQ_REQUEST_INSERT = 'i',

@@ -1,0 +1,8 @@
+#include "postgres.h"
+
+#include "slrq.h"
+
+void
+slrq_init_utility(void)
+{
+}

@@ -1,0 +1,53 @@
+package mvcc
+
+import "math"
+
+// claims say what a transaction relies on that no lock of this engine can protect from
+// other engines. Each is a generation of the table. The commit fails if another engine
+// has committed to the table since a generation that the transaction claims.
+type claims struct {
+	// constraint is claimed by a constraint that the library cannot check.
+	constraint int64
+	// foreignKey is claimed by the last read for a foreign key, unless that read has
+	// found its row and locked it. The library checks the lock.
+	foreignKey int64
+	// serializable is claimed if the transaction writes anything.
+	serializable int64
+	// anyRead is claimed if the transaction changes the table's definition.
+	anyRead int64
+}
+
+const unclaimed = math.MaxInt64
+
+var noClaims = claims{unclaimed, unclaimed, unclaimed, unclaimed}
+
+func (c *claims) noteRead(v version, scan Scan) {
+	if v.table == nil {
+		return
+	}
+	c.anyRead = min(c.anyRead, v.generation())
+	if scan.Serializable {
+		c.serializable = min(c.serializable, v.generation())
+	}
+	if scan.ForeignKey {
+		c.constraint = min(c.constraint, c.foreignKey)
+		c.foreignKey = v.generation()
+	}
+}
+
+func (c *claims) claimUnchanged(v version) {
+	if v.table != nil {
+		c.constraint = min(c.constraint, v.generation())
+	}
+}
+
+func (c *claims) lockedRow() { c.foreignKey = unclaimed }
+
+// oldestClaim returns the oldest generation that a transaction with writes claims.
+func (c *claims) oldestClaim(redefines bool) int64 {
+	oldest := min(c.constraint, c.foreignKey, c.serializable)
+	if redefines {
+		oldest = min(oldest, c.anyRead)
+	}
+	return oldest
+}

@@ -1,0 +1,97 @@
+package mvcc
+
+// Stored rows arrive in the order of an index, which shows the ranks of that index's
+// columns. This file puts them in an order that shows nothing of the values.
+
+import (
+	"bytes"
+	"cmp"
+	"slices"
+
+	"github.com/pgslrq/pgslrq/internal/host/spill"
+	"github.com/pgslrq/pgslrq/internal/sql/stored"
+)
+
+// A result that is no larger than this comes in the order of insertion, as it does
+// from a small plaintext table.
+const (
+	smallResultRows  = 1000
+	smallResultBytes = 4 << 20
+)
+
+// reorder sorts a small result by row number, and leaves a larger one as it is. With
+// hide it shuffles either, since an UPDATE numbers its rows in the order of an index.
+func (c *Cursor) reorder(rows source, pool *spill.Pool, hide bool) source {
+	compare := func(a, b Row) int { return cmp.Compare(numberOf(a.ID), numberOf(b.ID)) }
+	if hide {
+		compare = func(a, b Row) int { return bytes.Compare(a.ID[:], b.ID[:]) }
+	}
+	return lazily(func() (source, error) {
+		var first []Row
+		for size := 0; len(first) <= smallResultRows && size <= smallResultBytes; {
+			r, ok, err := rows()
+			if err != nil {
+				return nil, err
+			}
+			if !ok {
+				slices.SortFunc(first, compare)
+				return fromList(first), nil
+			}
+			r.Data = slices.Clone(r.Data)
+			first = append(first, r)
+			size += len(r.Data)
+		}
+		all := fromList(first).then(rows)
+		if !hide {
+			return all, nil
+		}
+		c.arena = pool.NewArena()
+		return shuffle(all, c.arena)
+	})
+}
+
+// shuffle returns rows in the order of their ids, whose first bytes look random. It
+// deals the rows out by the first byte, and so sorts only a small part at a time.
+func shuffle(rows source, arena *spill.Arena) (source, error) {
+	piles := make([]spill.Log, 256)
+	for {
+		r, ok, err := rows()
+		if err != nil {
+			return nil, err
+		}
+		if !ok {
+			break
+		}
+		if err := piles[r.ID[0]].Append(arena, r.ID[:], r.Data); err != nil {
+			return nil, err
+		}
+	}
+	var sorted [][]byte
+	return func() (_ Row, _ bool, err error) {
+		for len(sorted) == 0 {
+			if len(piles) == 0 {
+				return Row{}, false, nil
+			}
+			if sorted, err = sortedRecords(piles[0]); err != nil {
+				return Row{}, false, err
+			}
+			piles = piles[1:]
+		}
+		record := sorted[0]
+		sorted = sorted[1:]
+		return Row{ID: stored.RowID(record), Data: record[len(stored.RowID{}):]}, true, nil
+	}, nil
+}
+
+func sortedRecords(log spill.Log) ([][]byte, error) {
+	var records [][]byte
+	next := recordsOf(log)
+	for {
+		record, err := next()
+		if record == nil {
+			slices.SortFunc(records, bytes.Compare)
+			return records, err
+		}
+		records = append(records, record)
+	}
+}

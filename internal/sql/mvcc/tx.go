@@ -1,0 +1,158 @@
+package mvcc
+
+import (
+	"context"
+	"crypto/rand"
+	mathrand "math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/pgslrq/pgslrq/internal/host/spill"
+	"github.com/pgslrq/pgslrq/internal/sql/stored"
+)
+
+// A Tx is one backend's transaction. One goroutine calls its methods, and those of its
+// tables. Only [Cursor.Next] may run beside that goroutine.
+type Tx struct {
+	manager *Manager
+	arena   *spill.Arena
+	random  *mathrand.ChaCha8
+	tables  []*Table
+	commits []*tableCommit // those whose turn the transaction holds
+
+	// Epoch is that of the client's current statement.
+	Epoch  uint32
+	epochs map[uint32]*epoch
+
+	// Other transactions look at mu and aborted.
+	mu      sync.RWMutex
+	aborted map[uint32]bool
+	writers []uint32 // the subtransactions that have written, in order
+}
+
+// Begin starts a transaction, which must be ended with [Tx.End].
+func (m *Manager) Begin() *Tx {
+	var seed [32]byte
+	rand.Read(seed[:])
+	return &Tx{manager: m, arena: m.store.Pool().NewArena(), random: mathrand.NewChaCha8(seed), epochs: map[uint32]*epoch{}}
+}
+
+// A Stamp says who makes a change.
+type Stamp struct {
+	Xid uint32 // of the subtransaction
+	Cid uint32
+}
+
+func (tx *Tx) noteWriter(xid uint32) {
+	if n := len(tx.writers); n == 0 || tx.writers[n-1] != xid {
+		tx.writers = append(tx.writers, xid)
+	}
+}
+
+// RollbackTo undoes the changes of a subtransaction and of its children. PostgreSQL
+// gives a child a later id than its parent, so those changes are the newest.
+func (tx *Tx) RollbackTo(xid uint32) {
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	for n := len(tx.writers); n > 0 && !precedes(tx.writers[n-1], xid); n-- {
+		if tx.aborted == nil {
+			tx.aborted = map[uint32]bool{}
+		}
+		tx.aborted[tx.writers[n-1]] = true
+		tx.writers = tx.writers[:n-1]
+	}
+}
+
+func (tx *Tx) isAborted(xid uint32) bool {
+	tx.mu.RLock()
+	defer tx.mu.RUnlock()
+	return tx.aborted[xid]
+}
+
+// An epoch is what the reads of one statement share.
+type epoch struct {
+	root    *stored.Snapshot
+	fetched time.Time
+	// used says that a read has seen root, so that root can no longer be replaced.
+	used bool
+
+	held    []*stored.Snapshot
+	reads   map[*Table]int
+	lookups map[versionID]*stored.Lookups
+}
+
+type versionID struct {
+	table      string
+	generation int64
+}
+
+func (tx *Tx) epoch(number uint32) *epoch {
+	e := tx.epochs[number]
+	if e == nil {
+		e = &epoch{reads: map[*Table]int{}, lookups: map[versionID]*stored.Lookups{}}
+		tx.epochs[number] = e
+	}
+	return e
+}
+
+// fetchRoot gives the epoch the DSP's newest root.
+func (e *epoch) fetchRoot(ctx context.Context, store *stored.Store) error {
+	root, err := store.Snapshot(ctx)
+	if err != nil {
+		return err
+	}
+	e.root, e.fetched = root, time.Now()
+	e.held = append(e.held, root)
+	return nil
+}
+
+// hold keeps a version readable until the epoch ends.
+func (e *epoch) hold(snapshot *stored.Snapshot) {
+	if snapshot != nil && !slices.Contains(e.held, snapshot) {
+		snapshot.Retain()
+		e.held = append(e.held, snapshot)
+	}
+}
+
+// lookupsIn returns the epoch's cache of small reads of a version.
+func (e *epoch) lookupsIn(table *stored.Table) *stored.Lookups {
+	id := versionID{table.ID, table.Generation}
+	if e.lookups[id] == nil {
+		e.lookups[id] = table.NewLookups()
+	}
+	return e.lookups[id]
+}
+
+// EndEpochs lets go of what the statements have held, apart from the given epochs.
+func (tx *Tx) EndEpochs(keep []uint32) {
+	for number, e := range tx.epochs {
+		if slices.Contains(keep, number) {
+			continue
+		}
+		for _, lookups := range e.lookups {
+			lookups.Close()
+		}
+		for _, snapshot := range e.held {
+			snapshot.Release()
+		}
+		delete(tx.epochs, number)
+	}
+}
+
+// End releases the transaction's locks and turns. Unless [Tx.Commit] has succeeded, its
+// changes are forgotten. Every cursor must have been closed.
+func (tx *Tx) End() {
+	for _, c := range tx.commits {
+		c.finish()
+	}
+	for _, t := range tx.tables {
+		t.leave()
+	}
+	for _, c := range tx.commits {
+		<-c.shared.turn
+	}
+	tx.commits = nil
+	tx.EndEpochs(nil)
+	tx.arena.Release()
+}
