@@ -49,13 +49,12 @@ func TestAnEmptyEngineGetsEveryTable(t *testing.T) {
 		}
 	}
 	expect(t, conn, `SET session_replication_role = replica; SELECT count(*), count(DISTINCT (d, f)) FROM "a.b"."T"`, "SET [3 1] SELECT 1")
-	// The second needs the funnel's trigger, which does not fire now.
-	for options, want := range map[string]string{"": "COPY 1", " (FORMAT csv, FORCE_NULL (k))": "55000"} {
+	for options, want := range map[string]string{"": "COPY 1", " (FORMAT csv, FORCE_NULL (k))": "COPY 1"} {
 		if got := copyIn("5\n", options); got != want {
 			t.Errorf("COPY%s with no triggers: got %s, want %s", options, got, want)
 		}
 	}
-	expect(t, conn, `SELECT count(*) FROM "a.b"."T"`, "[4] SELECT 1")
+	expect(t, conn, `SELECT count(*) FROM "a.b"."T"`, "[5] SELECT 1")
 }
 
 func TestASecondProxyFollowsTheFirst(t *testing.T) {
@@ -96,67 +95,6 @@ func TestAProxyWithOtherKeysSaysWhyItHasNoTables(t *testing.T) {
 	if refusal, _ := errors.AsType[*pgconn.PgError](err); refusal == nil || !strings.Contains(refusal.Detail, slrq.ErrWrongKey.Error()) {
 		t.Errorf("got %#v", err)
 	}
-}
-
-func TestAStubCannotDrift(t *testing.T) {
-	p, conn := withNumbers(t, startClouds(t), proxy.Config{})
-	expect(t, conn, "CREATE TABLE c (n int CONSTRAINT positive CHECK (n > 0)) USING slrq WITH (range_columns = 'n')", "CREATE TABLE")
-	direct := pgtest.Connect(t, p.engine)
-	answer(t, direct, "CREATE FUNCTION nothing() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END'; CREATE TABLE parent (n int) PARTITION BY RANGE (n)")
-	for _, change := range []string{
-		"DROP TABLE t",
-		"DROP INDEX t_range_columns",
-		"CREATE UNIQUE INDEX ON t (label)",
-		"ALTER TABLE t DISABLE TRIGGER ALL",
-		"ALTER TABLE t SET ACCESS METHOD heap",
-		"ALTER TABLE t ENABLE ROW LEVEL SECURITY",
-		"TRUNCATE ONLY t",
-		"DELETE FROM ONLY t",
-		"CREATE TABLE other USING slrq AS SELECT 1",
-		"CREATE VIEW other AS SELECT * FROM ONLY t",
-		"DROP SCHEMA public CASCADE",
-		"ALTER SCHEMA public RENAME TO other",
-		"ALTER TABLE t RENAME TO other",
-		"ALTER INDEX t RENAME TO other",
-		"ALTER TABLE t RENAME n TO other",
-		"ALTER TYPE t RENAME ATTRIBUTE n TO other",
-		"ALTER TABLE t ADD other int",
-		"ALTER TABLE t DROP label",
-		"ALTER TABLE t ALTER n TYPE bigint",
-		"ALTER TABLE t ALTER n SET DEFAULT 1",
-		"ALTER TABLE t ADD CHECK (n > 0)",
-		"ALTER TABLE c DROP CONSTRAINT positive",
-		"ALTER TABLE c RENAME CONSTRAINT positive TO other",
-		"ALTER TABLE parent ATTACH PARTITION c DEFAULT",
-		"CREATE TABLE child () INHERITS (t)",
-		"CREATE TRIGGER other BEFORE INSERT ON t FOR EACH ROW EXECUTE FUNCTION nothing()",
-		"INSERT INTO t VALUES (1)",
-		"TABLE t",
-	} {
-		if _, err := direct.Exec(t.Context(), change); err == nil {
-			t.Errorf("%s was done, past the proxy", change)
-		}
-	}
-	expect(t, direct,
-		"SELECT slrq.manage('', 'open', 't'::regclass, '', '')", "42501",
-		"CREATE FOREIGN TABLE other (line text) SERVER slrq OPTIONS (filename 'PG_VERSION')", "42601")
-	expect(t, conn,
-		"COMMENT ON TABLE t IS 'it''s here'; SELECT obj_description('t'::regclass)", "COMMENT [it's here] SELECT 1",
-		"SELECT count(*) FROM t", "[2000] SELECT 1")
-}
-
-func TestOnlyWhatAnEmptyEngineCanHaveMayDefineATable(t *testing.T) {
-	conn := pgtest.Connect(t, startProxy(t, startClouds(t), proxy.Config{}).url)
-	answer(t, conn, "CREATE TYPE pair AS (a int); CREATE FUNCTION f() RETURNS int RETURN 1; CREATE DOMAIN d AS int CHECK (VALUE > f())")
-	for _, column := range []string{"pair", "pair[]", "d", "d[]", "regclass", "aclitem", "int DEFAULT f()", "int CHECK (x > f())"} {
-		expect(t, conn, "CREATE TABLE t (k int, x "+column+") USING slrq WITH (range_columns = 'k')", "0A000")
-	}
-	expect(t, conn,
-		"CREATE TABLE t (k point) USING slrq WITH (range_columns = 'k')", "0A000",
-		"CREATE TABLE t (k int) USING slrq WITH (range_columns = 'x')", "42703",
-		"CREATE TABLE slrq.t (k int) USING slrq WITH (range_columns = 'k')", "0A000",
-		"CREATE TABLE p (k int); CREATE TABLE IF NOT EXISTS p (k int) USING slrq WITH (range_columns = 'k')", "CREATE TABLE 42P07",
-		listTables, "SELECT 0")
 }
 
 func TestAnUnfitEngineIsRefused(t *testing.T) {

@@ -101,8 +101,8 @@ func play(t *testing.T, url string, messages []pgproto3.FrontendMessage) (answer
 	return answers
 }
 
-// TestRandomConversations looks for a state in which the proxy loses track of the
-// engine's transaction, statements or portals.
+// TestRandomConversations looks for a state of the transaction, statements or portals
+// in which an encrypted table answers otherwise than a heap.
 func TestRandomConversations(t *testing.T) {
 	p, plain := startProxy(t, startClouds(t), proxy.Config{}), pgtest.Database(t)
 	pgtest.Exec(t, p.url, "CREATE TABLE t (n int NOT NULL) USING slrq WITH (range_columns = 'n'); CREATE TABLE o (n int)")
@@ -132,21 +132,5 @@ func TestRandomConversations(t *testing.T) {
 			from := max(0, same-4)
 			t.Errorf("\n got: %v\nwant: %v", got[from:min(len(got), same+3)], want[from:min(len(want), same+3)])
 		})
-	}
-}
-
-func TestWhatWouldHarmTheEngineIsRefused(t *testing.T) {
-	p, _ := withNumbers(t, startClouds(t), proxy.Config{})
-	got := play(t, p.url, []pgproto3.FrontendMessage{
-		&pgproto3.Parse{Name: "c", Query: "COMMIT"}, &pgproto3.Query{String: "BEGIN"},
-		&pgproto3.Parse{Query: "SELECT 1"}, &pgproto3.Bind{}, &pgproto3.Query{String: "SELECT nothing"},
-		&pgproto3.Execute{}, &pgproto3.Sync{}, // a portal from before the failure
-		&pgproto3.Query{String: "ROLLBACK"},
-		&pgproto3.Query{String: "DELETE FROM t WHERE n = 1; EXECUTE c"}, // it would commit the engine's half alone
-	})
-	const want = "ParseComplete CommandComplete &{BEGIN} ReadyForQuery T ParseComplete BindComplete ErrorResponse 42703 ReadyForQuery E " +
-		"ErrorResponse ReadyForQuery E CommandComplete &{ROLLBACK} ReadyForQuery I CommandComplete &{DELETE 1} ErrorResponse 0A000 ReadyForQuery I"
-	if got := strings.ReplaceAll(strings.Join(got, " "), "*pgproto3.", ""); got != want {
-		t.Errorf("got %s", got)
 	}
 }

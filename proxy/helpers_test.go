@@ -52,10 +52,30 @@ type testProxy struct {
 	url, engine string
 }
 
-// startProxy runs a proxy with an engine of its own.
+// bothWays runs a test with the proxy's own socket, and with a tunnel.
+func bothWays(t *testing.T, test func(*testing.T, proxy.Config)) {
+	t.Run("socket", func(t *testing.T) { test(t, proxy.Config{}) })
+	t.Run("tunnel", func(t *testing.T) { test(t, proxy.Config{NoFeed: true}) })
+}
+
+// eventually waits for a statement to give an answer.
+func eventually(t *testing.T, conn *pgx.Conn, sql, want string) {
+	t.Helper()
+	for deadline := time.Now().Add(30 * time.Second); time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
+		if answer(t, conn, sql) == want {
+			return
+		}
+	}
+	expect(t, conn, sql, want)
+}
+
+// startProxy runs a proxy, with an engine of its own unless cfg names one.
 func startProxy(t *testing.T, clouds slrq.Config, cfg proxy.Config) *testProxy {
 	t.Helper()
-	cfg.Client, cfg.Engine = newClient(t, clouds), pgtest.Database(t)
+	cfg.Client = newClient(t, clouds)
+	if cfg.Engine == "" {
+		cfg.Engine = pgtest.Database(t)
+	}
 	server, err := proxy.New(t.Context(), cfg)
 	if err != nil {
 		t.Fatal(err)

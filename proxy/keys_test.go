@@ -65,7 +65,7 @@ func TestAnotherProxyHasATablesKeysTypesAndSequences(t *testing.T) {
 		"CREATE VIEW v AS SELECT id, a FROM t; GRANT SELECT (a) ON t TO pg_monitor", "CREATE VIEW GRANT",
 		listTables, "[public t 3] SELECT 1")
 
-	// Its stub follows, and keeps what was made on it.
+	// Its table follows, and keeps what was made on it.
 	answer(t, first, "ALTER TYPE kinds.mood ADD VALUE 'low' BEFORE 'sad'")
 	expect(t, first, `ALTER TABLE t RENAME a TO x; ALTER TABLE t RENAME b TO a; ALTER TABLE t RENAME x TO b;
 		ALTER TABLE t DROP e, ADD n int DEFAULT 5 CHECK (n > 0), ALTER d TYPE bigint; UPDATE t SET m = '{low}' WHERE id = 1`,

@@ -61,7 +61,7 @@ func newBackupCommand() *cobra.Command {
 		Short: "Write the store and the engine, as of one instant, to a new folder",
 		Long: `Backup runs where up or the proxy does, whether that is running or stopped. Reads and
 writes go on. Encrypted tables stay encrypted in the backup. Roles, with their
-password hashes, and grants, views and ordinary tables are in it as plaintext.
+password hashes, and grants, views and plaintext tables are in it unencrypted.
 Keys go in only with --with-keys.`,
 		Example: `  pgslrq backup --dir vault backups/monday`,
 		Args:    cobra.ExactArgs(1),

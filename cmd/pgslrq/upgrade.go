@@ -21,7 +21,7 @@ func newUpgradeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "upgrade --dir DIR",
 		Short: "Move the private engine to a newer major version of PostgreSQL",
-		Long: `Upgrade carries roles, passwords, grants, views, ordinary tables and settings over to
+		Long: `Upgrade carries roles, passwords, grants, views, plaintext tables and settings over to
 a new engine. Stop the proxy first. It needs the binaries of both versions, and no
 key. If it fails, the folder is as it was; if not, the old engine's files are kept.`,
 		Example: `  pgslrq upgrade --dir vault

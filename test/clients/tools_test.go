@@ -61,13 +61,13 @@ func TestTools(t *testing.T) {
 	}
 }
 
-// tpcb has two clients fight over one branch. A retried transaction draws the same
-// numbers again, so the tables must end as PostgreSQL's do.
+// tpcb has two clients fight over one branch. They wait for each other's row locks, so
+// no transaction fails, and the tables must end as PostgreSQL's do.
 func tpcb(t *testing.T, dsn string) string {
 	pgbench := pgtest.Program(t, "pgbench")
 	program(pgbench, "-i")(t, dsn)
 	for _, mode := range []string{"simple", "prepared"} {
-		out := program(pgbench, "-M", mode, "-c", "2", "-t", "10", "--max-tries", "100", "--random-seed", "1")(t, dsn)
+		out := program(pgbench, "-M", mode, "-c", "2", "-t", "10", "--random-seed", "1")(t, dsn)
 		if !strings.Contains(out, "processed: 20/20") {
 			t.Errorf("pgbench did not finish every transaction:\n%s", out)
 		}

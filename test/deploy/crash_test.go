@@ -3,6 +3,7 @@ package deploy
 import (
 	"cmp"
 	"context"
+	"errors"
 	"flag"
 	"fmt"
 	"maps"
@@ -13,6 +14,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -49,8 +51,8 @@ func (w *worker) work(s session, stop *atomic.Bool, commits *atomic.Int64) {
 	for w.inFlight, w.err = nil, nil; !stop.Load(); commits.Add(1) {
 		rows := maps.Clone(w.acked)
 		if w.err = w.next(w, rows)(s); w.err != nil {
-			// Any other answer from the proxy is a promise that nothing was written.
-			if state := sqlState(w.err); state == "" || state == outcomeUnknown || state == completionUnknown {
+			// Any other error in a session that goes on is a promise that nothing was written.
+			if state := sqlState(w.err); s.IsClosed() || state == "" || state == outcomeUnknown || state == completionUnknown {
 				w.inFlight = rows
 			}
 			return
@@ -260,11 +262,15 @@ func TestCrash(t *testing.T) {
 		commits  atomic.Int64
 		outcomes = map[string]int{}
 	)
-	// A nil victim is the backup's own process.
+	// With no victim, the signal goes to a worker's backend. With neither, the backup is killed.
 	schedule := []struct {
 		victim *node
+		signal syscall.Signal
 		backUp bool
-	}{{d.dsp, false}, {d.proxy, false}, {nil, true}, {d.dap, false}, {d.dsp, false}, {d.proxy, true}, {d.proxy, false}, {d.dsp, true}}
+	}{
+		{victim: d.dsp}, {victim: d.proxy}, {signal: syscall.SIGKILL}, {backUp: true}, {victim: d.dap}, {signal: syscall.SIGTERM},
+		{victim: d.dsp}, {victim: d.proxy, backUp: true}, {signal: syscall.SIGKILL}, {victim: d.proxy}, {victim: d.dsp, backUp: true},
+	}
 	rounds := share(65)
 	for round := range rounds {
 		if round%100 == 0 {
@@ -275,15 +281,17 @@ func TestCrash(t *testing.T) {
 			stop, killed atomic.Bool
 			wg           sync.WaitGroup
 			busy         = workers
+			backends     []int
 		)
 		if turn.backUp { // or it would seldom get past its start
 			busy = workers[:1]
 		}
 		for _, w := range busy {
 			s := d.proxy.connect(t)
+			backends = append(backends, int(s.PgConn().PID()))
 			wg.Go(func() {
 				defer s.close()
-				if w.work(s, &stop, &commits); w.err != nil && (!killed.Load() || turn.victim == nil) {
+				if w.work(s, &stop, &commits); w.err != nil && (!killed.Load() || turn.victim == nil && turn.signal == 0) {
 					t.Errorf("%s failed with every party up: %v", w.name, w.err)
 				}
 			})
@@ -296,11 +304,15 @@ func TestCrash(t *testing.T) {
 		}
 		killed.Store(true)
 		victim := "backup"
-		if turn.victim == nil {
-			backups.process.kill()
-		} else {
+		switch {
+		case turn.victim != nil:
 			victim = turn.victim.party
 			turn.victim.kill()
+		case turn.signal != 0:
+			victim = fmt.Sprintf("backend (signal %d)", turn.signal)
+			check(t, syscall.Kill(backends[rng.IntN(len(backends))], turn.signal))
+		default:
+			backups.process.kill()
 		}
 		stop.Store(true)
 		wg.Wait()
@@ -311,8 +323,11 @@ func TestCrash(t *testing.T) {
 			start(t, turn.victim)
 		}
 
+		if turn.signal == syscall.SIGKILL { // the engine then ends every session, and recovers
+			eventually(t, s.wantEnded)
+		}
 		s.close()
-		s = d.proxy.connect(t)
+		s = d.proxy.connectAlone(t)
 		// A commit of a dead proxy may be on its way still. Once a later one is in, it cannot land.
 		recovers(t, func() error { return s.insert("fence", int64(round), 0) })
 		for _, w := range busy {
@@ -337,6 +352,29 @@ func TestCrash(t *testing.T) {
 	if !strings.Contains(report, "cut off, and") {
 		t.Error("no kill met any work")
 	}
+}
+
+func (s session) wantEnded() error {
+	if s.exec(`SELECT`) == nil {
+		return errors.New("the session goes on")
+	}
+	return nil
+}
+
+// connectAlone waits until the proxy has finished with all earlier sessions, and its
+// engine takes a new session.
+func (n *node) connectAlone(t *testing.T) (s session) {
+	t.Helper()
+	eventually(t, func() (err error) {
+		open := n.metric(t, "pgslrq_proxy_sessions")
+		if open > 0 {
+			return fmt.Errorf("%v sessions are open", open)
+		}
+		s, err = dial(n.dsn(t))
+		return err
+	})
+	t.Cleanup(s.close)
+	return s
 }
 
 // awaitMoment returns at a random time or, as often, just after a random byte of

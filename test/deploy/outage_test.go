@@ -159,3 +159,31 @@ func TestLogsAndMetricsHoldNoValue(t *testing.T) {
 		}
 	}
 }
+
+// An engine of one's own outlives the proxy, so its backends must not wait for it.
+func TestAKilledProxyLeavesNoBackend(t *testing.T) {
+	t.Parallel()
+	for _, flag := range []string{"--no-feed=false", "--no-feed"} {
+		engine, rows := pgtest.Database(t), series(1000, 0)
+		d := deploy(t, layout{proxyFlags: []string{"--engine", engine, flag}})
+		s := d.proxy.connect(t)
+		s.create(t, "t", rows)
+		check(t, s.exec(`BEGIN; SET slrq.strategy = index; INSERT INTO t VALUES (-1)`))
+		d.dap.after(midQuery, d.proxy.kill)
+		err := s.search("t", rows, 0, 1000)
+		if err == nil || isWrong(err) {
+			t.Fatalf("with %s, the search gave %v", flag, err)
+		}
+		direct := pgtest.Connect(t, engine)
+		eventually(t, func() error {
+			var left int
+			err := direct.QueryRow(t.Context(), `SELECT count(*) - 1 FROM pg_stat_activity WHERE datname = current_database()`).Scan(&left)
+			if err == nil && left > 0 {
+				err = fmt.Errorf("with %s, %d backends are left", flag, left)
+			}
+			return err
+		})
+		start(t, d.proxy)
+		check(t, d.proxy.connect(t).holds("t", rows))
+	}
+}

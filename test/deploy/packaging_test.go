@@ -81,12 +81,34 @@ func TestOnlyTheProxysPackagePullsPostgreSQL(t *testing.T) {
 	}
 }
 
-func TestInstallLooksForFileFDW(t *testing.T) {
+func TestThePackagedProgramNeedsNoCompiler(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
-	bin, control := filepath.Join(dir, "bin"), filepath.Join(dir, "share/extension/file_fdw.control")
+	for _, file := range strings.Fields(output(t, "scripts/dist", "v1.2.3", binary, dir)) {
+		root := t.TempDir()
+		var program string
+		switch name := filepath.Base(file); {
+		case strings.HasSuffix(name, ".tar.gz"):
+			output(t, "tar", "-C", root, "--strip-components", "1", "-xf", file)
+			program = filepath.Join(root, "pgslrq")
+		case strings.HasPrefix(name, "pgslrq_"):
+			output(t, "dpkg-deb", "--extract", file, root)
+			program = filepath.Join(root, "usr/bin/pgslrq")
+		default:
+			continue
+		}
+		output(t, "env", "CC=false", "XDG_CACHE_HOME="+t.TempDir(), program, "demo", "--insecure-1024")
+	}
+}
+
+func TestInstallLooksForTheHeaders(t *testing.T) {
+	dir := t.TempDir()
+	bin, header := filepath.Join(dir, "bin"), filepath.Join(dir, "include/postgres.h")
 	check(t, os.MkdirAll(bin, 0o700))
-	check(t, os.MkdirAll(filepath.Dir(control), 0o700))
-	for name, script := range map[string]string{"postgres": "echo 'postgres (PostgreSQL) 17.1'", "apt-get": "", "sudo": ""} {
+	check(t, os.MkdirAll(filepath.Dir(header), 0o700))
+	for name, script := range map[string]string{
+		"postgres": "echo 'postgres (PostgreSQL) 17.1'", "pg_config": "echo " + filepath.Dir(header), "apt-get": "", "sudo": "",
+	} {
 		check(t, os.WriteFile(filepath.Join(bin, name), []byte("#!/bin/sh\n"+script+"\n"), 0o700))
 	}
 	install := func() (string, error) {
@@ -95,11 +117,11 @@ func TestInstallLooksForFileFDW(t *testing.T) {
 		out, err := cmd.CombinedOutput()
 		return string(out), err
 	}
-	if out, err := install(); err == nil || !strings.Contains(out, "lacks the extension file_fdw") {
-		t.Errorf("without the extension: %v, %s", err, out)
+	if out, err := install(); err == nil || !strings.Contains(out, "postgresql-server-dev-17") || !strings.Contains(out, "lacks the server's headers") {
+		t.Errorf("without the headers: %v, %s", err, out)
 	}
-	check(t, os.WriteFile(control, nil, 0o600))
+	check(t, os.WriteFile(header, nil, 0o600))
 	if out, err := install(); err != nil || out != "" {
-		t.Errorf("with it: %v, %s", err, out)
+		t.Errorf("with them: %v, %s", err, out)
 	}
 }

@@ -113,7 +113,7 @@ func Find(major int) (Binaries, error) {
 		"Red Hat, Fedora: dnf install postgresql%[2]d-server; macOS: brew install postgresql@%[2]d), "+
 		"or name the folder of its initdb, with "+BinEnv+" or pgslrq upgrade --old-pg-bin. "+
 		"After pgslrq upgrade it is needed no more. Without it, pgslrq restore puts a backup on a newer version. "+
-		"The folder is unchanged: moving it aside would lose roles, grants, views and ordinary tables", ErrNoBinaries, major)
+		"The folder is unchanged: moving it aside would lose roles, grants, views and plaintext tables", ErrNoBinaries, major)
 }
 
 // Program returns the path of one of PostgreSQL's programs, such as psql: the one

@@ -124,7 +124,7 @@ func (in *installer) install(ctx context.Context) (string, error) {
 	}
 	content, err = Build(ctx, in.target)
 	if err != nil {
-		return "", fmt.Errorf("build the extension: %w", err)
+		return "", fmt.Errorf("build the extension: %w; or else %s", err, in.advice())
 	}
 	err = in.place(ctx, library, content)
 	if err != nil {

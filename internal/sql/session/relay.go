@@ -122,7 +122,7 @@ func (r *relay) copyToEngine(backendGone <-chan struct{}) {
 		if err != nil || m.Kind == wire.Terminate || !r.update(func() { r.activity.sent(m.Kind) }) {
 			break
 		}
-		wire.Write(out, m)
+		wire.Write(out, keepRowOutOfCatalog(m))
 	}
 	r.end(nil)
 	wire.Write(out, wire.Message{Kind: wire.Terminate})

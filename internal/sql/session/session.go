@@ -1,6 +1,6 @@
-// Package session relays a client's conversation with the engine. It reads no SQL, and
-// changes no message. The engine's backend asks the proxy for rows by another connection,
-// which package transport lets in for as long as the session lasts.
+// Package session relays a client's conversation with the engine. It parses no SQL, and
+// changes only one query, in sequelize.go. The engine's backend asks the proxy for rows by
+// another connection, which package transport lets in for as long as the session lasts.
 package session
 
 import (

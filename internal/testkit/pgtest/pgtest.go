@@ -69,6 +69,9 @@ func freeAddr() (*net.TCPAddr, error) {
 	return l.Addr().(*net.TCPAddr), l.Close()
 }
 
+// Major returns the server's major version.
+func (s *Server) Major() int { return s.engine.Binaries().Major }
+
 // Close stops the server and removes its files.
 func (s *Server) Close() {
 	s.engine.Close()

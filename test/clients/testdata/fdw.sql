@@ -18,6 +18,8 @@ ANALYZE trades;
 
 INSERT INTO trades (id, price, volume) SELECT 9000 + g, 500 + g, g FROM generate_series(1, 7) g;
 UPDATE trades SET volume = volume + 1 WHERE price > 504;
+-- This condition stays here, so the rows are changed by ctid.
+UPDATE trades SET volume = volume + 1 WHERE price > 505 AND random() >= 0;
 DELETE FROM trades WHERE price = 501 RETURNING id;
 BEGIN;
 SAVEPOINT s;

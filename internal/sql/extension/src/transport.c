@@ -96,7 +96,7 @@ try_connect(const struct sockaddr_un *address)
 	pgsocket	sock = socket(AF_UNIX, SOCK_STREAM, 0);
 	int			cause;
 
-	if (sock == PGINVALID_SOCKET)
+	if (sock < 0)
 		return PGINVALID_SOCKET;
 	if (slrq_prepare_socket(sock) && connect(sock, (const struct sockaddr *) address, sizeof(*address)) == 0)
 		return sock;
