@@ -77,7 +77,7 @@ func (r *relation) move(ctx context.Context, tx pgx.Tx, toSchema, toName string)
 // set aside instead. They then fail, but their definitions are not lost.
 func (r *relation) drop(ctx context.Context, conn *pgx.Conn, lastResort bool) error {
 	err := pgx.BeginFunc(ctx, conn, func(tx pgx.Tx) error {
-		if _, err := tx.Exec(ctx, "DELETE FROM slrq.registry WHERE relid = $1", r.OID); err != nil || r.Name == "" {
+		if _, err := tx.Exec(ctx, "DELETE FROM slrq.registry WHERE relid = $1", r.OID); err != nil {
 			return err
 		}
 		_, err := tx.Exec(ctx, "DROP "+r.Keyword+" "+r.sqlName())

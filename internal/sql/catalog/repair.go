@@ -44,6 +44,8 @@ func parseStored(id string, meta []byte) (s *storedTable, err error) {
 	return s, err
 }
 
+func (s *storedTable) isTemporary() bool { return s.definition != nil && s.definition.Temporary != "" }
+
 // isShownBy reports whether an engine should have the table.
 func (s *storedTable) isShownBy(engineID string) bool {
 	t := s.definition
@@ -57,16 +59,18 @@ type repair struct {
 	apply func(ctx context.Context, conn *pgx.Conn, lastResort bool) error
 }
 
-// finishDrops drops the stored tables that this engine has committed to dropping. That
-// needs no lock, because nothing can bring such a table back.
+// finishDrops drops the stored tables that this engine has committed to dropping, and the
+// temporary tables of sessions that have ended. That needs no lock, because nothing can
+// bring such a table back.
 func (c *Catalog) finishDrops(ctx context.Context, relations []*relation) error {
 	var finished []string
 	for _, r := range relations {
 		s := c.stored[r.ID]
 		switch {
-		case !r.Departed:
+		case r.Name != "":
 		case s == nil:
 			finished = append(finished, r.ID)
+		case !r.Departed && !s.isTemporary():
 		case c.settled == nil || time.Since(s.firstSeen) > dropPatience:
 			err := c.dropStored(ctx, s)
 			if err != nil && !errors.Is(err, slrq.ErrConflict) {
@@ -82,7 +86,7 @@ func (c *Catalog) finishDrops(ctx context.Context, relations []*relation) error 
 		return err
 	}
 	finished = slices.DeleteFunc(finished, func(id string) bool { return c.stored[id] != nil })
-	_, err := c.admin.Exec(ctx, "DELETE FROM slrq.registry WHERE departed AND table_id = ANY ($1)", finished)
+	_, err := c.admin.Exec(ctx, "DELETE FROM slrq.registry WHERE table_id = ANY ($1)", finished)
 	return err
 }
 
@@ -109,7 +113,8 @@ func (c *Catalog) findRepairs(relations []*relation) []repair {
 		}
 		delete(unmatched, id)
 		switch {
-		case t == nil, r != nil && r.Departed, present && r.Digest == s.digest:
+		case t == nil, present && r.Digest == s.digest:
+		case r != nil && !present && (r.Departed || s.isTemporary()): // finishDrops sees to it
 		case !present && (t.Leaving != "" || t.Temporary != ""):
 			free = append(free, c.dropRepair(s))
 		case t.Leaving != "":
@@ -126,22 +131,16 @@ func (c *Catalog) findRepairs(relations []*relation) []repair {
 	}
 	for _, key := range slices.Sorted(maps.Keys(unmatched)) {
 		r := unmatched[key]
-		if !r.Departed && (!r.SetAside || r.Name == "") {
+		if r.Name != "" && !r.SetAside {
 			free = append(free, repair{r.label(), r.drop})
 		}
 	}
 	return append(free, take...)
 }
 
-// dropRepair drops a stored table whose session has ended.
+// dropRepair drops a temporary or leaving table that the engine has no record of.
 func (c *Catalog) dropRepair(s *storedTable) repair {
-	return repair{s.name, func(ctx context.Context, conn *pgx.Conn, _ bool) error {
-		if err := c.dropStored(ctx, s); err != nil {
-			return err
-		}
-		_, err := conn.Exec(ctx, "DELETE FROM slrq.registry WHERE table_id = $1", s.id)
-		return err
-	}}
+	return repair{s.name, func(ctx context.Context, _ *pgx.Conn, _ bool) error { return c.dropStored(ctx, s) }}
 }
 
 // keepRepair brings back a leaving table whose drop the engine never committed.

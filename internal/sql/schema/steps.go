@@ -38,6 +38,7 @@ func (t *Table) Steps(old *Table) []string {
 		if t.Oblivious != old.Oblivious {
 			s.alter("SET ACCESS METHOD " + t.Method())
 		}
+		s.renameIndexes()
 		s.dropIndexesAndChecks()
 		s.dropAndRenameColumns()
 		s.addColumns()
@@ -115,13 +116,31 @@ func (s *script) create() {
 
 // satisfies reports whether an index that the engine has serves for the wanted one.
 func (index Index) satisfies(wanted Index) bool {
-	return index.Name == wanted.Name && (wanted.Unportable || index.Constraint == wanted.Constraint && index.Definition == wanted.Definition)
+	return index.Name == wanted.Name && (wanted.Unportable ||
+		index.Unique == wanted.Unique && index.Constraint == wanted.Constraint && index.Definition == wanted.Definition)
 }
 
 // satisfies reports whether a check that the engine has serves for the wanted one.
 func (check Check) satisfies(wanted Check) bool {
 	return check.Name == wanted.Name && (wanted.Unportable || check.Expression == wanted.Expression &&
 		check.NotValid == wanted.NotValid && check.NotEnforced == wanted.NotEnforced)
+}
+
+// renameIndexes keeps an index that has only another name, since a foreign key may rest on it.
+func (s *script) renameIndexes() {
+	old := *s.old
+	old.Indexes = slices.Clone(old.Indexes)
+	s.old = &old
+	for i, index := range old.Indexes {
+		at := slices.IndexFunc(s.table.Indexes, func(wanted Index) bool {
+			return old.Index(wanted.Name) < 0 && wanted.Unique == index.Unique &&
+				wanted.Constraint == index.Constraint && wanted.Definition == index.Definition
+		})
+		if at >= 0 && s.table.Index(index.Name) < 0 {
+			old.Indexes[i].Name = s.table.Indexes[at].Name
+			s.add("ALTER INDEX " + Qualified(s.table.Schema, index.Name) + " RENAME TO " + lex.QuoteIdent(old.Indexes[i].Name))
+		}
+	}
 }
 
 func (s *script) dropIndexesAndChecks() {
@@ -240,17 +259,38 @@ func (s *script) attachSequence(sequence Sequence, was, c Column) {
 		generation = "GENERATED ALWAYS"
 	}
 	switch {
-	case c.Identity == was.Identity && slices.Contains(s.old.Sequences, sequence):
 	case c.Identity != "" && was.Identity == "":
 		s.alter(column + " ADD " + generation + " AS IDENTITY (SEQUENCE NAME " + name + " " + sequence.Options + ")")
-	case c.Identity != "":
+		return
+	case c.Identity != "" && c.Identity != was.Identity:
 		s.alter(column + " SET " + generation)
-	default:
-		s.add("CREATE SEQUENCE IF NOT EXISTS " + name + " AS " + sequence.Type + " " + sequence.Options)
-		if sequence.Owned {
-			s.add("ALTER SEQUENCE " + name + " OWNED BY " + s.table.SQLName() + "." + lex.QuoteIdent(c.Name))
-		}
 	}
+
+	// The column's own sequence keeps its value through a change of name or of options.
+	at := slices.IndexFunc(s.old.Sequences, func(o Sequence) bool {
+		sameName := o.Schema == sequence.Schema && o.Name == sequence.Name
+		renamed := o.Owned && sequence.Owned && o.Schema == sequence.Schema && !s.table.hasSequence(o.Name)
+		return o.Column == was.Name && (sameName || renamed) && (c.Identity == "") == (was.Identity == "")
+	})
+	present := Sequence{Name: sequence.Name, Type: sequence.Type, Options: sequence.Options}
+	if at >= 0 {
+		present = s.old.Sequences[at]
+	} else {
+		s.add("CREATE SEQUENCE IF NOT EXISTS " + name + " AS " + sequence.Type + " " + sequence.Options)
+	}
+	if present.Name != sequence.Name {
+		s.add("ALTER SEQUENCE " + Qualified(present.Schema, present.Name) + " RENAME TO " + lex.QuoteIdent(sequence.Name))
+	}
+	if present.Type != sequence.Type || present.Options != sequence.Options {
+		s.add("ALTER SEQUENCE " + name + " AS " + sequence.Type + " " + sequence.Options)
+	}
+	if sequence.Owned && !present.Owned && c.Identity == "" {
+		s.add("ALTER SEQUENCE " + name + " OWNED BY " + s.table.SQLName() + "." + lex.QuoteIdent(c.Name))
+	}
+}
+
+func (t *Table) hasSequence(name string) bool {
+	return slices.ContainsFunc(t.Sequences, func(s Sequence) bool { return s.Name == name })
 }
 
 func (s *script) addChecksAndIndexes() {

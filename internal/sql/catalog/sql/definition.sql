@@ -290,7 +290,7 @@ BEGIN
     'schema', (SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace), 'name', c.relname,
     'oblivious', (SELECT amname = 'slrq_oblivious' FROM pg_am WHERE oid = c.relam),
     'columns', slrq.describe_columns(rel),
-    'checks', CASE WHEN c.relchecks > 0 THEN slrq.describe_checks(rel) END,
+    'checks', CASE c.relchecks WHEN 0 THEN '[]' ELSE slrq.describe_checks(rel) END,
     'indexes', slrq.describe_indexes(rel),
     'sequences', slrq.describe_sequences(rel),
     'local', jsonb_build_object('natts', c.relnatts, 'temporary', c.relpersistence = 't',

@@ -234,7 +234,7 @@ slrq_report(PG_FUNCTION_ARGS)
 
 	if (!slrq_has_proxy())
 		PG_RETURN_NULL();
-	slrq_put_string(slrq_begin_request((SlrqRequestKind) 'S'), topic);
+	slrq_put_string(slrq_begin_request(SLRQ_REQUEST_CATALOG), topic);
 	report = slrq_get_bytes(slrq_call(), &length);
 	PG_RETURN_TEXT_P(cstring_to_text_with_len(report, length));
 }
