@@ -2,7 +2,6 @@ package access
 
 import (
 	"context"
-	"sync"
 
 	"github.com/pgslrq/pgslrq/internal/sql/channel"
 	"github.com/pgslrq/pgslrq/internal/sql/mvcc"
@@ -25,17 +24,6 @@ const (
 	waitBriefly
 	waitForAnalyze
 )
-
-var keepers sync.Map
-
-func (s *Server) keeper() *statistics.Keeper {
-	k, ok := keepers.Load(s)
-	if !ok {
-		k, _ = keepers.LoadOrStore(s, statistics.NewKeeper(s.store, s.log.Logger))
-		context.AfterFunc(s.life, k.(*statistics.Keeper).Close)
-	}
-	return k.(*statistics.Keeper)
-}
 
 // planner answers a question about a table. The request starts with a Byte that says which.
 func (s *session) planner(ctx context.Context, t *mvcc.Table, in *channel.Decoder, out *channel.Encoder) error {
@@ -60,7 +48,7 @@ func (s *session) statisticsOf(ctx context.Context, t *mvcc.Table) (*stored.Tabl
 	if table == nil || err != nil {
 		return nil, nil, err
 	}
-	current, err := s.server.keeper().Current(ctx, table, t.Shape())
+	current, err := s.server.statistics.Current(ctx, table, t.Shape())
 	return table, current, err
 }
 
@@ -120,9 +108,9 @@ func (s *session) refreshStatistics(ctx context.Context, t *mvcc.Table, patience
 	switch {
 	case err != nil, table == nil:
 	case patience == waitForAnalyze:
-		err = s.server.keeper().Analyze(ctx, table, t.Shape())
+		err = s.server.statistics.Analyze(ctx, table, t.Shape())
 	default:
-		err = s.server.keeper().Refresh(ctx, table, t.Shape(), patience != waitNot)
+		err = s.server.statistics.Refresh(ctx, table, t.Shape(), patience != waitNot)
 	}
 	if err != nil {
 		return err

@@ -94,4 +94,11 @@ typedef bool TU_UpdateIndexes;
 #define VACUUM_START_TIME
 #endif
 
+/* This steps to ANALYZE's next block without reading it, given ANALYZE_BLOCK_PARAMETERS. */
+#if PG_VERSION_NUM >= 170000
+#define SKIP_TO_ANALYZE_BLOCK() (read_stream_next_block(stream, &(BufferAccessStrategy) {NULL}) != InvalidBlockNumber)
+#else
+#define SKIP_TO_ANALYZE_BLOCK() true
+#endif
+
 #endif							/* SLRQ_COMPAT_H */

@@ -31,11 +31,16 @@
 /* A private retrieval costs about this share of a download of the table. */
 #define RETRIEVAL_SHARE		0.05
 
+/* Join keys are not sent if they would match more than this share of the rows. */
+#define MAX_KEYED_SHARE		0.5
+
 /*
- * Join keys are assumed to reject some rows even if the estimates say that
- * they do not.  Sending keys in vain costs little, and estimates are often wrong.
+ * The other side of a join often has fewer rows than estimated, and the
+ * executor drops keys that do not pay.  So if the table has at least
+ * ROWS_PER_CHEAP_KEY rows for each key, keys are assumed to save something.
  */
-#define MAX_KEYED_SELECTIVITY 0.9
+#define ROWS_PER_CHEAP_KEY	8
+#define LEAST_KEYED_SAVING	0.1
 
 static double
 download_time(SlrqSummary *table, double share)
@@ -236,13 +241,28 @@ slrq_cost_ordered_scan(PlannerInfo *root, Path *path, const SlrqOrdering *orderi
 	path->total_cost += first_window + sort;
 }
 
+/* Returns the most join keys that are worth sending.  Only equalities are estimated well enough to say. */
+int
+slrq_max_join_keys(PlannerInfo *root, RelOptInfo *rel, List *join_clauses)
+{
+	Selectivity per_key = clauselist_selectivity(root, join_clauses, rel->relid, JOIN_INNER, NULL);
+	ListCell   *cell;
+
+	foreach(cell, join_clauses)
+	{
+		if (lfirst_node(RestrictInfo, cell)->mergeopfamilies == NIL)
+			return SLRQ_MAX_JOIN_KEYS;
+	}
+	return (int) ceil(MAX_KEYED_SHARE / Max(per_key, MAX_KEYED_SHARE / SLRQ_MAX_JOIN_KEYS));
+}
+
 /* Costs a path that reads, in one batch, the matches of so many rows of a join's other side. */
 void
 slrq_cost_keyed_scan(PlannerInfo *root, Path *path, List *join_clauses, double keys)
 {
 	RelOptInfo *rel = path->parent;
 	Selectivity per_key = clauselist_selectivity(root, join_clauses, rel->relid, JOIN_INNER, NULL);
-	Selectivity selectivity = Min(keys * per_key, MAX_KEYED_SELECTIVITY);
+	Selectivity selectivity = Min(keys * per_key, 1 - LEAST_KEYED_SAVING);
 	double		key_share = share_downloaded(root, rel, list_concat_copy(rel->baserestrictinfo, join_clauses));
 	double		own_share = share_downloaded(root, rel, rel->baserestrictinfo);
 	double		share = own_share * (1 - pow(1 - Min(key_share / own_share, 1), keys));
@@ -251,4 +271,7 @@ slrq_cost_keyed_scan(PlannerInfo *root, Path *path, List *join_clauses, double k
 	set_costs(root, path, rel->baserestrictinfo,
 			  download_time(rel->fdw_private, share) + keys * JOIN_KEY_TIME,
 			  rows_transferred(root, rel, rel->baserestrictinfo) * selectivity);
+	if (keys * ROWS_PER_CHEAP_KEY <= rel->rows)
+		path->total_cost = Min(path->total_cost, (1 - LEAST_KEYED_SAVING) * rel->cheapest_total_path->total_cost);
+	path->startup_cost = Min(path->startup_cost, path->total_cost);
 }

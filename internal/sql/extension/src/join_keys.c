@@ -168,12 +168,12 @@ const CustomScanMethods slrq_collector_methods = {
 	.CreateCustomScanState = make_collector,
 };
 
-/* Appends the keys, and reports false if they cannot all be had. */
+/* Appends the keys, and reports false if they are too many or cannot be evaluated. */
 static bool
-put_keys(StringInfo search, Collector *collector)
+put_keys(StringInfo search, Collector *collector, int max_keys)
 {
 	read_ahead(collector);
-	if (!collector->complete)
+	if (!collector->complete || list_length(collector->tuples) > max_keys)
 		return false;
 	pq_sendint32(search, list_length(collector->tuples));
 	return slrq_put_bounds_of_rows(search, collector->bounds, collector->tuples);
@@ -181,9 +181,9 @@ put_keys(StringInfo search, Collector *collector)
 
 /* Appends a search's join keys: whether it has any, and then their rows. */
 void
-slrq_put_join_keys(StringInfo search, EState *estate, int param, bool explain)
+slrq_put_join_keys(StringInfo search, EState *estate, const SlrqScanOptions *options, bool explain)
 {
-	Collector  *collector = (Collector *) DatumGetPointer(estate->es_param_exec_vals[param].value);
+	Collector  *collector = (Collector *) DatumGetPointer(estate->es_param_exec_vals[options->join_param].value);
 	int			start = search->len;
 
 	pq_sendbyte(search, true);
@@ -192,7 +192,7 @@ slrq_put_join_keys(StringInfo search, EState *estate, int param, bool explain)
 		pq_sendint32(search, 1);
 		slrq_put_bounds(search, collector->bounds, SLRQ_EVALUATE_EXPLAIN);
 	}
-	else if (!put_keys(search, collector))
+	else if (!put_keys(search, collector, options->max_join_keys))
 	{
 		search->len = start;
 		pq_sendbyte(search, false);

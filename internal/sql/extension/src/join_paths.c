@@ -140,6 +140,7 @@ add_keyed_joins(PlannerInfo *root, Pairing *join, RelOptInfo *table, RelOptInfo 
 
 	options = slrq_default_options(root, table);
 	options.join_param = assign_special_exec_param(root);
+	options.max_join_keys = slrq_max_join_keys(root, table, clauses);
 	scan = slrq_make_path(root, table, NULL, &options, clauses);
 	slrq_cost_keyed_scan(root, &scan->path, clauses, rows->rows);
 

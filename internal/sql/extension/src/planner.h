@@ -51,6 +51,7 @@ typedef struct SlrqScanOptions
 	int64		limit;			/* a hint at how many rows are taken, or 0 */
 	double		table_rows;		/* the table's size when it was planned */
 	int			join_param;		/* the PARAM_EXEC of the join keys, or -1 */
+	int			max_join_keys;	/* more would narrow too little to pay */
 	SlrqOrdering ordering;
 } SlrqScanOptions;
 
@@ -139,6 +140,7 @@ extern StringInfo slrq_make_template(Oid relid, SlrqPredicate *own, SlrqPredicat
 extern List *slrq_indexed_clauses(PlannerInfo *root, RelOptInfo *rel, List *clauses);
 extern void slrq_cost_scan(PlannerInfo *root, Path *path);
 extern void slrq_cost_ordered_scan(PlannerInfo *root, Path *path, const SlrqOrdering *ordering);
+extern int	slrq_max_join_keys(PlannerInfo *root, RelOptInfo *rel, List *join_clauses);
 extern void slrq_cost_keyed_scan(PlannerInfo *root, Path *path, List *join_clauses, double keys);
 
 /* join_paths.c and join_keys.c: narrowing a read by the other side of a join */
@@ -157,7 +159,7 @@ typedef enum SlrqCollectorItem
 extern const CustomScanMethods slrq_collector_methods;
 
 extern void slrq_init_join_paths(void);
-extern void slrq_put_join_keys(StringInfo search, EState *estate, int param, bool explain);
+extern void slrq_put_join_keys(StringInfo search, EState *estate, const SlrqScanOptions *options, bool explain);
 
 /* bounds.c: evaluating bounds before the first row is read */
 
@@ -258,8 +260,10 @@ extern StringInfo slrq_begin_question(Relation rel, SlrqQuestion question);
 extern SlrqSummary *slrq_planned_summary(Relation rel);
 extern bool slrq_holds_encrypted_rows(Relation rel);
 
-/* Refreshes the table's statistics, for ANALYZE. */
+/* These serve ANALYZE. */
 extern void slrq_analyze(Relation rel);
+extern uint64 slrq_relation_size(Relation rel, ForkNumber fork);
+extern double slrq_count_for_analyze(Relation rel);
 
 /* column_statistics.c: one column's statistics, in the form of pg_statistic */
 

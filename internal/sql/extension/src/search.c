@@ -42,7 +42,7 @@ slrq_encode_conditions(StringInfo search, SlrqScan *scan, bool explain)
 	slrq_put_bytes(search, VARDATA(template), VARSIZE(template) - VARHDRSZ);
 	slrq_put_bounds(search, scan->bounds, downloads ? SLRQ_EVALUATE_FIXED : evaluation);
 	if (scan->options.join_param >= 0 && !downloads)
-		slrq_put_join_keys(search, scan->node.ss.ps.state, scan->options.join_param, explain);
+		slrq_put_join_keys(search, scan->node.ss.ps.state, &scan->options, explain);
 	else
 		pq_sendbyte(search, false);
 }

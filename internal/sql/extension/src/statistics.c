@@ -21,6 +21,7 @@
 #include "optimizer/plancat.h"
 #include "parser/parsetree.h"
 #include "utils/acl.h"
+#include "utils/backend_status.h"
 #include "utils/inval.h"
 #include "utils/lsyscache.h"
 #include "utils/memutils.h"
@@ -218,6 +219,26 @@ refresh(Relation rel, Patience patience)
 	table->outdated = false;
 }
 
+/*
+ * Returns the size of a table's file, which is empty.  ANALYZE is shown one
+ * block, because it would otherwise record that the table has no rows.
+ */
+uint64
+slrq_relation_size(Relation rel, ForkNumber fork)
+{
+	if (fork == MAIN_FORKNUM && MyBEEntry != NULL && MyBEEntry->st_progress_command == PROGRESS_COMMAND_ANALYZE)
+		return BLCKSZ;
+	return table_block_relation_size(rel, fork);
+}
+
+/* Autovacuum has no proxy to ask, so it keeps the count that the catalog has. */
+double
+slrq_count_for_analyze(Relation rel)
+{
+	return can_ask() ? ask_summary(rel)->rows : Max(rel->rd_rel->reltuples, 0);
+}
+
+/* Refreshes a table's statistics at the proxy. */
 void
 slrq_analyze(Relation rel)
 {

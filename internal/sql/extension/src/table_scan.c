@@ -154,16 +154,17 @@ next_sample_row(TableScanDesc base, SampleScanState *state, TupleTableSlot *slot
 	return true;
 }
 
-/* ANALYZE gets no rows, so that no value reaches pg_statistic. */
+/* ANALYZE sees one block.  It gets a count but no rows, so that no value reaches pg_statistic. */
 static bool
 next_analyze_block(TableScanDesc base, ANALYZE_BLOCK_PARAMETERS)
 {
-	return false;
+	return SKIP_TO_ANALYZE_BLOCK();
 }
 
 static bool
 next_analyze_row(TableScanDesc base, TransactionId oldest_xmin, double *live, double *dead, TupleTableSlot *slot)
 {
+	*live += slrq_count_for_analyze(base->rs_rd);
 	return false;
 }
 
