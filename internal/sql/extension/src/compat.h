@@ -101,4 +101,14 @@ typedef bool TU_UpdateIndexes;
 #define SKIP_TO_ANALYZE_BLOCK() true
 #endif
 
+/* Since version 17, a partitioned table can name the access method of its partitions. */
+#define PARTITIONED_TABLES_HAVE_METHODS (PG_VERSION_NUM >= 170000)
+
+/* Version 16 merged the checks of ownership. */
+#if PG_VERSION_NUM >= 160000
+#define RoleOwnsType(role, type) object_ownercheck(TypeRelationId, type, role)
+#else
+#define RoleOwnsType(role, type) pg_type_ownercheck(type, role)
+#endif
+
 #endif							/* SLRQ_COMPAT_H */
