@@ -71,7 +71,7 @@ type Server struct {
 
 // New returns a server, which must be closed.
 func New(cfg Config) *Server {
-	s := &Server{store: cfg.Store, log: cfg.Log, catalog: cfg.Catalog, manager: mvcc.NewManager(cfg.Store), writers: map[string]uint32{}}
+	s := &Server{store: cfg.Store, log: cfg.Log, catalog: cfg.Catalog, manager: mvcc.NewManager(cfg.Store, cfg.Log.Logger), writers: map[string]uint32{}}
 	s.shapes, _ = lru.New[string, *layout.Shape](cachedShapes) // the size is positive
 	s.statistics = statistics.NewKeeper(cfg.Store, cfg.Log.Logger)
 	s.life, s.stop = context.WithCancel(context.Background())

@@ -76,9 +76,15 @@ func (srv *Server) Serve(ctx context.Context, conn net.Conn, backend Backend) {
 // statement fails, and its next transaction connects again.
 func (s *session) recoverPanic() {
 	if p := recover(); p != nil {
-		s.server.log.Panics.Inc()
-		s.server.log.Error("a session panicked", bug.Attr(p))
+		s.server.reportPanic(p)
 	}
+}
+
+var errPanic = errors.New("internal error in the proxy")
+
+func (srv *Server) reportPanic(p any) {
+	srv.log.Panics.Inc()
+	srv.log.Error("a session panicked", bug.Attr(p))
 }
 
 func (s *session) close() {

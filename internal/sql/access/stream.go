@@ -89,6 +89,13 @@ func (s *stream) send(ctx context.Context, number int, out *channel.Encoder) err
 }
 
 func (s *stream) makeBatch(out *channel.Encoder) (last bool, err error) {
+	// On the stream's own goroutine, a bug would end the whole proxy.
+	defer func() {
+		if p := recover(); p != nil {
+			s.server.reportPanic(p)
+			err = errPanic
+		}
+	}()
 	last, err = s.encoder.appendBatch(out, s.cursor, s.maxRows)
 	s.maxRows = min(4*s.maxRows, maxBatchRows)
 	return last, err

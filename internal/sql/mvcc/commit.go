@@ -1,21 +1,14 @@
 package mvcc
 
 import (
-	"context"
 	"fmt"
-	"maps"
 	"slices"
-	"time"
 
 	"github.com/pgslrq/pgslrq/internal/sql/layout"
 	"github.com/pgslrq/pgslrq/internal/sql/schema"
 	"github.com/pgslrq/pgslrq/internal/sql/stored"
 	"github.com/pgslrq/pgslrq/slrq"
 )
-
-// maxRootAge is how old the statement's root may be for the commit to start from it.
-// The library moves on to the newest root in any case.
-const maxRootAge = time.Second
 
 var errClaim = fmt.Errorf("%w: another proxy has changed a table that this transaction relies on", slrq.ErrConflict)
 
@@ -41,18 +34,19 @@ type Commit struct {
 	Counter func(schema.Column) string
 }
 
-// A tableCommit is the part of a commit that concerns one stored table.
-type tableCommit struct {
+// A part is what one transaction's commit does to one stored table.
+type part struct {
 	shared *shared
 	// opened is the Table of the stored table's present file, if the transaction has used it.
 	opened       *Table
 	redefinition *Redefinition
 
-	base    version
+	// prepare sets these.
 	change  stored.Change
-	rows    *Table  // whose rows the commit writes, if any
-	written bool    // the commit makes a new generation
-	entry   *commit // in the history, if written
+	rows    *Table // whose rows the commit writes, if any
+	written bool   // the commit makes a new generation
+
+	member *member
 }
 
 // Names returns the stored names of the tables that a commit would write to.
@@ -68,127 +62,37 @@ func (tx *Tx) Names(redefinitions []Redefinition) (names []string) {
 	return names
 }
 
-// Commit writes the transaction's changes at the DSP, all or none. Its rows stay locked,
-// and other commits to its tables wait, until [Tx.End] says that the engine has committed too.
-func (tx *Tx) Commit(ctx context.Context, c Commit) error {
-	parts := tx.tableCommits(c.Redefinitions)
-	if len(parts) == 0 {
-		return nil
-	}
-	for _, part := range parts {
-		select {
-		case part.shared.turn <- struct{}{}:
-			tx.commits = append(tx.commits, part)
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-	e := tx.epoch(tx.Epoch)
-	changes, err := tx.prepare(ctx, e, c)
-	if err != nil {
-		return err
-	}
-	for _, part := range parts {
-		part.announce(c.Xid)
-	}
-	after, err := tx.manager.store.Commit(ctx, changes)
-	if after != nil {
-		defer after.Release()
-	}
-	for _, part := range parts {
-		part.settle(after)
-	}
-	return err
-}
-
-// tableCommits lists the stored tables that the commit writes to or makes a claim on.
-// They are in the order of their ids, so that two commits never wait for each other's turn.
-func (tx *Tx) tableCommits(redefinitions []Redefinition) []*tableCommit {
-	byID := map[string]*tableCommit{}
+// parts lists the stored tables that the commit writes to or makes a claim on.
+func (tx *Tx) parts(redefinitions []Redefinition) (parts []*part) {
 	for i, r := range redefinitions {
-		byID[r.ID] = &tableCommit{shared: tx.manager.shared(r.ID), redefinition: &redefinitions[i]}
+		parts = append(parts, &part{shared: tx.manager.shared(r.ID), redefinition: &redefinitions[i]})
 	}
-	writes := len(byID) > 0 || slices.ContainsFunc(tx.tables, func(t *Table) bool { return !t.isNew() && (t.writing || t.truncated) })
+	redefined := parts
+	writes := len(parts) > 0 || slices.ContainsFunc(tx.tables, func(t *Table) bool { return !t.isNew() && (t.writing || t.truncated) })
 	for _, t := range tx.tables {
-		relies := writes && t.oldestClaim(false) != unclaimed
+		at := slices.IndexFunc(redefined, func(p *part) bool { return p.shared.id == t.ID() })
 		switch {
 		case t.isNew():
-		case byID[t.ID()] != nil:
-			byID[t.ID()].opened = t
-		case t.writing || t.truncated || relies:
-			byID[t.ID()] = &tableCommit{shared: t.shared, opened: t}
+		case at >= 0:
+			redefined[at].opened = t
+		case t.writing || t.truncated || writes && t.oldestClaim(false) != unclaimed:
+			parts = append(parts, &part{shared: t.shared, opened: t})
 		}
-	}
-	var parts []*tableCommit
-	for _, id := range slices.Sorted(maps.Keys(byID)) {
-		parts = append(parts, byID[id])
 	}
 	return parts
 }
 
-// prepare finds each table's newest version, and returns the changes to make to it.
-func (tx *Tx) prepare(ctx context.Context, e *epoch, c Commit) ([]stored.Change, error) {
-	needsNewest := func(part *tableCommit) bool { return part.redefinition != nil || part.claim() != unclaimed }
-	fresh := e.root == nil || time.Since(e.fetched) > maxRootAge || slices.ContainsFunc(tx.commits, needsNewest)
-	if fresh {
-		if err := e.fetchRoot(ctx, tx.manager.store); err != nil {
-			return nil, err
-		}
-	}
-	var changes []stored.Change
-	for _, part := range tx.commits {
-		if err := part.findBase(ctx, tx, e); err != nil {
-			return nil, err
-		}
-		if err := part.prepare(c); err != nil {
-			return nil, err
-		}
-		if part.written || part.change.Unchanged || part.change.Locks.Open != nil {
-			changes = append(changes, part.change)
-		}
-	}
-	return changes, nil
-}
-
-func (part *tableCommit) claim() int64 {
-	if part.opened == nil {
+func (p *part) claim() int64 {
+	if p.opened == nil {
 		return unclaimed
 	}
-	return part.opened.oldestClaim(part.redefinition != nil)
+	return p.opened.oldestClaim(p.redefinition != nil)
 }
 
-// findBase sets the version that the commit follows, and notes other engines' commits.
-func (part *tableCommit) findBase(ctx context.Context, tx *Tx, e *epoch) error {
-	s := part.shared
-	at, err := versionAt(ctx, e.root, s.id)
-	if err != nil {
-		return err
-	}
-	s.mu.Lock()
-	if n := len(s.history); n > 0 && s.history[n-1].after.generation() > at.generation() {
-		at = s.history[n-1].after
-		e.hold(at.root)
-	}
-	s.mu.Unlock()
-	if at.generation() < s.knownGeneration {
-		if err := e.fetchRoot(ctx, tx.manager.store); err != nil {
-			return err
-		}
-		if at, err = versionAt(ctx, e.root, s.id); err != nil {
-			return err
-		}
-	}
-	if at.generation() > s.knownGeneration {
-		s.knownGeneration, s.foreignGeneration = at.generation(), at.generation()
-	}
-	part.base = at
-	return nil
-}
-
-// prepare validates the table's part of the commit, and fills in its change.
-func (part *tableCommit) prepare(c Commit) error {
-	r, base := part.redefinition, part.base.table
-	part.change = stored.Change{ID: part.shared.id, Base: base}
+// prepare validates the part against the table's newest version, and fills in its change.
+func (p *part) prepare(base *stored.Table, c Commit) error {
+	r := p.redefinition
+	p.change, p.rows, p.written = stored.Change{ID: p.shared.id, Base: base}, nil, false
 	switch {
 	case r != nil && r.Was == "":
 	case base == nil, r != nil && r.Was != string(base.Meta):
@@ -197,40 +101,40 @@ func (part *tableCommit) prepare(c Commit) error {
 	var err error
 	switch {
 	case r == nil:
-		err = part.prepareWrites(c)
+		err = p.prepareWrites(base, c)
 	case r.Table == nil:
-		part.prepareLeaving()
+		p.prepareLeaving(base)
 	default:
-		err = part.prepareRedefinition(c)
+		err = p.prepareRedefinition(base, c)
 	}
 	if err != nil {
 		return err
 	}
 	// Preparing the writes may have added a claim.
-	if claim := part.claim(); claim != unclaimed {
-		if part.shared.foreignGeneration > claim {
+	if claim := p.claim(); claim != unclaimed {
+		if p.shared.foreignGeneration > claim {
 			return errClaim
 		}
-		part.change.Unchanged = true
+		p.change.Unchanged = true
 	}
 	return nil
 }
 
 // prepareWrites is for a table whose definition the transaction has left alone. Other DDL
 // of this engine may have changed that meanwhile, as far as the engine's locks allow.
-func (part *tableCommit) prepareWrites(c Commit) error {
-	t, base := part.opened, part.base.table
+func (p *part) prepareWrites(base *stored.Table, c Commit) error {
+	t := p.opened
 	d, err := t.definitionOf(base)
 	if err != nil {
 		return ErrEngineBehind
 	}
-	if d != t.shape.Registered && (d.Meta != part.shared.ownMeta || !t.fits(base)) {
+	if d != t.shape.Registered && (d.Meta != p.shared.ownMeta || !t.fits(base)) {
 		return ErrEngineBehind
 	}
 	if t.truncated && base.Rows > 0 {
-		part.change.Spec, part.change.Replace, part.written = keptSpec(base), true, true
+		p.change.Spec, p.change.Replace, p.written = keptSpec(base), true, true
 	}
-	return part.addRows(t, d, t.shape.KeyIDs(d), c)
+	return p.addRows(t, d, t.shape.KeyIDs(d), c)
 }
 
 func keptSpec(t *stored.Table) *slrq.TableSpec {
@@ -240,91 +144,20 @@ func keptSpec(t *stored.Table) *slrq.TableSpec {
 	}
 }
 
-func (part *tableCommit) prepareLeaving() {
-	spec := keptSpec(part.base.table)
-	spec.Name, spec.Meta = schema.LeavingName(part.shared.id), []byte(part.redefinition.Now.Meta)
-	part.change.Spec, part.written = spec, true
+func (p *part) prepareLeaving(base *stored.Table) {
+	spec := keptSpec(base)
+	spec.Name, spec.Meta = schema.LeavingName(p.shared.id), []byte(p.redefinition.Now.Meta)
+	p.change.Spec, p.written = spec, true
 }
 
-func (part *tableCommit) prepareRedefinition(c Commit) error {
-	r := part.redefinition
-	part.change.Replace = r.Was != "" && (r.Table.isNew() || r.Table.truncated)
-	if r.Now.Meta != r.Was || part.change.Replace {
-		part.change.Spec, part.written = r.Now.Spec(), true
+func (p *part) prepareRedefinition(base *stored.Table, c Commit) error {
+	r := p.redefinition
+	p.change.Replace = base != nil && (r.Table.isNew() || r.Table.truncated)
+	if r.Now.Meta != r.Was || p.change.Replace {
+		p.change.Spec, p.written = r.Now.Spec(), true
 	}
-	if base := part.base.table; base != nil && !part.change.Replace {
-		part.change.KeysOf = r.Table.keysOfStored(r.Now, r.KeyIDs, base.StoredKeys)
+	if base != nil && !p.change.Replace {
+		p.change.KeysOf = r.Table.keysOfStored(r.Now, r.KeyIDs, base.StoredKeys)
 	}
-	return part.addRows(r.Table, r.Now, r.KeyIDs, c)
-}
-
-// announce adds the commit to the table's history before the DSP can show it to anyone.
-func (part *tableCommit) announce(xid uint32) {
-	if !part.written {
-		return
-	}
-	part.entry = &commit{xid: xid, before: part.base, stored: make(chan struct{})}
-	part.base.root.Retain()
-	part.entry.replaces = part.base.table == nil || part.change.Replace
-	if !part.entry.replaces {
-		part.entry.writes = part.rows
-	}
-	if part.redefinition != nil {
-		part.entry.frozen = part.redefinition.Frozen
-	}
-	if part.entry.writes != nil {
-		part.rows.tx.arena.Retain()
-	}
-	s := part.shared
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.history = append(s.history, part.entry)
-}
-
-// settle records the DSP's answer. after is nil if the commit has failed.
-func (part *tableCommit) settle(after *stored.Snapshot) {
-	if part.entry == nil {
-		return
-	}
-	defer close(part.entry.stored)
-	var table *stored.Table
-	if after != nil {
-		// The commit's own snapshot has its tables in memory, so this cannot fail.
-		table, _ = after.Table(context.Background(), part.shared.id)
-	}
-	s := part.shared
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if table == nil {
-		// If the outcome is unknown, the commit will count as another engine's.
-		s.history = slices.DeleteFunc(s.history, func(c *commit) bool { return c == part.entry })
-		part.entry.release()
-		return
-	}
-	after.Retain()
-	part.entry.after = version{after, table}
-	if table.Generation > s.knownGeneration+1 {
-		s.foreignGeneration = table.Generation
-	}
-	s.knownGeneration = table.Generation
-	if part.redefinition != nil {
-		s.ownMeta = string(table.Meta)
-	}
-}
-
-// finish makes the commit visible to constraints, and its locks void.
-func (part *tableCommit) finish() {
-	if part.entry == nil || part.entry.after.table == nil {
-		return
-	}
-	s := part.shared
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	part.entry.finished = true
-	if part.entry.writes != nil {
-		part.rows.committed = part.entry.after.generation()
-	}
-	if len(s.history) > maxHistory {
-		s.forgetOldest(true)
-	}
+	return p.addRows(r.Table, r.Now, r.KeyIDs, c)
 }

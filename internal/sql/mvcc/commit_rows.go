@@ -17,9 +17,9 @@ import (
 var errMissingKey = fmt.Errorf("%w: an index was built on the table while this transaction ran, or this engine lacks one of its indexes", slrq.ErrConflict)
 
 // addRows adds the rows that t inserts, deletes and locks, with the keys of a definition.
-func (part *tableCommit) addRows(t *Table, d *layout.Definition, keyIDs []layout.KeyID, c Commit) error {
-	part.rows = t
-	// A reader that is ahead of its cursor may still be pinning rows.
+func (p *part) addRows(t *Table, d *layout.Definition, keyIDs []layout.KeyID, c Commit) error {
+	p.rows = t
+	// Another transaction may be carrying a lock over to a new version.
 	t.shared.mu.Lock()
 	inserts, deletes, locks := t.liveInserts(), t.marksOfStored(false), t.marksOfStored(true)
 	t.shared.mu.Unlock()
@@ -40,15 +40,15 @@ func (part *tableCommit) addRows(t *Table, d *layout.Definition, keyIDs []layout
 		return stored.RowSource{Open: func() func() (stored.Row, bool, error) { return t.withKeys(rows(), d, keyIDs) }}
 	}
 	if inserted {
-		part.change.Inserts, part.change.Raises = keyed(inserts), raises
+		p.change.Inserts, p.change.Raises = keyed(inserts), raises
 	}
 	if deleted {
-		part.change.Deletes = keyed(deletes)
+		p.change.Deletes = keyed(deletes)
 	}
 	if locked {
-		part.change.Locks = keyed(locks)
+		p.change.Locks = keyed(locks)
 	}
-	part.written = part.written || inserted || deleted
+	p.written = p.written || inserted || deleted
 	return nil
 }
 
@@ -134,7 +134,7 @@ func (t *Table) wasReplaced(id stored.RowID) (bool, error) {
 	defer t.shared.mu.Unlock()
 	for _, writer := range t.writersSince(t.oldestPinned) {
 		_, removed, err := writer.removal(id)
-		if err != nil || removed && writer.hasCommitted() {
+		if err != nil || removed && writer.storedIn > 0 {
 			return true, err
 		}
 	}

@@ -60,29 +60,19 @@ func (t *Table) fetchKnown(tid TID, snapshot *Snapshot) (f Fetched, _ error) {
 // applyHistory decides whether a snapshot sees a pinned row, which may have been read
 // with an older or a newer snapshot.
 func (t *Table) applyHistory(f *Fetched, r row, snapshot *Snapshot) error {
-	for _, c := range slices.Backward(t.shared.history) {
-		if c.after.table == nil || c.writes == nil || !snapshot.sees(c) {
-			continue
-		}
-		if c.after.generation() <= r.order {
-			break
-		}
-		m, removed, err := c.writes.removal(r.id)
-		if err != nil {
-			return err
-		}
-		if !removed {
-			continue
-		}
-		if m.action == Update {
-			next, _, err := c.writes.insertedRow(numberOf(m.next))
-			if err != nil {
+	for _, b := range t.shared.since(r.order) {
+		for _, writer := range b.members {
+			if writer.writes == nil || !b.isAnswered() || !snapshot.sees(writer) {
+				continue
+			}
+			m, removed, err := writer.writes.removal(r.id)
+			if err == nil && removed && m.action == Update {
+				f.Next, err = t.pinNextVersion(heldMark{m, writer.writes})
+			}
+			if err != nil || removed {
 				return err
 			}
-			f.Next, err = t.pin(next.id, next.data, c.after.generation()-1)
-			return err
 		}
-		return nil
 	}
 	unseen, err := t.insertedAfter(snapshot, r.id)
 	f.Visible = !unseen
@@ -100,15 +90,23 @@ func (t *Table) pinByTID(ctx context.Context, tid TID, snapshot *Snapshot) error
 		return err
 	}
 	defer rows.Close()
+	next := t.withOverlay(ctx, fromStore(rows), v)
 	var matches []Row
-	for rows.Next() {
-		if numberOf(rows.ID()) == tid || spareTID(rows.ID(), 0) == tid {
-			matches = append(matches, Row{ID: rows.ID(), Data: slices.Clone(rows.Data())})
+	for {
+		r, ok, err := next()
+		if err != nil {
+			return err
+		}
+		if !ok {
+			break
+		}
+		if numberOf(r.ID) == tid || spareTID(r.ID, 0) == tid {
+			matches = append(matches, Row{ID: r.ID, Data: slices.Clone(r.Data)})
 		}
 	}
 	// If two engines have given out the number, nobody can tell which row the client means.
-	if rows.Err() != nil || len(matches) != 1 {
-		return rows.Err()
+	if len(matches) != 1 {
+		return nil
 	}
 	t.shared.mu.Lock()
 	defer t.shared.mu.Unlock()

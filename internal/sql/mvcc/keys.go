@@ -170,7 +170,7 @@ type candidate struct {
 // generation returns a generation that lacks all changes to the row.
 func (c *candidate) generation() int64 {
 	if c.inserter != nil {
-		return c.inserter.committed - 1
+		return c.inserter.storedIn - 1
 	}
 	return c.order
 }

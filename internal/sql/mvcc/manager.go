@@ -17,6 +17,7 @@ package mvcc
 
 import (
 	"context"
+	"log/slog"
 	"slices"
 	"sync"
 
@@ -26,57 +27,26 @@ import (
 	"github.com/pgslrq/pgslrq/internal/sql/stored"
 )
 
-const (
-	// maxHistory is how many commits to one table are kept for old snapshots.
-	maxHistory = 20_000
-	// cachedDefinitions is how many parsed definitions are kept.
-	cachedDefinitions = 1024
-)
+// cachedDefinitions is how many parsed definitions are kept.
+const cachedDefinitions = 1024
 
 // A Manager coordinates the transactions of one engine. It is safe for concurrent use.
 type Manager struct {
 	store       *stored.Store
+	log         *slog.Logger
 	definitions *lru.Cache[string, *layout.Definition]
 
 	mu     sync.Mutex
 	tables map[string]*shared // by the stored table's id
+	// queue has the commits that wait for their tables, and committing the tables in use.
+	queue      []*request
+	committing map[*shared]bool
 }
 
 // NewManager returns a manager with no transactions.
-func NewManager(store *stored.Store) *Manager {
+func NewManager(store *stored.Store, log *slog.Logger) *Manager {
 	definitions, _ := lru.New[string, *layout.Definition](cachedDefinitions) // the size is positive
-	return &Manager{store: store, definitions: definitions, tables: map[string]*shared{}}
-}
-
-// shared is what all transactions know of one stored table.
-type shared struct {
-	id string
-	// turn is held from the start of a commit at the DSP until the engine has committed
-	// too. So every snapshot sees a prefix of the table's commits.
-	turn chan struct{}
-
-	// mu guards the fields below, and the rows and marks of every Table that is in use.
-	mu      sync.Mutex
-	users   []*Table  // the open transactions that have used the table
-	history []*commit // oldest first; only the last can be unfinished
-
-	// forgotten is the newest commit that has left the history.
-	forgotten struct {
-		generation int64
-		xid        uint32
-		early      bool // some snapshot may not see it yet
-	}
-	// nextNumber is the first row number that no transaction has reserved.
-	nextNumber uint64
-
-	// These change only during a turn.
-	knownGeneration   int64  // after the last commit of this engine
-	foreignGeneration int64  // the newest that another engine may have made
-	ownMeta           string // the last definition that this engine committed
-}
-
-func newShared(id string) *shared {
-	return &shared{id: id, turn: make(chan struct{}, 1), knownGeneration: -1}
+	return &Manager{store: store, log: log, definitions: definitions, tables: map[string]*shared{}, committing: map[*shared]bool{}}
 }
 
 func (m *Manager) shared(id string) *shared {
@@ -102,36 +72,12 @@ func (m *Manager) definition(meta []byte) (*layout.Definition, error) {
 	return d, err
 }
 
-// A commit is one transaction's commit to one table.
-type commit struct {
-	xid uint32
-	// writes has the transaction's rows and marks, unless the commit made, rewrote or dropped the table.
-	writes *Table
-	// replaces says that the commit made or rewrote the table, and frozen that the
-	// rewrite did not change what the table holds.
-	replaces, frozen bool
-
-	before version       // its table is nil if the commit made the table
-	after  version       // set before stored is closed; zero if the commit failed
-	stored chan struct{} // closed when the DSP has answered
-	// finished says that the engine has committed too.
-	finished bool
-}
-
-func (c *commit) release() {
-	c.before.release()
-	c.after.release()
-	if c.writes != nil {
-		c.writes.tx.arena.Release()
-	}
-}
-
 // HasHistory reports whether [Manager.Forget] has anything to do.
 func (m *Manager) HasHistory() bool {
 	return slices.ContainsFunc(m.allShared(), func(s *shared) bool {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		return len(s.history) > 0 || s.forgotten.early
+		return len(s.history) > 0 || s.unseenXid != 0
 	})
 }
 
@@ -151,37 +97,6 @@ func (m *Manager) Forget(horizon uint32) {
 	for _, s := range m.allShared() {
 		s.forget(horizon)
 	}
-}
-
-func (s *shared) forget(horizon uint32) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if precedes(s.forgotten.xid, horizon) {
-		s.forgotten.early = false
-	}
-	for len(s.history) > 0 {
-		c := s.history[0]
-		if !c.finished || !precedes(c.xid, horizon) {
-			return
-		}
-		// A transaction that holds an older row needs the commit to find out what became of that row.
-		holdsOlderRow := func(t *Table) bool { return t.oldestPinned < c.after.table.Generation }
-		if slices.ContainsFunc(s.users, holdsOlderRow) {
-			return
-		}
-		s.forgetOldest(false)
-	}
-}
-
-func (s *shared) forgetOldest(early bool) {
-	c := s.history[0]
-	s.history[0] = nil
-	s.history = s.history[1:]
-	s.forgotten.generation = c.after.table.Generation
-	if early && (!s.forgotten.early || precedes(s.forgotten.xid, c.xid)) {
-		s.forgotten.xid, s.forgotten.early = c.xid, true
-	}
-	c.release()
 }
 
 // DropStored removes a stored table whose drop the engine has committed.
@@ -212,7 +127,7 @@ func (m *Manager) remove(id string) {
 	m.mu.Unlock()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for len(s.history) > 0 && s.history[0].finished {
+	for len(s.history) > 0 && s.history[0].isFinished() {
 		s.forgetOldest(false)
 	}
 }

@@ -6,6 +6,7 @@ package mvcc
 import (
 	"bytes"
 	"encoding/binary"
+	"math"
 
 	"github.com/pgslrq/pgslrq/internal/sql/stored"
 )
@@ -175,10 +176,6 @@ func (t *Table) Mark(req MarkRequest) (MarkResult, error) {
 	if req.Action == Kill {
 		return MarkResult{}, t.addMark(mark{id: r.id, Stamp: req.Stamp, action: Kill})
 	}
-	if own && (r.Cid >= req.Cid || t.tx.isAborted(r.Xid)) {
-		result.Stamp = r.Stamp
-		return result, nil
-	}
 	if result.Mode, err = t.modeOf(req, r); err != nil {
 		return result, err
 	}
@@ -186,26 +183,36 @@ func (t *Table) Mark(req MarkRequest) (MarkResult, error) {
 	if err != nil {
 		return result, err
 	}
+	tooNew := own && (r.Cid >= req.Cid || t.tx.isAborted(r.Xid))
 	for _, m := range ownMarks {
 		if m.action != Lock {
-			return selfModified(result, m, req.Cid), nil
+			return removedByItself(result, m, !tooNew && m.Cid >= req.Cid), nil
 		}
 		result.WasLocked = true
 	}
-	var others otherMarks
-	if !own {
-		if conflict, err := t.checkOthers(&others, r, req, &result); conflict || err != nil {
-			return result, err
-		}
+	if tooNew {
+		result.Stamp = r.Stamp
+		return result, nil
 	}
-	result.Outcome = Done
-	return result, t.applyMark(req, mark{id: r.id, Stamp: req.Stamp, action: req.Action, mode: result.Mode, ofStored: !own, data: r.data}, r, ownMarks, others)
+	if own {
+		// Nobody else has changed the row, but an update may have carried locks over to it.
+		r.order = math.MaxInt64
+	}
+	var others otherMarks
+	if conflict, err := t.checkOthers(&others, r, result.Mode, &result); conflict || err != nil {
+		return result, err
+	}
+	if result.Outcome, err = t.checkStored(r, own, req.Crosscheck); result.Outcome != Done || err != nil {
+		return result, err
+	}
+	m := mark{id: r.id, Stamp: req.Stamp, action: req.Action, mode: result.Mode, ofStored: !own, data: r.data}
+	return result, t.applyMark(req, m, r, ownMarks, others)
 }
 
-func selfModified(result MarkResult, m mark, cid uint32) MarkResult {
-	result.Stamp = m.Stamp
-	if m.Cid >= cid {
-		result.Outcome = SelfModified
+// removedByItself completes the result for a row that the transaction has removed before.
+func removedByItself(result MarkResult, m mark, commandSeesRow bool) MarkResult {
+	if commandSeesRow {
+		result.Outcome, result.Stamp = SelfModified, m.Stamp
 	}
 	if m.action == Update {
 		result.Next = numberOf(m.next)
@@ -251,7 +258,7 @@ type heldMark struct {
 }
 
 // checkOthers fills in result and reports true if the request cannot go ahead.
-func (t *Table) checkOthers(others *otherMarks, r row, req MarkRequest, result *MarkResult) (conflict bool, _ error) {
+func (t *Table) checkOthers(others *otherMarks, r row, mode LockMode, result *MarkResult) (conflict bool, _ error) {
 	writers := t.writersSince(r.order)
 	var firstUpdate *heldMark
 	for id, more := r.id, true; more; {
@@ -263,10 +270,10 @@ func (t *Table) checkOthers(others *otherMarks, r row, req MarkRequest, result *
 		for _, m := range marks {
 			switch {
 			case m.action == Lock && m.holder.hasCommitted():
-			case m.mode.conflicts(result.Mode) && !m.holder.hasCommitted():
+			case m.mode.conflicts(mode) && !m.holder.hasCommitted():
 				result.Outcome, result.Stamp = Busy, m.Stamp
 				return true, nil
-			case m.mode.conflicts(result.Mode):
+			case m.mode.conflicts(mode):
 				if firstUpdate != nil {
 					m = *firstUpdate
 				}
@@ -283,18 +290,25 @@ func (t *Table) checkOthers(others *otherMarks, r row, req MarkRequest, result *
 			}
 		}
 	}
-	if req.Crosscheck != nil {
-		unseen, err := t.insertedAfter(req.Crosscheck, r.id)
+	return false, nil
+}
+
+// checkStored makes the checks that only a stored row needs.
+func (t *Table) checkStored(r row, own bool, crosscheck *Snapshot) (Outcome, error) {
+	if own {
+		return Done, nil
+	}
+	if crosscheck != nil {
+		unseen, err := t.insertedAfter(crosscheck, r.id)
 		if unseen || err != nil {
-			result.Outcome = Updated
-			return true, err
+			return Updated, err
 		}
 	}
 	known, err := t.hasEngineKeys(r.id)
 	if !known {
-		result.Outcome = NeedsKeys
+		return NeedsKeys, err
 	}
-	return !known, err
+	return Done, nil
 }
 
 func marksOfAll(writers []*Table, id stored.RowID) (all []heldMark, _ error) {
@@ -311,34 +325,37 @@ func marksOfAll(writers []*Table, id stored.RowID) (all []heldMark, _ error) {
 }
 
 // describeRemoval says what a committed transaction has done to a row.
-func (t *Table) describeRemoval(m heldMark, result *MarkResult) error {
+func (t *Table) describeRemoval(m heldMark, result *MarkResult) (err error) {
 	result.Stamp = m.Stamp
 	switch m.action {
 	case Move:
 		result.Outcome = Moved
 	case Update:
-		next, _, err := m.holder.insertedRow(numberOf(m.next))
-		if err != nil {
-			return err
-		}
 		result.Outcome = Updated
-		// The same transaction may have changed the next version too, so its marks still count.
-		result.Next, err = t.pin(next.id, next.data, m.holder.committed-1)
-		return err
+		result.Next, err = t.pinNextVersion(m)
 	default:
 		result.Outcome = Deleted
 	}
-	return nil
+	return err
+}
+
+// pinNextVersion returns the TID of the row version that a committed update has made.
+func (t *Table) pinNextVersion(update heldMark) (TID, error) {
+	next, _, err := update.holder.insertedRow(numberOf(update.next))
+	if err != nil {
+		return 0, err
+	}
+	// The same transaction may have changed that version too, so its marks still count.
+	return t.pin(next.id, next.data, update.holder.storedIn-1)
 }
 
 // insertedAfter reports whether a row comes from a commit that a snapshot does not see.
 func (t *Table) insertedAfter(snapshot *Snapshot, id stored.RowID) (bool, error) {
-	history := t.shared.history
-	for i := len(history) - 1; i >= 0 && !snapshot.sees(history[i]); i-- {
-		if history[i].writes == nil {
+	for _, m := range t.shared.unseenMembers(snapshot) {
+		if m.writes == nil {
 			continue
 		}
-		r, ok, err := history[i].writes.insertedRow(numberOf(id))
+		r, ok, err := m.writes.insertedRow(numberOf(id))
 		if err != nil || ok && r.id == id {
 			return true, err
 		}

@@ -12,23 +12,28 @@ import (
 	"github.com/pgslrq/pgslrq/internal/sql/stored"
 )
 
-// A result that is no larger than this comes in the order of insertion, as it does
-// from a small plaintext table.
+// A small result, and any result from a small table, comes in the order of insertion,
+// as it does from a plaintext table.
 const (
 	smallResultRows  = 1000
-	smallResultBytes = 4 << 20
+	smallTableRows   = 1 << 14
+	smallResultBytes = 8 << 20
 )
 
 // reorder sorts a small result by row number, and leaves a larger one as it is. With
 // hide it shuffles either, since an UPDATE numbers its rows in the order of an index.
-func (c *Cursor) reorder(rows source, pool *spill.Pool, hide bool) source {
+func (c *Cursor) reorder(rows source, pool *spill.Pool, tableRows int64, hide bool) source {
+	maxRows := smallResultRows
+	if tableRows <= smallTableRows {
+		maxRows = smallTableRows
+	}
 	compare := func(a, b Row) int { return cmp.Compare(numberOf(a.ID), numberOf(b.ID)) }
 	if hide {
 		compare = func(a, b Row) int { return bytes.Compare(a.ID[:], b.ID[:]) }
 	}
 	return lazily(func() (source, error) {
 		var first []Row
-		for size := 0; len(first) <= smallResultRows && size <= smallResultBytes; {
+		for size := 0; len(first) <= maxRows && size <= smallResultBytes; {
 			r, ok, err := rows()
 			if err != nil {
 				return nil, err

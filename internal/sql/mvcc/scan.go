@@ -46,7 +46,7 @@ func (t *Table) Read(ctx context.Context, scan Scan) (*Cursor, error) {
 	}
 	t.noteRead(v, scan)
 	c := &Cursor{next: noRows, Plan: noCloud, Detached: true}
-	if t.countSuffices(scan) {
+	if t.countSuffices(v, scan) {
 		c.Plan.Reason = "only the number of rows is needed"
 		if v.table != nil {
 			c.Count = v.table.Rows
@@ -72,10 +72,10 @@ func (t *Table) Read(ctx context.Context, scan Scan) (*Cursor, error) {
 	return c, nil
 }
 
-func (t *Table) countSuffices(scan Scan) bool {
+func (t *Table) countSuffices(v version, scan Scan) bool {
 	s := scan.Search
 	unfiltered := len(s.Boxes) == 1 && len(s.Columns) == 0 && s.Keep == nil
-	return scan.CountOnly && !scan.Identity && unfiltered && t.inserted.Len() == 0 && t.deletes == 0
+	return scan.CountOnly && !scan.Identity && unfiltered && t.inserted.Len() == 0 && t.deletes == 0 && len(v.overlay) == 0
 }
 
 // Plan says how a scan would ask the clouds.
@@ -85,7 +85,7 @@ func (t *Table) Plan(ctx context.Context, scan Scan) (slrq.Stats, error) {
 	switch {
 	case err != nil:
 		return plan, err
-	case t.countSuffices(scan):
+	case t.countSuffices(v, scan):
 		plan.Reason = "only the number of rows is needed"
 		return plan, nil
 	case len(scan.Search.Boxes) == 0:
@@ -100,7 +100,7 @@ func (t *Table) Plan(ctx context.Context, scan Scan) (slrq.Stats, error) {
 		return plan, err
 	}
 	plan, err = v.table.Plan(ctx, request)
-	return withReason(plan, scan), err
+	return t.withReason(plan, scan), err
 }
 
 // storedSearch takes a search's boxes from columns to the keys of a version.
@@ -110,7 +110,7 @@ func (t *Table) storedSearch(v version, scan Scan) (slrq.Search, error) {
 		return slrq.Search{}, err
 	}
 	request := slrq.Search{Strategy: scan.Search.Strategy, Limit: scan.Search.Limit, Boxes: make([]slrq.Box, len(scan.Search.Boxes))}
-	if scan.ForWrite && request.Strategy == slrq.Auto {
+	if t.prefersFetch(scan) {
 		request.Strategy = slrq.ByFetch
 	}
 	for i := range request.Boxes {
@@ -126,9 +126,15 @@ func (t *Table) storedSearch(v version, scan Scan) (slrq.Search, error) {
 	return request, nil
 }
 
-func withReason(plan slrq.Stats, scan Scan) slrq.Stats {
-	if scan.ForWrite && scan.Search.Strategy == slrq.Auto && plan.Strategy == slrq.ByFetch {
-		plan.Reason = "the statement changes or locks these rows, which shows the DSP their leaves anyway"
+// prefersFetch reports whether a scan leaves SLRQ out of its choice. A fetch is faster,
+// and the commit shows the DSP much the same leaves.
+func (t *Table) prefersFetch(scan Scan) bool {
+	return scan.Search.Strategy == slrq.Auto && (scan.ForWrite || t.deletes > 0)
+}
+
+func (t *Table) withReason(plan slrq.Stats, scan Scan) slrq.Stats {
+	if t.prefersFetch(scan) && plan.Strategy == slrq.ByFetch {
+		plan.Reason = "the transaction changes or locks rows of this table"
 	}
 	return plan
 }
@@ -152,7 +158,16 @@ func (t *Table) startStored(ctx context.Context, c *Cursor, v version, scan Scan
 	e := t.tx.epoch(scan.Snapshot.Epoch)
 	e.reads[t]++
 	mayFetch := request.Strategy == slrq.Auto || request.Strategy == slrq.ByFetch
-	if mayFetch && (scan.ForeignKey || e.reads[t] > readsBeforeCaching) {
+	// The cache also pads the number of an oblivious table's retrievals, so it must see them all.
+	cached := mayFetch && (scan.ForeignKey || e.reads[t] > readsBeforeCaching)
+	if !cached && t.shape.Oblivious {
+		plan, err := v.table.Plan(ctx, request)
+		if err != nil {
+			return err
+		}
+		cached = plan.Strategy == slrq.ByPIR
+	}
+	if cached {
 		c.Detached = false
 		c.rows, err = e.lookupsIn(v.table).Read(ctx, request.Boxes)
 	} else {
@@ -161,12 +176,12 @@ func (t *Table) startStored(ctx context.Context, c *Cursor, v version, scan Scan
 	if err != nil {
 		return err
 	}
-	c.Plan = withReason(c.rows.Stats(), scan)
+	c.Plan = t.withReason(c.rows.Stats(), scan)
 	return nil
 }
 
 func (t *Table) readStored(ctx context.Context, c *Cursor, v version, scan Scan) source {
-	rows := fromStore(c.rows)
+	rows := t.withOverlay(ctx, fromStore(c.rows), v)
 	// A TID costs more than a test, so rows that the engine would reject do not get one.
 	if scan.Identity || scan.Search.Keep != nil {
 		rows = rows.where(ctx, t.matcher(scan.Search, scan.Identity))
@@ -174,7 +189,7 @@ func (t *Table) readStored(ctx context.Context, c *Cursor, v version, scan Scan)
 	// A LIMIT would have to wait for the rows of a small result, and for no gain if there are more.
 	stopsEarly := scan.Search.Limit > 0 && v.table.Rows > smallResultRows
 	if scan.HideOrder || !stopsEarly && !scan.Search.Ordered {
-		rows = c.reorder(rows, t.tx.manager.store.Pool(), scan.HideOrder)
+		rows = c.reorder(rows, t.tx.manager.store.Pool(), v.table.Rows, scan.HideOrder)
 	}
 	if !scan.Identity && t.deletes == 0 {
 		return rows
@@ -189,6 +204,26 @@ func (t *Table) readStored(ctx context.Context, c *Cursor, v version, scan Scan)
 		t.shared.observeNumbers(v.table)
 		r.TID, err = t.pin(r.ID, r.Data, v.generation())
 		return true, err
+	})
+}
+
+// withOverlay returns the rows of a version's table with the version's overlay applied.
+func (t *Table) withOverlay(ctx context.Context, rows source, v version) source {
+	if len(v.overlay) == 0 {
+		return rows
+	}
+	t.shared.mu.Lock()
+	for _, writes := range v.overlay {
+		rows = rows.then(writes.liveInserts()())
+	}
+	t.shared.mu.Unlock()
+	return rows.where(ctx, func(r *Row) (bool, error) {
+		for _, writes := range v.overlay {
+			if removed, err := writes.isRemoved(r.ID); removed || err != nil {
+				return false, err
+			}
+		}
+		return true, nil
 	})
 }
 

@@ -44,12 +44,16 @@ func (s *Snapshot) seesXid(xid uint32) bool {
 	return precedes(xid, s.Xmin) || precedes(xid, s.Xmax) && !slices.Contains(s.Xip, xid)
 }
 
-// sees reports whether the snapshot sees a commit. The caller holds the table's mutex.
-func (s *Snapshot) sees(c *commit) bool {
+// sees reports whether the snapshot sees a committed transaction. The caller holds the table's mutex.
+func (s *Snapshot) sees(m *member) bool {
 	if s.Kind == MVCC {
-		return s.seesXid(c.xid)
+		return s.seesXid(m.xid)
 	}
-	return c.finished
+	return m.finished
+}
+
+func (s *Snapshot) seesAll(b *batch) bool {
+	return b.isAnswered() && !slices.ContainsFunc(b.members, func(m *member) bool { return !s.sees(m) })
 }
 
 // seesCommand reports whether the snapshot sees a command of its own transaction.

@@ -38,8 +38,10 @@ type Table struct {
 	// writing says that other transactions must look at changes. xid is then that of the top transaction.
 	writing bool
 	xid     uint32
-	// committed is the generation that holds the changes, once the engine has committed them.
-	committed int64
+	// storedIn is the generation that holds the changes, once the DSP has committed them.
+	// finished says that the engine has then ended the transaction too.
+	storedIn int64
+	finished bool
 
 	claims
 }
@@ -291,14 +293,11 @@ func (t *Table) rowByTID(tid TID) (r row, own, ok bool, err error) {
 // those that have committed later, and those that are still open.
 func (t *Table) writersSince(generation int64) []*Table {
 	var writers []*Table
-	history := t.shared.history
-	first := len(history)
-	for first > 0 && (!history[first-1].finished || history[first-1].after.generation() > generation) {
-		first--
-	}
-	for _, c := range history[first:] {
-		if c.finished && c.writes != nil {
-			writers = append(writers, c.writes)
+	for _, b := range t.shared.since(generation) {
+		for _, m := range b.members {
+			if m.finished && m.writes != nil {
+				writers = append(writers, m.writes)
+			}
 		}
 	}
 	for _, user := range t.shared.users {
@@ -309,7 +308,7 @@ func (t *Table) writersSince(generation int64) []*Table {
 	return writers
 }
 
-func (t *Table) hasCommitted() bool { return t.committed > 0 }
+func (t *Table) hasCommitted() bool { return t.finished }
 
 // UnseenWriters returns the transactions that have changed the table and that a snapshot
 // does not see. A serializable transaction reports them to the engine as conflicts.
@@ -317,8 +316,8 @@ func (t *Table) UnseenWriters(snapshot *Snapshot) (xids []uint32) {
 	s := t.shared
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for i := len(s.history) - 1; i >= 0 && !snapshot.sees(s.history[i]); i-- {
-		xids = append(xids, s.history[i].xid)
+	for _, m := range s.unseenMembers(snapshot) {
+		xids = append(xids, m.xid)
 	}
 	for _, user := range s.users {
 		if user.tx != t.tx && (len(user.reserved) > 0 || user.deletes > 0) {

@@ -19,7 +19,8 @@ type Tx struct {
 	arena   *spill.Arena
 	random  *mathrand.ChaCha8
 	tables  []*Table
-	commits []*tableCommit // those whose turn the transaction holds
+	// memberships are in the batches that have carried the commit.
+	memberships []membership
 
 	// Epoch is that of the client's current statement.
 	Epoch  uint32
@@ -78,6 +79,7 @@ type epoch struct {
 	used bool
 
 	held    []*stored.Snapshot
+	arenas  []*spill.Arena // of the transactions whose writes are laid over a version
 	reads   map[*Table]int
 	lookups map[versionID]*stored.Lookups
 }
@@ -124,35 +126,39 @@ func (e *epoch) lookupsIn(table *stored.Table) *stored.Lookups {
 	return e.lookups[id]
 }
 
-// EndEpochs lets go of what the statements have held, apart from the given epochs.
-func (tx *Tx) EndEpochs(keep []uint32) {
-	for number, e := range tx.epochs {
-		if slices.Contains(keep, number) {
-			continue
-		}
-		for _, lookups := range e.lookups {
-			lookups.Close()
-		}
-		for _, snapshot := range e.held {
-			snapshot.Release()
-		}
-		delete(tx.epochs, number)
+func (e *epoch) release() {
+	for _, lookups := range e.lookups {
+		lookups.Close()
+	}
+	for _, snapshot := range e.held {
+		snapshot.Release()
+	}
+	for _, arena := range e.arenas {
+		arena.Release()
 	}
 }
 
-// End releases the transaction's locks and turns. Unless [Tx.Commit] has succeeded, its
-// changes are forgotten. Every cursor must have been closed.
+// EndEpochs lets go of what the statements have held, apart from the given epochs.
+func (tx *Tx) EndEpochs(keep []uint32) {
+	for number, e := range tx.epochs {
+		if !slices.Contains(keep, number) {
+			e.release()
+			delete(tx.epochs, number)
+		}
+	}
+}
+
+// End releases the transaction's locks. Unless [Tx.Commit] has succeeded, its changes
+// are forgotten. Every cursor must have been closed.
 func (tx *Tx) End() {
-	for _, c := range tx.commits {
-		c.finish()
+	for _, m := range tx.memberships {
+		m.finish()
 	}
 	for _, t := range tx.tables {
 		t.leave()
 	}
-	for _, c := range tx.commits {
-		<-c.shared.turn
-	}
-	tx.commits = nil
 	tx.EndEpochs(nil)
 	tx.arena.Release()
+	// The history keeps the transaction for its rows and marks alone.
+	tx.tables, tx.memberships, tx.random = nil, nil, nil
 }

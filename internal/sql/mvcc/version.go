@@ -5,12 +5,14 @@ package mvcc
 // The DSP commits before the engine does, and a snapshot can be older or newer than the
 // root that its statement has fetched. So the root's version is only a starting point:
 // the table's history takes it back before the first commit that the snapshot does not
-// see, or forward past the last commit that the snapshot sees.
+// see, or forward past the last commit that the snapshot sees. The engine may have ended
+// later transactions first. Their writes are then laid over that version.
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/pgslrq/pgslrq/internal/sql/layout"
 	"github.com/pgslrq/pgslrq/internal/sql/stored"
@@ -30,6 +32,8 @@ var (
 type version struct {
 	root  *stored.Snapshot
 	table *stored.Table
+	// overlay has the committed writes that the reader sees and table lacks, oldest first.
+	overlay []*Table
 }
 
 func (v version) generation() int64 {
@@ -50,7 +54,7 @@ func versionAt(ctx context.Context, root *stored.Snapshot, id string) (version, 
 	if errors.Is(err, slrq.ErrNoTable) {
 		return version{root: root}, nil
 	}
-	return version{root, table}, err
+	return version{root: root, table: table}, err
 }
 
 // An adjustment is what the history makes of a root's version.
@@ -67,50 +71,50 @@ type adjustment struct {
 
 // adjust moves a root's version to the one that a snapshot sees. The caller holds s.mu.
 func (s *shared) adjust(at version, snapshot *Snapshot) (adjustment, error) {
-	if s.forgotten.early && snapshot.Kind == MVCC && !snapshot.seesXid(s.forgotten.xid) {
+	if s.unseenXid != 0 && snapshot.Kind == MVCC && !snapshot.seesXid(s.unseenXid) {
 		return adjustment{}, errTooOld
 	}
-	if s.forgotten.generation > max(at.generation(), 0) {
+	if s.forgottenGeneration > max(at.generation(), 0) {
 		return adjustment{staleRoot: true}, nil
 	}
-	seen, err := s.seenCommits(snapshot)
+	seen, err := s.seenBatches(snapshot)
 	if err != nil {
 		return adjustment{}, err
 	}
 	if seen < len(s.history) {
 		next := s.history[seen]
-		if next.after.table == nil && at.generation() > next.before.generation() {
-			return adjustment{pending: next.stored}, nil
+		if !next.isAnswered() && at.generation() > next.before.generation() {
+			return adjustment{pending: next.answered}, nil
 		}
-		if next.after.table != nil && at.generation() >= next.after.generation() {
-			return s.moved(at, next.before), nil
+		overlay, newest := s.overlayFrom(seen, snapshot)
+		if len(overlay) > 0 || next.isAnswered() && at.generation() >= next.after.generation() {
+			a := adjustment{version: next.before, interleaved: s.hasForeignCommit(next.before.generation(), max(at.generation(), newest))}
+			a.overlay = overlay
+			return a, nil
 		}
 	}
 	if seen > 0 && s.history[seen-1].after.generation() > at.generation() {
-		return s.moved(at, s.history[seen-1].after), nil
+		last := s.history[seen-1].after
+		return adjustment{version: last, interleaved: s.hasForeignCommit(at.generation(), last.generation())}, nil
 	}
 	return adjustment{version: at}, nil
 }
 
-// seenCommits returns how many commits of the history a snapshot sees.
+// seenBatches returns how many batches of the history a snapshot sees whole, from the first on.
 //
 // A backend's catalog is always the newest, so a backend that has a table open cannot
 // read the rows from before a rewrite. As in PostgreSQL, its snapshot moves past the
 // rewrite. A snapshot that must be repeatable only does so if no row has changed.
-func (s *shared) seenCommits(snapshot *Snapshot) (int, error) {
-	seen := len(s.history)
-	for seen > 0 && !snapshot.sees(s.history[seen-1]) {
-		seen--
-	}
-	for i := seen; i < len(s.history); i++ {
-		c := s.history[i]
-		if !c.replaces || c.after.table == nil {
+func (s *shared) seenBatches(snapshot *Snapshot) (int, error) {
+	seen := 0
+	for i, b := range s.history {
+		switch {
+		case seen == i && snapshot.seesAll(b):
+		case !b.replaces || !b.isAnswered():
 			continue
-		}
-		if snapshot.Repeatable && c.before.table == nil && i == seen {
+		case snapshot.Repeatable && b.before.table == nil:
 			return seen, nil // the table did not exist, and reads as empty
-		}
-		if snapshot.Repeatable && (!c.frozen || i > seen) {
+		case snapshot.Repeatable && (!b.frozen || i > seen):
 			return 0, errRewritten
 		}
 		seen = i + 1
@@ -118,20 +122,29 @@ func (s *shared) seenCommits(snapshot *Snapshot) (int, error) {
 	return seen, nil
 }
 
-// moved compares the generations between two versions with this engine's commits.
-func (s *shared) moved(from, to version) adjustment {
-	older, newer := min(from.generation(), to.generation()), max(from.generation(), to.generation())
-	own := int64(0)
-	for i := len(s.history) - 1; i >= 0; i-- {
-		after := s.history[i].after
-		if after.table != nil && after.generation() <= older {
-			break
+// overlayFrom returns the writes that an MVCC snapshot sees in the batches from one on,
+// and the generation that holds the newest of them. A constraint looks at all writers by itself.
+func (s *shared) overlayFrom(first int, snapshot *Snapshot) (overlay []*Table, newest int64) {
+	for _, b := range s.history[first:] {
+		for _, m := range b.members {
+			if snapshot.Kind == MVCC && b.isAnswered() && m.writes != nil && snapshot.sees(m) {
+				overlay, newest = append(overlay, m.writes), b.after.generation()
+			}
 		}
-		if after.table != nil && after.generation() <= newer {
+	}
+	return overlay, newest
+}
+
+// hasForeignCommit reports whether another engine made a generation after one and up to another.
+func (s *shared) hasForeignCommit(older, newer int64) bool {
+	own := int64(0)
+	for _, b := range s.since(older) {
+		// The last batch may be in the newer generation before its answer has come.
+		if b.after.generation() <= newer && (b.isAnswered() || b.before.generation() < newer) {
 			own++
 		}
 	}
-	return adjustment{version: to, interleaved: older >= 0 && newer-older > own}
+	return older >= 0 && newer-older > own
 }
 
 // version returns the committed version that a snapshot sees, and holds it until the
@@ -156,7 +169,7 @@ func (t *Table) version(ctx context.Context, snapshot *Snapshot, alone bool) (ve
 		// A table that did not exist before this engine's commit is rightly empty.
 		missing := a.table == nil && a.root == e.root
 		switch {
-		case interleaved && e.used:
+		case interleaved && (e.used || e.root == a.root):
 			return version{}, errInterleave
 		case interleaved:
 			e.root = a.root
@@ -188,6 +201,12 @@ func (t *Table) adjustRoot(ctx context.Context, e *epoch, snapshot *Snapshot) (a
 		t.shared.mu.Lock()
 		a, err := t.shared.adjust(at, snapshot)
 		e.hold(a.root)
+		for _, writes := range a.overlay {
+			if !slices.Contains(e.arenas, writes.tx.arena) {
+				writes.tx.arena.Retain()
+				e.arenas = append(e.arenas, writes.tx.arena)
+			}
+		}
 		t.shared.mu.Unlock()
 		if a.pending == nil {
 			return a, err

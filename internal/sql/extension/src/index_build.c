@@ -120,6 +120,10 @@ build_index(Relation rel, Relation index, IndexInfo *info, bool allow_sync, bool
 	/* BRIN summarizes a range of blocks through this callback too. */
 	if (blocks != InvalidBlockNumber || slrq_storage_is_off() || slrq_in_commit_actions())
 		return 0;
+
+	/* VACUUM FULL rebuilds the index of a failed concurrent build unchecked, and leaves it unused. */
+	if (!index->rd_index->indisready && index->rd_index->indisunique && !info->ii_Unique)
+		return 0;
 	slrq_note_built_index(rel, index);
 	table = slrq_open_table(rel);
 	described = slrq_find_index(table->shape, RelationGetRelid(index));

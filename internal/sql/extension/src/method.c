@@ -27,6 +27,7 @@
 #include "utils/timestamp.h"
 
 #include "core.h"
+#include "planner.h"
 
 PG_FUNCTION_INFO_V1(slrq_handler);
 PG_FUNCTION_INFO_V1(slrq_oblivious_handler);
@@ -213,7 +214,7 @@ fill_routine(TableAmRoutine *routine)
 	routine->relation_copy_data = move_to_tablespace;
 	routine->relation_copy_for_cluster = copy_for_cluster;
 	routine->relation_vacuum = vacuum_table;
-	routine->relation_size = table_block_relation_size;
+	routine->relation_size = slrq_file_size;
 	routine->relation_needs_toast_table = needs_toast_table;
 	routine->relation_estimate_size = slrq_estimate_size;
 	slrq_set_scan_callbacks(routine);

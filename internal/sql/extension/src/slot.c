@@ -63,7 +63,7 @@ copy_slot(TupleTableSlot *to, TupleTableSlot *from)
 	}
 }
 
-/* A trigger gets its rows as heap tuples, and can read their system columns. */
+/* A trigger gets its rows as heap tuples, and can read their ctid and tableoid. */
 static HeapTuple
 copy_heap_tuple(TupleTableSlot *slot)
 {
@@ -71,12 +71,6 @@ copy_heap_tuple(TupleTableSlot *slot)
 
 	tuple->t_self = slot->tts_tid;
 	tuple->t_tableOid = slot->tts_tableOid;
-	if (ItemPointerIsValid(&slot->tts_tid))
-	{
-		HeapTupleHeaderSetXmin(tuple->t_data, identity_of(slot)->xmin);
-		HeapTupleHeaderSetXmax(tuple->t_data, identity_of(slot)->xmax);
-		HeapTupleHeaderSetCmin(tuple->t_data, identity_of(slot)->cmin);
-	}
 	return tuple;
 }
 

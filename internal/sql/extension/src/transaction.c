@@ -60,7 +60,11 @@ redefine_table(SlrqChangedTable *changed)
 
 		/* DDL under a weak lock may have registered another definition meanwhile. */
 		slrq_invalidate_shape(rel);
+
+		/* Loading an index simplifies its expressions, which can call functions. */
+		PushActiveSnapshot(GetTransactionSnapshot());
 		table = slrq_open_table(rel);
+		PopActiveSnapshot();
 		relation_close(rel, NoLock);
 	}
 	request = slrq_begin_request(SLRQ_REQUEST_DEFINE);

@@ -17,6 +17,7 @@
 #include "libpq/pqformat.h"
 #include "miscadmin.h"
 #include "storage/lmgr.h"
+#include "storage/predicate.h"
 #include "storage/procarray.h"
 #include "utils/memutils.h"
 #include "utils/snapmgr.h"
@@ -39,8 +40,11 @@ slrq_wait_for(TransactionId xid, Relation rel, ItemPointer tid, int operation)
 static void
 report_duplicate(Relation rel, Relation index, Datum *values, bool *isnull)
 {
-	char	   *key = BuildIndexValueDescription(index, values, isnull);
+	char	   *key;
 
+	/* A serializable transaction that has looked for the key first must be told to retry. */
+	CheckForSerializableConflictIn(rel, NULL, InvalidBlockNumber);
+	key = BuildIndexValueDescription(index, values, isnull);
 	ereport(ERROR,
 			errcode(ERRCODE_UNIQUE_VIOLATION),
 			errmsg("duplicate key value violates unique constraint \"%s\"", RelationGetRelationName(index)),

@@ -230,6 +230,10 @@ send_mark(SlrqTable *table, Mark *mark, TM_FailureData *failure)
 	slrq_get_tid(reply, &failure->ctid);
 	mark->mode = pq_getmsgbyte(reply) & LockTupleExclusive;
 	mark->was_locked = pq_getmsgbyte(reply) != 0;
+
+	/* DELETE fetches the row again for its RETURNING list. */
+	if (outcome == MARK_DONE && table->recent_shape && ItemPointerEquals(&table->recent_identity.tid, &mark->tid))
+		table->recent_identity.xmax = xid;
 	return outcome;
 }
 
@@ -406,8 +410,10 @@ has_newer_version(TM_Result result, ItemPointer tid, TM_FailureData *failure)
 				errcode(ERRCODE_T_R_SERIALIZATION_FAILURE),
 				errmsg("tuple to be locked was already moved to another partition due to concurrent update"));
 
-	/* An earlier command of this transaction may have updated the newer version in turn. */
-	return (result == TM_Updated || (result == TM_Invisible && failure->traversed)) && !ItemPointerEquals(tid, &failure->ctid);
+	/* This transaction may have updated the newer version in turn. */
+	if (result != TM_Updated && !(failure->traversed && (result == TM_Invisible || result == TM_SelfModified)))
+		return false;
+	return !ItemPointerEquals(tid, &failure->ctid);
 }
 
 static TM_Result
@@ -429,8 +435,12 @@ lock_row(Relation rel, ItemPointer tid, Snapshot snapshot, TupleTableSlot *slot,
 		*tid = failure->ctid;
 		failure->traversed = true;
 	}
-	if (result == TM_Invisible && failure->traversed)
-		result = failure->cmax >= cid ? TM_SelfModified : TM_Deleted;
+
+	/* The last version is one that this transaction has deleted, or else one that it has just made. */
+	if (failure->traversed && result == TM_SelfModified)
+		result = TM_Deleted;
+	else if (failure->traversed && result == TM_Invisible)
+		result = TransactionIdIsValid(failure->xmax) ? TM_SelfModified : TM_Deleted;
 	slrq_fetch_row(rel, tid, SnapshotAny, slot);
 	leave_row_context(outer);
 	return result;
