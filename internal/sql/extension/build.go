@@ -4,6 +4,8 @@
 package extension
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"embed"
@@ -58,18 +60,24 @@ func TargetIn(ctx context.Context, binDir string) (Target, error) {
 	return Target{Major: major, BinDir: lines[1], LibDir: lines[2], IncludeDir: lines[3], ServerIncludeDir: lines[4]}, err
 }
 
-// version identifies the sources and the flags that they are built with.
-var version = sync.OnceValue(func() string {
+// digest identifies the source files whose names end in suffix, and the flags that they
+// are built with.
+func digest(suffix string) string {
 	hash := sha256.New()
 	// Reading embedded files cannot fail.
 	_ = fs.WalkDir(sources, "src", func(name string, _ fs.DirEntry, _ error) error {
-		text, _ := sources.ReadFile(name)
-		fmt.Fprintf(hash, "%s %d\n%s", name, len(text), text)
+		if strings.HasSuffix(name, suffix) {
+			text, _ := sources.ReadFile(name)
+			fmt.Fprintf(hash, "%s %d\n%s", name, len(text), text)
+		}
 		return nil
 	})
-	fmt.Fprint(hash, os.Getenv(FlagsEnv))
+	fmt.Fprint(hash, commonFlags, os.Getenv(FlagsEnv))
 	return fmt.Sprintf("%x", hash.Sum(nil)[:8])
-})
+}
+
+// version identifies the library.
+var version = sync.OnceValue(func() string { return digest("") })
 
 // fileName is the library's name in PostgreSQL's folder of libraries, and in a package.
 // Each version has its own name, so an upgrade never overwrites a file that is mapped.
@@ -101,10 +109,10 @@ func Build(ctx context.Context, target Target) ([]byte, error) {
 	}
 	cache, err := os.UserCacheDir()
 	if err != nil {
-		return compile(ctx, target)
+		return compile(ctx, target, "")
 	}
 	configSum := sha256.Sum256(config)
-	folder := filepath.Join(cache, "pgslrq", fmt.Sprintf("%s-%x", version(), configSum[:8]))
+	folder := filepath.Join(cache, "pgslrq", fmt.Sprintf("%s-%x", digest(".h"), configSum[:8]))
 	return buildCached(ctx, target, folder)
 }
 
@@ -123,7 +131,7 @@ func buildCached(ctx context.Context, target Target, folder string) ([]byte, err
 			break
 		}
 		if !errors.Is(err, disk.ErrLocked) {
-			return compile(ctx, target)
+			return compile(ctx, target, "")
 		}
 		select {
 		case <-ctx.Done():
@@ -135,14 +143,16 @@ func buildCached(ctx context.Context, target Target, folder string) ([]byte, err
 	if err == nil {
 		return library, nil
 	}
-	library, err = compile(ctx, target)
+	library, err = compile(ctx, target, folder)
 	if err == nil {
 		_ = disk.WriteFile(path, library) // if this fails, the next start compiles again
 	}
 	return library, err
 }
 
-func compile(ctx context.Context, target Target) ([]byte, error) {
+// compile keeps the object files in a cache folder, if it is given one. A change to one
+// source file then compiles only that file.
+func compile(ctx context.Context, target Target, cache string) ([]byte, error) {
 	compiler, err := findCompiler()
 	if err != nil {
 		return nil, err
@@ -162,10 +172,10 @@ func compile(ctx context.Context, target Target) ([]byte, error) {
 		cmd := exec.CommandContext(ctx, compiler[0], args...)
 		cmd.Dir = folder
 		out, err := cmd.CombinedOutput()
-		if err != nil {
-			return fmt.Errorf("%s: %w\n%s", compiler[0], err, out[:min(len(out), maxCompilerOutput)])
+		if err != nil && len(out) > 0 {
+			return fmt.Errorf("%s: %w: %s", compiler[0], err, bytes.TrimSpace(out[:min(len(out), maxCompilerOutput)]))
 		}
-		return nil
+		return err
 	}
 
 	files, _ := fs.Glob(os.DirFS(folder), "*.c") // the pattern is well formed
@@ -174,11 +184,19 @@ func compile(ctx context.Context, target Target) ([]byte, error) {
 	cores := make(chan struct{}, runtime.GOMAXPROCS(0))
 	var compiling sync.WaitGroup
 	for i, file := range files {
-		objects[i] = strings.TrimSuffix(file, ".c") + ".o"
+		objects[i] = filepath.Join(cmp.Or(cache, folder), digest("/"+file)+".o")
+		_, err := os.Stat(objects[i])
+		if err == nil {
+			continue
+		}
 		compiling.Go(func() {
 			cores <- struct{}{}
 			defer func() { <-cores }()
-			failures[i] = run(append(compileFlags(target), "-c", file)...)
+			draft := filepath.Join(folder, file+".o")
+			failures[i] = run(append(compileFlags(target), "-c", file, "-o", draft)...)
+			if failures[i] == nil {
+				failures[i] = copyFile(draft, objects[i])
+			}
 		})
 	}
 	compiling.Wait()
@@ -209,14 +227,23 @@ func findCompiler() ([]string, error) {
 		"(Debian, Ubuntu: apt-get install gcc libc6-dev; Red Hat, Fedora: dnf install gcc; macOS: xcode-select --install)")
 }
 
-// compileFlags has the flags that PostgreSQL's headers rely on. Those that pg_config
-// prints may be for another compiler.
-func compileFlags(target Target) []string {
-	return []string{
-		"-O2", "-fPIC", "-fno-strict-aliasing", "-fwrapv", "-fstack-protector-strong", "-D_GNU_SOURCE",
-		"-Werror=implicit-function-declaration",
-		"-isystem", target.ServerIncludeDir, "-idirafter", target.IncludeDir, "-idirafter", "fallback",
+func copyFile(from, to string) error {
+	content, err := os.ReadFile(from)
+	if err != nil {
+		return err
 	}
+	return disk.WriteFile(to, content)
+}
+
+// commonFlags has the flags that PostgreSQL's headers rely on. Those that pg_config
+// prints may be for another compiler.
+var commonFlags = []string{
+	"-O2", "-fPIC", "-fno-strict-aliasing", "-fwrapv", "-fstack-protector-strong", "-D_GNU_SOURCE",
+	"-Werror=implicit-function-declaration",
+}
+
+func compileFlags(target Target) []string {
+	return slices.Concat(commonFlags, []string{"-isystem", target.ServerIncludeDir, "-idirafter", target.IncludeDir, "-idirafter", "fallback"})
 }
 
 func linkFlags(target Target) []string {

@@ -91,9 +91,9 @@ slrq_prepare_socket(pgsocket sock)
 
 /* Returns a connected socket, or PGINVALID_SOCKET with errno set. */
 static pgsocket
-try_connect(const struct sockaddr_un *address)
+try_connect(const struct sockaddr_un *address, int type)
 {
-	pgsocket	sock = socket(AF_UNIX, SOCK_STREAM, 0);
+	pgsocket	sock = socket(AF_UNIX, type, 0);
 	int			cause;
 
 	if (sock < 0)
@@ -124,7 +124,7 @@ slrq_connect_to_proxy(void)
 
 	for (int attempt = 1;; attempt++)
 	{
-		pgsocket	sock = try_connect(&proxy_address);
+		pgsocket	sock = try_connect(&proxy_address, SOCK_STREAM);
 
 		if (sock != PGINVALID_SOCKET)
 			return sock;
@@ -162,7 +162,7 @@ slrq_knock(PG_FUNCTION_ARGS)
 
 	slrq_require_superuser();
 	address = slrq_socket_address(text_to_cstring(PG_GETARG_TEXT_PP(0)));
-	PG_RETURN_BOOL(try_connect(&address) != PGINVALID_SOCKET);
+	PG_RETURN_BOOL(try_connect(&address, SOCK_STREAM) != PGINVALID_SOCKET);
 }
 
 static bool
@@ -171,7 +171,10 @@ has_prefix(const char *string, const char *prefix)
 	return strncmp(string, prefix, strlen(prefix)) == 0;
 }
 
-/* Removes the sockets that killed proxies have left. */
+/*
+ * Removes the sockets that killed proxies have left.  The probe is a socket of
+ * the wrong type, so a live socket gives another error and sees no connection.
+ */
 static void
 remove_dead_sockets(void)
 {
@@ -185,7 +188,7 @@ remove_dead_sockets(void)
 		if (!has_prefix(entry->d_name, FILE_PREFIX))
 			continue;
 		snprintf(address.sun_path, sizeof(address.sun_path), SOCKET_FOLDER "/%s", entry->d_name);
-		sock = try_connect(&address);
+		sock = try_connect(&address, SOCK_DGRAM);
 		if (sock != PGINVALID_SOCKET)
 			close(sock);
 		else if (errno == ECONNREFUSED)
