@@ -42,6 +42,10 @@ func TestExplainFormats(t *testing.T) {
 		}
 	}
 	wantText(t, s.must("EXPLAIN SELECT max(ts) FROM t"), "Widened From: the top of ts, until it has 1 rows")
+	wantText(t, s.must("EXPLAIN VERBOSE "+joins[0]), "Custom Scan (Join Keys)", "Output: events.at")
+	if s.conn.PgConn().ParameterStatus("server_version") >= "16" {
+		wantText(t, s.must("EXPLAIN (GENERIC_PLAN) SELECT price FROM t WHERE id = $1"), "Index: by_id")
+	}
 	wantText(t, s.must("EXPLAIN INSERT INTO t VALUES (0)"), "Encrypted Write: INSERT on "+p.schema+".t")
 	wantText(t, s.must("EXPLAIN SELECT id FROM t TABLESAMPLE BERNOULLI (1)"), "Strategy: scan")
 	if plan := s.must("EXPLAIN ANALYZE TABLE events"); strings.Contains(plan, "Encrypted") {

@@ -125,8 +125,12 @@ func TestOutdated(t *testing.T) {
 }
 
 func FuzzDecode(f *testing.F) {
-	f.Add(collect(50, true)[:headerSize+columnSize])
-	f.Fuzz(func(t *testing.T, data []byte) {
+	seed := collect(3, true)
+	f.Add(seed[:40], seed[headerSize:][:60])
+	f.Fuzz(func(t *testing.T, header, first []byte) {
+		data := make([]byte, headerSize+columnSize)
+		copy(data, header)
+		copy(data[headerSize:], first)
 		s, err := decode(data)
 		if err != nil {
 			return

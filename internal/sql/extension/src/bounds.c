@@ -202,11 +202,10 @@ slrq_put_bounds(StringInfo search, SlrqBounds *bounds, SlrqEvaluation evaluation
 	for (int i = 0; i < bounds->count; i++)
 	{
 		Bound	   *bound = &bounds->items[i];
+		bool		skipped = (bound->from_rows && evaluation != SLRQ_EVALUATE_ALL) || (bound->from_client && !has_parameters);
 
-		if (evaluation == SLRQ_EVALUATE_FIXED && bound->from_rows)
-			put_no_value(search, BOUND_UNKNOWN);
-		else if ((evaluation == SLRQ_EVALUATE_EXPLAIN && bound->from_rows) || (bound->from_client && !has_parameters))
-			put_no_value(search, BOUND_PENDING);
+		if (skipped)
+			put_no_value(search, evaluation == SLRQ_EVALUATE_EXPLAIN ? BOUND_PENDING : BOUND_UNKNOWN);
 		else if (!try_put_value(search, bounds, bound))
 			put_no_value(search, BOUND_UNKNOWN);
 	}

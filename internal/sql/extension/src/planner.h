@@ -262,7 +262,7 @@ extern bool slrq_holds_encrypted_rows(Relation rel);
 
 /* These serve ANALYZE. */
 extern void slrq_analyze(Relation rel);
-extern uint64 slrq_relation_size(Relation rel, ForkNumber fork);
+extern uint64 slrq_file_size(Relation rel, ForkNumber fork);
 extern double slrq_count_for_analyze(Relation rel);
 
 /* column_statistics.c: one column's statistics, in the form of pg_statistic */

@@ -224,7 +224,7 @@ refresh(Relation rel, Patience patience)
  * block, because it would otherwise record that the table has no rows.
  */
 uint64
-slrq_relation_size(Relation rel, ForkNumber fork)
+slrq_file_size(Relation rel, ForkNumber fork)
 {
 	if (fork == MAIN_FORKNUM && MyBEEntry != NULL && MyBEEntry->st_progress_command == PROGRESS_COMMAND_ANALYZE)
 		return BLCKSZ;
