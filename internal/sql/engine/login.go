@@ -30,7 +30,6 @@ func (d *door) socketURL(role, password string) string {
 		"host": {d.socketDir}, "port": {strconv.Itoa(d.port)},
 		// The user's PG variables are meant for other servers.
 		"sslmode": {"disable"}, "channel_binding": {"disable"}, "target_session_attrs": {"any"}, "options": {""},
-		"require_auth": {"scram-sha-256"},
 	}
 	return connectionURL(role, password, "", query)
 }
