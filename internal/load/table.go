@@ -88,17 +88,18 @@ func lookUp(ctx context.Context, conn *pgx.Conn, opts Options) (*target, error) 
 	return t, err
 }
 
-// findEncrypted fails unless the proxy lists the table, so that no row is sent to an ordinary one.
+// findEncrypted fails unless the table is encrypted, so that no row is sent to a plaintext
+// table. A table that this transaction has made is not yet in slrq.tables.
 func findEncrypted(ctx context.Context, conn *pgx.Conn, name string) (*target, error) {
 	var t target
 	err := conn.QueryRow(ctx, `
-		SELECT t.range_columns::text[], coalesce(m.amname = 'slrq_oblivious', false)
+		SELECT t.range_columns::text[], m.amname = 'slrq_oblivious'
 		FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
-			JOIN slrq.tables t ON t.table_schema = n.nspname AND t.table_name = c.relname
-			LEFT JOIN pg_catalog.pg_am m ON m.oid = c.relam
-		WHERE c.oid = pg_catalog.to_regclass($1)`, name).Scan(&t.ranges, &t.oblivious)
+			JOIN pg_catalog.pg_am m ON m.oid = c.relam
+			LEFT JOIN slrq.tables t ON t.table_schema = n.nspname AND t.table_name = c.relname
+		WHERE c.oid = pg_catalog.to_regclass($1) AND c.relkind = 'r' AND m.amname IN ('slrq', 'slrq_oblivious')`, name).Scan(&t.ranges, &t.oblivious)
 	if errors.Is(err, pgx.ErrNoRows) {
-		return nil, fmt.Errorf("%s is not an encrypted table, or not one that slrq.tables shows to this role: choose another --table", name)
+		return nil, fmt.Errorf("%s is not an encrypted table: choose another --table", name)
 	}
 	return &t, err
 }
