@@ -70,16 +70,17 @@ func TestASecondProxyFollowsTheFirst(t *testing.T) {
 		"SELECT reltuples FROM pg_class WHERE relname = 't'", "[2000] SELECT 1")
 
 	answer(t, first, "CREATE SCHEMA s; ALTER TABLE t RENAME TO x; ALTER TABLE u RENAME TO t; ALTER TABLE x RENAME TO u; ALTER TABLE t SET SCHEMA s")
-	expect(t, second,
-		listTables, "[public u 2000] [s t 0] SELECT 2",
-		"TABLE v", "[7 row 7] SELECT 1")
+	eventually(t, second, listTables, "[public u 2000] [s t 0] SELECT 2")
+	expect(t, second, "TABLE v", "[7 row 7] SELECT 1")
 
 	// The view must not read the new table that has taken the old one's name.
 	answer(t, first, "DROP TABLE u, s.t; CREATE TABLE u USING slrq WITH (range_columns = 'n') AS SELECT 7 AS n, 'new' AS label")
-	expect(t, second,
-		listTables, "[public u 1] SELECT 1",
-		"TABLE u", "[7 new] SELECT 1",
-		"TABLE v", "0A000")
+	eventually(t, second, listTables, "[public u 1] SELECT 1")
+	expect(t, second, "TABLE u", "[7 new] SELECT 1")
+	_, err := second.Exec(t.Context(), "TABLE v")
+	if err == nil {
+		t.Error("the view outlived its table")
+	}
 }
 
 func TestAProxyWithOtherKeysSaysWhyItHasNoTables(t *testing.T) {

@@ -32,8 +32,11 @@ func TestConcurrentWritersThroughTwoProxiesKeepAKey(t *testing.T) {
 					t.Error(err)
 				}
 				_, err = writer.Exec(t.Context(), "ROLLBACK")
-				if err == nil {
+				// Between engines, a conflict is a serialization failure.
+				for again := err == nil; again; {
 					_, err = writer.Exec(t.Context(), "INSERT INTO tally VALUES (repeat('x', 300) || $1::int, 1) ON CONFLICT (k) DO UPDATE SET n = tally.n + 1", k)
+					refusal, refused := errors.AsType[*pgconn.PgError](err)
+					again = refused && refusal.Code == "40001"
 				}
 				if err != nil {
 					t.Error(err)
@@ -70,8 +73,8 @@ func TestAnotherProxyHasATablesKeysTypesAndSequences(t *testing.T) {
 	expect(t, first, `ALTER TABLE t RENAME a TO x; ALTER TABLE t RENAME b TO a; ALTER TABLE t RENAME x TO b;
 		ALTER TABLE t DROP e, ADD n int DEFAULT 5 CHECK (n > 0), ALTER d TYPE bigint; UPDATE t SET m = '{low}' WHERE id = 1`,
 		"ALTER TABLE ALTER TABLE ALTER TABLE ALTER TABLE UPDATE 1")
+	eventually(t, second, "SELECT count(n) FROM t", "[3] SELECT 1")
 	expect(t, second,
-		listTables, "[public t 3] SELECT 1",
 		"SELECT v.a, t.a, n, m, has_column_privilege('pg_monitor', 't', 'b', 'SELECT') FROM v JOIN t USING (id) WHERE id = 1", "[a b 5 {low} t] SELECT 1",
 		"INSERT INTO t (n) VALUES (0)", "23514")
 

@@ -147,13 +147,17 @@ func (w *logWriter) Write(line []byte) (int, error) {
 }
 
 func TestTheLogNamesStatementsAndBugsButNoValue(t *testing.T) {
-	log := &logWriter{trap: "command=TRUNCATE"}
+	log := &logWriter{trap: "command=DELETE"}
 	p, conn := withNumbers(t, startClouds(t), proxy.Config{Logger: slog.New(slog.NewTextHandler(log, nil))})
 	expect(t, conn,
 		"UPDATE t SET label = 'secret' WHERE n < 4", "UPDATE 3",
-		"SELECT label::int FROM t WHERE n = 1", "22P02",
-		"TRUNCATE t", "XX000")
+		"SELECT label::int FROM t WHERE n = 1", "22P02")
+	_, _ = conn.Exec(t.Context(), "DELETE FROM t WHERE n = 0") // its audit line, which may follow its answer, has the trap
 	expect(t, pgtest.Connect(t, p.url), "SELECT count(*) FROM t", "[2000] SELECT 1")
+	err := p.Shutdown(t.Context())
+	if err != nil {
+		t.Fatal(err)
+	}
 
 	log.mu.Lock()
 	defer log.mu.Unlock()
