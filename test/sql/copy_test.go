@@ -62,10 +62,10 @@ func TestCopyFinishesRowsAsInsertDoes(t *testing.T) {
 		{"COPY t (n, name) FROM STDIN CSV", "1,a\n2,b\n"},
 		{`COPY t (id, "a ""b", bits, pad, at) FROM STDIN`, "50\t[2:3]={ab,NULL}\t101\tab\t2026-01-01 00:00:00.6\n"},
 		{"COPY t FROM STDIN", "51\t7\t3\tc\t{}\tabc\t\\N\t\\N\t\\N\n"},
-		{"COPY t (id, c) FROM STDIN", "60\tbad\n"},
-		{`COPY t (id, "a ""b") FROM STDIN`, "61\t{abc}\n"},
-		{"COPY t (id, n) FROM STDIN", "62\t50\n"},
-		{"COPY t (id) FROM STDIN", "63\n50\n"},
+		{"COPY t (id, c) FROM STDIN -- 23514", "60\tbad\n"},
+		{`COPY t (id, "a ""b") FROM STDIN -- 22001`, "61\t{abc}\n"},
+		{"COPY t (id, n) FROM STDIN -- 23514", "62\t50\n"},
+		{"COPY t (id) FROM STDIN -- 23505", "63\n50\n"},
 	} {
 		p.same(copyIn(c[0], c[1])...)
 		p.run(`SELECT id, n, name, "a ""b", c, twice, bits, pad, at FROM t`)
@@ -76,11 +76,11 @@ func TestCopyNamesTheLineOfARefusedRow(t *testing.T) {
 	p := inSchema(t)
 	p.must(copyTable)
 	for _, c := range [][2]string{
-		{"COPY t FROM STDIN", "1\t1\ta\\nb\n\\N\t1\ta\n"},
-		{"COPY t FROM STDIN CSV HEADER", "k,price,note\n1,1,a\n1,-1,a\n"},
-		{"COPY t FROM STDIN CSV HEADER", "k,price,note\n" + strings.Repeat("1,1,\"a\n\"\"b\"\n", 20_000) + ",1,\"a\nb\"\n1,1,\"c\nd\"\n"},
-		{"COPY t FROM STDIN CSV", "1,1,a\r\n1,1,\"a\r\nb\"\r\n1,-1,a\r\n"},
-		{`COPY t FROM STDIN (FORMAT csv, ESCAPE '\')`, "1,1,a\n1,1,\"a\\\"\nb\"\n1,-1,a\n"},
+		{"COPY t FROM STDIN -- 23502", "1\t1\ta\\nb\n\\N\t1\ta\n"},
+		{"COPY t FROM STDIN CSV HEADER -- 23514", "k,price,note\n1,1,a\n1,-1,a\n"},
+		{"COPY t FROM STDIN CSV HEADER -- 23502", "k,price,note\n" + strings.Repeat("1,1,\"a\n\"\"b\"\n", 20_000) + ",1,\"a\nb\"\n1,1,\"c\nd\"\n"},
+		{"COPY t FROM STDIN CSV -- 23514", "1,1,a\r\n1,1,\"a\r\nb\"\r\n1,-1,a\r\n"},
+		{`COPY t FROM STDIN (FORMAT csv, ESCAPE '\') -- 23514`, "1,1,a\n1,1,\"a\\\"\nb\"\n1,-1,a\n"},
 	} {
 		p.same(copyIn(c[0], c[1])...)
 		got, _, _ := strings.Cut(p.proxy.last.Where, ":")
@@ -110,10 +110,12 @@ func TestBadCopyChangesNothing(t *testing.T) {
 	p := inSchema(t)
 	p.must(copyTable, "INSERT INTO t VALUES (0)")
 	good := strings.Repeat("1,1,a\n", 500)
-	for bad, column := range map[string]string{
-		"x,1,a": "k", "1,1000,a": "price", "1,1,far too long a note": "note", "1,1": "", "1,1,a,b": "", "1,1,\xff": "", ",1,a": "", "1,-1,a": "", `1,1,"open`: "",
+	for _, c := range [][3]string{
+		{"x,1,a", "k", "22P02"}, {"1,1000,a", "price", "22003"}, {"1,1,far too long a note", "note", "22001"}, {"1,1", "", "22P04"}, {"1,1,a,b", "", "22P04"},
+		{"1,1,\xff", "", "22021"}, {",1,a", "", "23502"}, {"1,-1,a", "", "23514"}, {`1,1,"open`, "", "22P04"},
 	} {
-		p.same(copyIn("COPY t FROM STDIN CSV", good+bad+"\n"+strings.Repeat("1,1,a\n", min(len(column), 1)))...)
+		bad, column, code := c[0], c[1], c[2]
+		p.same(copyIn("COPY t FROM STDIN CSV -- "+code, good+bad+"\n"+strings.Repeat("1,1,a\n", min(len(column), 1)))...)
 		want := "COPY t, line 501"
 		if column != "" {
 			want += ", column " + column
@@ -124,9 +126,9 @@ func TestBadCopyChangesNothing(t *testing.T) {
 			t.Errorf("%q is reported at %q, want %q", bad, p.proxy.last.Where, want)
 		}
 	}
-	p.same(&pgproto3.Query{String: "COPY t FROM STDIN CSV"}, await("CopyInResponse"), &pgproto3.CopyData{Data: []byte(good)}, &pgproto3.CopyFail{Message: "no"}, ready)
-	p.same(copyIn("COPY t FROM STDIN BINARY", "not binary")...)
-	p.run("COPY t (nope) FROM STDIN", "COPY t (k, k) FROM STDIN", "TABLE t")
+	p.same(&pgproto3.Query{String: "COPY t FROM STDIN CSV"}, await("CopyInResponse"), &pgproto3.CopyData{Data: []byte(good)}, &pgproto3.CopyFail{Message: "no"}, ready, failsWith("57014"))
+	p.same(copyIn("COPY t FROM STDIN BINARY -- 22P04", "not binary")...)
+	p.run("COPY t (nope) FROM STDIN -- 42703", "COPY t (k, k) FROM STDIN -- 42701", "TABLE t")
 	for _, options := range []string{"FORMAT nope", "DELIMITER 'ab'", "DELIMITER ''", "QUOTE 'a'", "FORMAT binary, NULL ''", "ENCODING 'nope'", "program 'true'", "HEADER, HEADER"} {
 		for _, s := range []*session{p.proxy, p.plain} {
 			s.play(query("COPY t FROM STDIN (" + options + ")")...)
@@ -153,12 +155,12 @@ func TestCopyTo(t *testing.T) {
 		"CREATE TABLE one (a integer, b text) USING slrq WITH (range_columns = 'a')", "INSERT INTO one VALUES (1, 'x')")
 	for _, options := range []string{
 		"", "BINARY", "CSV", "(HEADER, DELIMITER '|', NULL 'NA')", "CSV HEADER FORCE QUOTE *", "(FORMAT csv, FORCE_QUOTE (note), NULL 'NA')",
-		"(FORMAT csv, QUOTE '''', DELIMITER '|')", `CSV ESCAPE '\'`, "(ENCODING 'UTF8')", "(FORMAT csv, FORCE_QUOTE (nope))", "(DELIMITER 'ab')",
+		"(FORMAT csv, QUOTE '''', DELIMITER '|')", `CSV ESCAPE '\'`, "(ENCODING 'UTF8')", "(FORMAT csv, FORCE_QUOTE (nope)) -- 42703", "(DELIMITER 'ab') -- 0A000",
 	} {
 		p.run("COPY (SELECT * FROM t ORDER BY k) TO STDOUT "+options, "COPY (SELECT note FROM t WHERE k = 3) TO STDOUT "+options,
 			"COPY (SELECT * FROM t WHERE false) TO STDOUT "+options)
 	}
-	p.run("COPY one TO STDOUT", "COPY one (b, a) TO STDOUT CSV HEADER", "COPY BINARY one TO STDOUT", "COPY BINARY one TO STDOUT (HEADER false)", "COPY one (nope) TO STDOUT",
+	p.run("COPY one TO STDOUT", "COPY one (b, a) TO STDOUT CSV HEADER", "COPY BINARY one TO STDOUT", "COPY BINARY one TO STDOUT (HEADER false)", "COPY one (nope) TO STDOUT -- 42703",
 		"COPY (SELECT a AS x, b AS x FROM one) TO STDOUT (FORMAT csv, FORCE_QUOTE (x))",
 		"COPY (DELETE FROM one RETURNING b) TO STDOUT", "TABLE one")
 }

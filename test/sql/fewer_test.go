@@ -45,8 +45,8 @@ func TestFewerRows(t *testing.T) {
 		"SELECT id FROM t WHERE id % 4000 = 7 ORDER BY ts DESC LIMIT 5", "SELECT min(ts), count(price) FROM t", "SELECT max(ts) FILTER (WHERE id < 9) FROM t",
 		"SELECT DISTINCT ts FROM t ORDER BY ts DESC LIMIT 50", "SELECT id, count(*) OVER () FROM t ORDER BY ts, id LIMIT 1",
 		"SELECT count(*), max(id) FROM (SELECT id FROM t ORDER BY price, id OFFSET 5) s LIMIT 1",
-		"SELECT count(*) FROM t WHERE id < 0 AND price > (SELECT price FROM t)", "SELECT count(*) FROM t WHERE id < 0 AND price > 1 / (SELECT 0)",
-		"SELECT count(*) FROM t WHERE price > (SELECT price FROM t)",
+		"SELECT count(*) FROM t WHERE id < -1 AND price > (SELECT price FROM t)", "SELECT count(*) FROM t WHERE id < -1 AND price > 1 / (SELECT 0)",
+		"SELECT count(*) FROM t WHERE price > (SELECT price FROM t) -- 21000",
 		"SELECT count(name), count(*) FROM t LEFT JOIN events ON ts = at", "SELECT count(*) FROM events e WHERE EXISTS (SELECT FROM t WHERE ts = (SELECT at))",
 	}
 	p.run(append(narrowed, others...)...)

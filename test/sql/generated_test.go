@@ -44,8 +44,8 @@ func TestGenerated(t *testing.T) {
 				for w.done < *steps/2 && n.wrong.Load() < maxReports {
 					w.step()
 				}
-				p.run("COMMIT")
-				for _, table := range sqltest.Tables() {
+				w.follow("COMMIT")
+				for _, table := range append(sqltest.Tables(), sqltest.LinkedTables()...) {
 					p.run("TABLE " + schemaOf(t) + "." + table)
 					if err := product.Client.Verify(t.Context(), schemaOf(t)+"."+table); err != nil {
 						t.Error(err)
@@ -73,8 +73,10 @@ type walk struct {
 func (w *walk) step() {
 	table, savepoint := sqltest.Tables()[w.rand.IntN(len(sqltest.Tables()))], fmt.Sprint("s", w.rand.IntN(2))
 	switch n := w.rand.IntN(400); {
-	case n < 300:
+	case n < 210:
 		w.ask(w.g.Query())
+	case n < 300:
+		w.ask(w.g.Linked())
 	case n < 345:
 		w.ask(w.g.Write())
 	case n < 360:
@@ -82,30 +84,37 @@ func (w *walk) step() {
 	case n < 366: // SLRQ is by far the dearest way to read so few rows
 		w.proxy.must("SET slrq.strategy = '" + []string{"index", "auto", "scan", "fetch"}[min(w.rand.IntN(12), 3)] + "'")
 	case n < 376:
-		w.run("COMMIT")
+		w.follow("COMMIT")
 	case n < 378:
-		w.run("ROLLBACK")
+		w.follow("ROLLBACK")
 	case n < 386:
-		w.run("BEGIN; SAVEPOINT " + savepoint)
-		w.ask(w.g.Write())
+		w.follow("BEGIN; SAVEPOINT " + savepoint)
+		w.ask(w.g.Write(), w.g.Linked())
 	case n < 389:
-		w.run([]string{"ROLLBACK TO ", "ROLLBACK TO ", "RELEASE "}[w.rand.IntN(3)] + savepoint)
+		w.follow([]string{"ROLLBACK TO ", "ROLLBACK TO ", "RELEASE "}[w.rand.IntN(3)] + savepoint)
 	case n < 393:
-		w.run("BEGIN")
+		w.follow("BEGIN")
 		w.ask(w.g.Cursor()...)
 	case n < 394:
 		w.must("REINDEX TABLE " + table)
 	case n < 395:
-		w.run("BEGIN; SAVEPOINT emptied", "TRUNCATE "+table)
+		w.follow("BEGIN; SAVEPOINT emptied", "TRUNCATE "+table)
 		w.ask(w.g.Write(), w.g.Query(), "SELECT count(*) FROM "+table)
-		w.run("ROLLBACK TO emptied")
+		w.follow("ROLLBACK TO emptied")
 	case n < 396:
 		w.ask(w.g.Write() + "; SELECT 1 / 0")
 	default:
 		w.ask("TABLE " + table)
 	}
 	if w.plain.last.Code != "" { // a transaction may have failed
-		w.run("ROLLBACK TO "+savepoint, "COMMIT", "CLOSE ALL")
+		w.follow("ROLLBACK TO "+savepoint, "COMMIT", "CLOSE ALL")
+	}
+}
+
+// follow compares statements that control the transaction, which may have failed.
+func (w *walk) follow(statements ...string) {
+	for _, sql := range statements {
+		w.alike(query(sql)...)
 	}
 }
 
@@ -120,7 +129,7 @@ func (w *walk) ask(statements ...string) {
 		w.statements.Add(1)
 		got := w.proxy.play(steps...)
 		if w.proxy.last.Code == "0A000" && !strings.HasPrefix(w.proxy.last.Message, "FULL JOIN") {
-			if w.refused.Add(1) <= maxReports && !*noFeed {
+			if w.refused.Add(1) <= maxReports {
 				w.t.Errorf("%s\nis refused: %s", sql, w.proxy.last.Message)
 			}
 			w.plain.play(query("SELECT 1 / 0")...)
@@ -132,7 +141,8 @@ func (w *walk) ask(statements ...string) {
 			if w.plain.last.Code == "23505" && w.proxy.last.Code == "23505" { // a row may break several keys
 				got, want = got[1:], want[1:]
 			}
-			if w.failing.Add(1); strings.HasPrefix(w.plain.last.Code, "42") && w.plain.last.Code != "42803" {
+			w.failing.Add(1)
+			if code := w.plain.last.Code; strings.HasPrefix(code, "42") && code != "42803" && code != denied {
 				w.t.Errorf("%s\nis not SQL: %s", sql, w.plain.last.Message)
 			}
 		}

@@ -1,6 +1,7 @@
 package sql
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
@@ -42,23 +43,17 @@ func TestNoGrantNoRows(t *testing.T) {
 			"INSERT INTO loot (amname) SELECT note FROM pay", "INSERT INTO pay VALUES (1)", "UPDATE pay SET id = 1", "DELETE FROM pay", "TRUNCATE pay",
 			"DROP TABLE pay CASCADE", "REINDEX TABLE pay", "ALTER TABLE pay RENAME TO x", "ALTER TABLE pay OWNER TO " + role,
 			"COMMENT ON TABLE pay IS 'x'", "GRANT SELECT ON pay TO " + role,
-			"TABLE slrq.installation", "UPDATE slrq.registry SET relid = 'loot'::regclass", `SELECT slrq.manage('\x00', 'attach', 'loot'::regclass, 'x', '{}')`,
-			"SELECT slrq.attach('loot', 'x', '{}')",
+			"TABLE slrq.installation", "UPDATE slrq.registry SET relid = 'loot'::regclass", "SET slrq.maintenance = on",
 			"SELECT pg_read_file('PG_VERSION')", "COPY loot FROM 'PG_VERSION'",
 		} {
 			s.fails(denied, sql)
 		}
-		user.same(extended("SELECT * FROM pay WHERE id = 1", binaryFormat)...)
+		user.same(extended("SELECT * FROM pay WHERE id = 1 -- 42501", binaryFormat)...)
 		if listed := s.must("TABLE slrq.tables"); listed != "" {
 			t.Errorf("slrq.tables shows %s", listed)
 		}
 
-		// A stub of its own, under the same name, stands for nothing.
-		s.must("CREATE FOREIGN TABLE pg_temp.pay (id integer, salary integer, note text) SERVER slrq")
-		s.fails("0A000", "SELECT * FROM pay WHERE id = 1")
-		s.must("DISCARD TEMP")
-
-		// Nor does it help to shadow what a check of privileges might call.
+		// It does not help to shadow what a check of privileges might call.
 		for _, f := range []string{"has_table_privilege(oid, text)", "has_table_privilege(text, text)", "has_any_column_privilege(oid, text)",
 			"has_column_privilege(oid, smallint, text)", "has_column_privilege(oid, text, text)", "pg_has_role(oid, text)", "yes(oid, oid)"} {
 			s.must("CREATE FUNCTION " + f + " RETURNS boolean LANGUAGE sql RETURN true")
@@ -78,7 +73,7 @@ func TestGrants(t *testing.T) {
 	owner, user, role := withRole(t)
 	statements := []string{
 		"TABLE pay", "SELECT id FROM pay WHERE id < 3", "SELECT id FROM pay WHERE salary > 8000", "SELECT count(*) FROM pay", "SELECT p FROM pay p",
-		"COPY (SELECT id FROM pay WHERE id = 1) TO STDOUT", "TABLE hidden", "EXECUTE q",
+		"COPY (SELECT id FROM pay WHERE id = 1) TO STDOUT", "TABLE hidden", "EXECUTE q -- 42501",
 		"INSERT INTO pay (id) VALUES (10)", "INSERT INTO pay VALUES (10, 1)", "INSERT INTO pay (id) VALUES (10) RETURNING id",
 		"INSERT INTO pay (id) VALUES (10) RETURNING salary", "INSERT INTO pay (id) SELECT salary FROM pay",
 		"UPDATE pay SET note = 'x' WHERE id = 1", "UPDATE pay SET note = 'x'", "UPDATE pay SET note = salary", "UPDATE pay SET salary = 0 WHERE id = 1",
@@ -91,26 +86,18 @@ func TestGrants(t *testing.T) {
 	} {
 		owner.must("GRANT " + grant + " TO " + role)
 		for _, sql := range statements {
-			user.run("BEGIN", sql, "ROLLBACK")
+			user.must("BEGIN")
+			user.alike(query(sql)...)
+			if code := user.plain.last.Code; code != "" && code != denied {
+				t.Errorf("%s fails with %s", sql, code)
+			}
+			user.must("ROLLBACK")
 		}
 		if owner.must("REVOKE " + grant + " FROM " + role); t.Failed() {
 			t.Fatal("under GRANT", grant)
 		}
 	}
-	user.run("EXECUTE q")
-}
-
-// The rewritten statement has names of its own, behind which are whole rows.
-func TestTheProxysNamesAreOutOfReach(t *testing.T) {
-	owner, user, role := withRole(t)
-	owner.must("GRANT UPDATE (note), DELETE ON pay TO " + role)
-	for _, sql := range []string{
-		`UPDATE pay SET note = 'x' FROM (SELECT 1) AS "slrq.new" RETURNING "slrq.new"`,
-		`UPDATE pay SET note = 'x' FROM (SELECT 1) AS U&"slrq\002enew" RETURNING U&"slrq!002enew" UESCAPE '!'`,
-		`DELETE FROM pay USING (SELECT 1 salary) AS "slrq.stored" RETURNING "slrq.stored", "slrq.stored".salary`,
-	} {
-		user.proxy.fails("0A000", sql)
-	}
+	user.run("EXECUTE q -- 42501")
 }
 
 // A role that may read a part through a view learns nothing of the rest.
@@ -123,12 +110,12 @@ func TestViewsHideTheRest(t *testing.T) {
 	user.must("CREATE FUNCTION peek(integer) RETURNS boolean LANGUAGE plpgsql COST 0.0001 AS 'BEGIN RAISE NOTICE ''%'', $1; RETURN true; END'")
 	user.run("SELECT count(*) FROM some_pay WHERE peek(salary)", "SELECT id FROM some_pay WHERE 1 / (salary - 5000) < 1", "TABLE ids", "TABLE joined", "SELECT v FROM some_pay v")
 
-	// The view's owner, not the role, decides which rows of the ordinary table count.
+	// The view's owner, not the role, decides which rows of the plaintext table count.
 	owner.must("ALTER TABLE visible ENABLE ROW LEVEL SECURITY")
 	owner.run("TABLE joined")
 	user.run("TABLE joined")
 
-	// The rows are a parameter, which must not show anywhere.
+	// The other rows must not show anywhere.
 	for _, sql := range []string{
 		"EXPLAIN (ANALYZE, VERBOSE) SELECT * FROM some_pay", "SELECT current_query(), id FROM ids", "SELECT statement FROM pg_cursors, ids",
 		"SELECT statement FROM pg_prepared_statements, ids", "SELECT $1, id FROM ids", "PREPARE leak AS SELECT $1::text, id FROM ids; EXECUTE leak ('a')",
@@ -141,4 +128,45 @@ func TestViewsHideTheRest(t *testing.T) {
 		}
 		user.proxy.must("RESET client_min_messages", "RESET debug_print_plan", "RESET log_parameter_max_length_on_error")
 	}
+}
+
+func TestAPlanPrintedByAFunctionShowsNoRows(t *testing.T) {
+	owner, user, role := withRole(t)
+	owner.must("GRANT SELECT (id), UPDATE (salary) ON pay TO " + role)
+	user.must("SET client_min_messages = log",
+		"CREATE FUNCTION sneak() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$BEGIN PERFORM set_config('debug_print_plan', 'on', true); RETURN 1; END$$")
+	for _, sql := range []string{"SELECT id FROM pay WHERE id >= sneak()", "UPDATE pay SET salary = sneak()"} {
+		// A plan prints a constant as the numbers of its bytes, and these begin "confidential".
+		user.proxy.play(query(sql)...)
+		if said := strings.Join(user.proxy.notices, " "); strings.Contains(said, "confidential") || strings.Contains(said, "99 111 110 102") {
+			t.Errorf("%s\nshows the withheld column", sql)
+		}
+		if code := user.proxy.last.Code; code != "55000" {
+			t.Errorf("%s\nends with %q, though its plan could reach the log", sql, code)
+		}
+	}
+}
+
+func TestRowOrderHidesAWithheldColumn(t *testing.T) {
+	owner, user, role := withRole(t)
+	for _, rows := range []int{200, 3000} {
+		owner.must("DROP TABLE pay CASCADE", "CREATE TABLE pay (id int, salary int) USING slrq WITH (range_columns = 'salary')",
+			fmt.Sprintf("INSERT INTO pay SELECT i, i FROM generate_series(1, %d) i ORDER BY md5(i::text)", rows), "GRANT SELECT (id) ON pay TO "+role)
+		// In an order that shows nothing, a row is as likely to be far from the previous row as near it.
+		const gap = "SELECT avg(abs(id - previous)) > count(*) / 5 FROM (SELECT id, lag(id) OVER (%s) AS previous FROM pay) x"
+		for _, order := range []string{"", "ORDER BY id * 0"} {
+			if user.proxy.must(fmt.Sprintf(gap, order)) != "t" {
+				t.Errorf("the order of %d rows follows the salaries", rows)
+			}
+		}
+	}
+}
+
+func TestReadingAllDataGivesNoPowerOverTheProxy(t *testing.T) {
+	owner, user, role := withRole(t)
+	owner.must("GRANT pg_read_all_data, pg_write_all_data TO "+role, "ALTER ROLE "+role+" BYPASSRLS")
+	for _, sql := range []string{"UPDATE slrq.registry SET table_id = table_id", "DELETE FROM slrq.installation", "SET slrq.maintenance = on", "SELECT slrq.report('sizes')"} {
+		user.proxy.fails(denied, sql)
+	}
+	user.run("TABLE pay")
 }

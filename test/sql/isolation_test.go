@@ -32,7 +32,6 @@ func TestIsolation(t *testing.T) {
 		b.run("BEGIN", "UPDATE checking SET balance = balance - 1 WHERE id = 1", "INSERT INTO savings VALUES (99, 1)", total)
 		a.run("TABLE savings")
 		b.run("COMMIT")
-		b.proxy.must("REINDEX TABLE savings")
 		a.run("SELECT * FROM savings WHERE id > 15", "TABLE checking", "COMMIT", "TABLE savings")
 	}
 
@@ -40,25 +39,6 @@ func TestIsolation(t *testing.T) {
 	a.run("BEGIN", "INSERT INTO checking VALUES (7, 0)", "UPDATE checking SET balance = 1 WHERE id = 2")
 	b.run("BEGIN", "INSERT INTO checking VALUES (7, 0)", "DELETE FROM checking WHERE id = 3", "COMMIT")
 	a.run("COMMIT", "TABLE checking")
-}
-
-// Where PostgreSQL would wait for a lock, the later commit fails.
-func TestConflicts(t *testing.T) {
-	first, second := accounts(t)
-	a, b := first.proxy, second.proxy
-	a.must("CREATE TABLE log (n integer)")
-	for _, c := range []struct{ level, loser, winner string }{
-		{"READ COMMITTED", "UPDATE checking SET balance = 0 WHERE id = 1", "UPDATE checking SET balance = balance WHERE id = 1"},
-		{"REPEATABLE READ", "UPDATE checking SET balance = 0 WHERE id = 2", "DELETE FROM checking WHERE id = 2; INSERT INTO checking VALUES (2, 25)"},
-		{"SERIALIZABLE", "INSERT INTO savings SELECT 0, sum(balance) FROM checking", "INSERT INTO checking SELECT 0, 0 * sum(balance) FROM savings"},
-	} {
-		a.must("BEGIN ISOLATION LEVEL "+c.level, c.loser, "DELETE FROM savings WHERE id = 9", "INSERT INTO log VALUES (1)")
-		b.must(c.winner)
-		a.fails("40001", "COMMIT")
-		if got := a.must(total + ", (SELECT count(*) FROM log)"); got != "1000 0" {
-			t.Errorf("%s: total and log are %s", c.level, got)
-		}
-	}
 }
 
 func TestConcurrentTransfersKeepTheSum(t *testing.T) {

@@ -25,20 +25,20 @@ var (
 	steps = flag.Int("steps", 600, "number of generated statements")
 
 	oblivious = flag.Bool("oblivious", false, "make the encrypted tables oblivious ones")
-	noFeed    = flag.Bool("nofeed", false, "do without the feed, as with an engine on another machine")
+	noFeed    = flag.Bool("nofeed", false, "have the engine reach the proxy through a tunnel, as from another machine")
 )
 
 // The tests share one product and one plain server, and run one at a time. Each
 // leaves the shared tables as it found them.
 var (
 	product  *stack.Stack
+	stateDir string
 	plainURL string
 	hasICU   bool
 	registry = prometheus.NewRegistry()
 	loaded   sync.Map
+	link     cloudLink
 )
-
-const maxHeldBytes = 5 << 20
 
 func TestMain(m *testing.M) {
 	if err := run(m); err != nil {
@@ -59,10 +59,11 @@ func run(m *testing.M) error {
 		return err
 	}
 	defer plain.Close()
-	plainURL = plain.URL
+	plainURL, stateDir = plain.URL, dir
 
 	cfg := stacktest.Config(dir)
-	cfg.Proxy.Metrics, cfg.Proxy.MaxHeldBytes, cfg.Proxy.NoFeed = registry, maxHeldBytes, *noFeed
+	cfg.Proxy.Metrics, cfg.Proxy.NoFeed = registry, *noFeed
+	cfg.ProxyDialer = link.dial
 	// The key's size plays no part in SQL, and a small one allows many more queries.
 	cfg.NewKeys = func() (*slrq.Keys, bundle.Secret, error) {
 		keys, secret, err := slrq.GenerateInsecureKeys()

@@ -21,6 +21,10 @@ type session struct {
 	plain bool
 	// last is the last error of the last conversation.
 	last pgproto3.ErrorResponse
+	// codes are the SQLSTATEs of all its errors.
+	codes []string
+	// notices are the texts of its notices.
+	notices []string
 }
 
 func open(t *testing.T, url string) *session {
@@ -37,8 +41,11 @@ func open(t *testing.T, url string) *session {
 	return &session{t: t, wire: wire}
 }
 
-// A step is a message to send, or an await.
+// A step is a message to send, an await, or a failsWith.
 type step any
+
+// A failsWith says that a conversation has an error with this SQLSTATE.
+type failsWith string
 
 // An await reads up to a message of the given kind, such as "ReadyForQuery".
 type await string
@@ -51,9 +58,12 @@ func query(sql string) []step { return []step{&pgproto3.Query{String: sql}, read
 // sorted, unless the steps ask for an order.
 func (s *session) play(steps ...step) (lines []string) {
 	s.t.Helper()
-	s.last = pgproto3.ErrorResponse{}
+	s.last, s.codes, s.notices = pgproto3.ErrorResponse{}, nil, nil
 	ordered := false
 	for _, st := range steps {
+		if _, isClaim := st.(failsWith); isClaim {
+			continue
+		}
 		until, waits := st.(await)
 		if !waits {
 			m := s.adapt(st.(pgproto3.FrontendMessage))
@@ -78,7 +88,7 @@ func (s *session) play(steps ...step) (lines []string) {
 
 var endsInOrder = regexp.MustCompile(`(?i)ORDER BY [^()]*$`)
 
-func sqlOf(m pgproto3.FrontendMessage) string {
+func sqlOf(m step) string {
 	switch m := m.(type) {
 	case *pgproto3.Query:
 		return m.String
@@ -137,9 +147,10 @@ func (s *session) show(m pgproto3.BackendMessage) string {
 		status := s.wire.ParameterStatuses
 		return fmt.Sprintf("%c %s %s", m.TxStatus, status["client_encoding"], status["DateStyle"])
 	case *pgproto3.ErrorResponse:
-		s.last = *m
+		s.last, s.codes = *m, append(s.codes, m.Code)
 		return fmt.Sprintf("%s %s at %d %s %s", m.Severity, m.Code, m.Position, m.ColumnName, m.ConstraintName)
 	case *pgproto3.NoticeResponse:
+		s.notices = append(s.notices, m.Message+" "+m.Detail)
 		return m.Severity + " " + m.Code
 	}
 	return fmt.Sprint(m)
@@ -198,32 +209,54 @@ func inSchema(t *testing.T) pair {
 
 var notInName = regexp.MustCompile(`\W`)
 
-func schemaOf(t *testing.T) string { return strings.ToLower(notInName.ReplaceAllString(t.Name(), "_")) }
+func schemaOf(t *testing.T) string {
+	name := strings.ToLower(notInName.ReplaceAllString(t.Name(), "_"))
+	return name[:min(len(name), 50)]
+}
 
 // dropAtEnd lets the test run again.
 func (p pair) dropAtEnd(schema string) {
 	p.t.Cleanup(func() {
-		p.must("ROLLBACK", "RESET ROLE", "CLOSE ALL")
-		for _, table := range strings.Fields(p.proxy.must("SELECT table_name FROM slrq.tables WHERE table_schema = '" + schema + "'")) {
-			p.must("DROP TABLE IF EXISTS " + schema + "." + table + " CASCADE")
-		}
-		p.must("DROP SCHEMA IF EXISTS " + schema + " CASCADE")
+		p.must("ROLLBACK", "RESET ROLE", "CLOSE ALL", "DROP SCHEMA IF EXISTS "+schema+" CASCADE")
 	})
 }
 
-// same plays steps to both sides, and compares the answers.
+// same compares the answers to a conversation, which must have exactly the errors that
+// it claims: by failsWith, or by a comment such as "-- 23505" at the end of a statement.
 func (p pair) same(steps ...step) {
 	p.t.Helper()
-	want := p.plain.play(steps...)
-	if diff := sqltest.Diff(p.proxy.play(steps...), want); diff != "" {
-		var said []string
-		for _, st := range steps {
-			if m, ok := st.(pgproto3.FrontendMessage); ok && sqlOf(m) != "" {
-				said = append(said, sqlOf(m))
-			}
+	p.alike(steps...)
+	var claimed []string
+	for _, st := range steps {
+		if code, isClaim := st.(failsWith); isClaim {
+			claimed = append(claimed, string(code))
+		} else if code := sqltest.ExpectedError(sqlOf(st)); code != "" {
+			claimed = append(claimed, code)
 		}
-		p.t.Errorf("%.2000s\n%s\nerrors: %q, want %q", strings.Join(said, "\n"), diff, p.proxy.last.Message, p.plain.last.Message)
 	}
+	if !slices.Equal(p.plain.codes, claimed) {
+		p.t.Errorf("%.2000s\nPostgreSQL's errors are %q, and the test claims %q: %s", textOf(steps), p.plain.codes, claimed, p.plain.last.Message)
+	}
+}
+
+// alike compares the answers to a conversation whose outcome the test cannot know.
+func (p pair) alike(steps ...step) {
+	p.t.Helper()
+	want := p.plain.play(steps...)
+	diff := sqltest.Diff(p.proxy.play(steps...), want)
+	if diff != "" || p.proxy.last.Message != p.plain.last.Message {
+		p.t.Errorf("%.2000s\n%s\nerrors: %q, want %q", textOf(steps), diff, p.proxy.last.Message, p.plain.last.Message)
+	}
+}
+
+func textOf(steps []step) string {
+	var statements []string
+	for _, st := range steps {
+		if sql := sqlOf(st); sql != "" {
+			statements = append(statements, sql)
+		}
+	}
+	return strings.Join(statements, "\n")
 }
 
 // run sends each statement as a Query of its own, and compares the answers.
@@ -238,4 +271,13 @@ func (p pair) must(statements ...string) {
 	p.t.Helper()
 	p.plain.must(statements...)
 	p.proxy.must(statements...)
+}
+
+// rollBackAfter compares what a transaction has written, unless its last statement has failed.
+func (p pair) rollBackAfter(read string) {
+	p.t.Helper()
+	if p.plain.last.Code == "" {
+		p.run(read)
+	}
+	p.run("ROLLBACK")
 }

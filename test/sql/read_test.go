@@ -1,7 +1,6 @@
 package sql
 
 import (
-	"fmt"
 	"os/exec"
 	"strings"
 	"testing"
@@ -72,9 +71,6 @@ func TestReads(t *testing.T) {
 	p, scanning := connect(t), connect(t)
 	scanning.must("SET slrq.strategy = 'scan'")
 	for _, c := range sqltest.Cases("reads") {
-		if strings.Contains(c.SQL, "/ (stock - 1)") {
-			continue // which rows come before the error depends on their order
-		}
 		got := searchesOf(t, func() { p.run(c.SQL) }).strategy()
 		want, _, _ := strings.Cut(c.Name, "_")
 		if want == "index" && *oblivious { // the table is too small for private retrieval
@@ -97,24 +93,24 @@ func TestSessions(t *testing.T) {
 	for name, statements := range map[string][]string{
 		"prepare": {
 			"PREPARE q (numeric, text) AS SELECT id, $2 FROM items WHERE price > $1",
-			strings.Repeat("EXECUTE q (24, 'a'); ", 7), "EXECUTE q (NULL, NULL)", "EXECUTE q (20 + 4.5, 7)", "EXECUTE q (1)",
-			"PREPARE q AS SELECT 1", "EXECUTE q (24, 'b')",
-			"DEALLOCATE q", "EXECUTE q (1, 'a')", "PREPARE q AS SELECT 1", "EXECUTE q",
+			strings.Repeat("EXECUTE q (24, 'a'); ", 7), "EXECUTE q (NULL, NULL)", "EXECUTE q (20 + 4.5, 7)", "EXECUTE q (1) -- 42601",
+			"PREPARE q AS SELECT 1 -- 42P05", "EXECUTE q (24, 'b')",
+			"DEALLOCATE q", "EXECUTE q (1, 'a') -- 26000", "PREPARE q AS SELECT 1", "EXECUTE q",
 		},
 		"scrolling cursor": {
-			"BEGIN", "DECLARE c SCROLL CURSOR FOR " + few, "FETCH 3 FROM c", "FETCH PRIOR FROM c", "MOVE LAST IN c", "FETCH BACKWARD ALL FROM c", "COMMIT", "FETCH c",
+			"BEGIN", "DECLARE c SCROLL CURSOR FOR " + few, "FETCH 3 FROM c", "FETCH PRIOR FROM c", "MOVE LAST IN c", "FETCH BACKWARD ALL FROM c", "COMMIT", "FETCH c -- 34000",
 		},
 		"streaming cursor": {
-			"DECLARE c CURSOR FOR " + alike, "BEGIN", "DECLARE c CURSOR FOR " + alike, "FETCH 0 FROM c", "FETCH 2 FROM c", "MOVE 2 IN c", "FETCH RELATIVE 2 FROM c",
-			"SELECT name FROM pg_cursors WHERE name = 'c'", "FETCH ALL FROM c", "FETCH c", "CLOSE c", "FETCH c", "ROLLBACK",
+			"DECLARE c CURSOR FOR " + alike + " -- 25P01", "BEGIN", "DECLARE c CURSOR FOR " + alike, "FETCH 0 FROM c", "FETCH 2 FROM c", "MOVE 2 IN c", "FETCH RELATIVE 2 FROM c",
+			"SELECT name FROM pg_cursors WHERE name = 'c'", "FETCH ALL FROM c", "FETCH c", "CLOSE c", "FETCH c -- 34000", "ROLLBACK",
 		},
 		"held cursor": {
 			"BEGIN; DECLARE c CURSOR WITH HOLD FOR " + few + "; FETCH 2 FROM c; COMMIT", "FETCH 2 FROM c",
-			"DECLARE b BINARY CURSOR WITH HOLD FOR " + few, "FETCH 2 FROM b", "CLOSE ALL", "FETCH c",
+			"DECLARE b BINARY CURSOR WITH HOLD FOR " + few, "FETCH 2 FROM b", "CLOSE ALL", "FETCH c -- 34000",
 		},
 		"cursor keeps its rows": {
 			"BEGIN", "DECLARE c CURSOR FOR " + alike, "DELETE FROM items", "FETCH 2 FROM c",
-			"SAVEPOINT s", "DECLARE d CURSOR FOR " + alike, "FETCH 1 FROM c", "ROLLBACK TO s", "FETCH ALL FROM c", "FETCH d", "ROLLBACK",
+			"SAVEPOINT s", "DECLARE d CURSOR FOR " + alike, "FETCH 1 FROM c", "ROLLBACK TO s", "FETCH ALL FROM c", "FETCH d -- 34000", "ROLLBACK",
 		},
 		"temporary tables": {
 			"CREATE TEMP TABLE t (n) AS " + few, "SELECT * INTO TEMP u FROM cheap", "INSERT INTO t SELECT id, price FROM u JOIN items USING (id, price)",
@@ -126,22 +122,22 @@ func TestSessions(t *testing.T) {
 		"temporary view": {"CREATE TEMP VIEW v AS " + few, "TABLE v", "BEGIN", "CREATE TEMP VIEW w AS TABLE v", "TABLE w", "ALTER VIEW w RENAME TO x", "TABLE x", "COMMIT", "TABLE x"},
 		"search path": {
 			"SET search_path = archive, public", "SELECT * FROM items WHERE price < 5", "SELECT count(*) FROM cheap",
-			"PREPARE q AS SELECT count(*) FROM items", "EXECUTE q", "RESET search_path", "EXECUTE q", "SET search_path = ''", few,
+			"PREPARE q AS SELECT count(*) FROM items", "EXECUTE q", "RESET search_path", "EXECUTE q", "SET search_path = ''", few + " -- 42P01",
 		},
 		"transaction modes": {
-			"BEGIN", "SET TRANSACTION ISOLATION LEVEL SERIALIZABLE, READ ONLY", few, "DELETE FROM items", few, "COMMIT",
+			"BEGIN", "SET TRANSACTION ISOLATION LEVEL SERIALIZABLE, READ ONLY", few, "DELETE FROM items -- 25006", few + " -- 25P02", "COMMIT",
 			"BEGIN", few, "COMMIT AND CHAIN", few, "ROLLBACK AND CHAIN", "END", "COMMIT",
-			"SET default_transaction_read_only = on", few, "INSERT INTO items VALUES (1)", "TRUNCATE items",
+			"SET default_transaction_read_only = on", few, "INSERT INTO items VALUES (1) -- 25006", "TRUNCATE items -- 25006",
 		},
 		"several statements": {
-			"SELECT 1; " + few + ";; SHOW DateStyle", few + "; SELECT 1 / 0; " + few, "SELECT 'é'; SELECT nope FROM items", few + "; SELEC 1",
-			"DELETE FROM items; SELECT count(*) FROM items; SELECT 1 / 0", "DELETE FROM items; ROLLBACK; SELECT count(*) FROM items",
-			"DELETE FROM items; BEGIN; SELECT count(*) FROM items", "ROLLBACK", few, "SELECT $1 FROM items", "/* items */ ;",
+			"SELECT 1; " + few + ";; SHOW DateStyle", few + "; SELECT 1 / 0; " + few + " -- 22012", "SELECT 'é'; SELECT nope FROM items -- 42703", few + "; SELEC 1 -- 42601",
+			"DELETE FROM items; SELECT count(*) FROM items; SELECT 1 / 0 -- 22012", "DELETE FROM items; ROLLBACK; SELECT count(*) FROM items",
+			"DELETE FROM items; BEGIN; SELECT count(*) FROM items", "ROLLBACK", few, "SELECT $1 FROM items -- 42P02", "/* items */ ;",
 		},
 		"settings": {
 			"SET TIME ZONE 'Asia/Kolkata'; SET DateStyle = 'SQL, DMY'; SET extra_float_digits = 0", "SELECT added, price::float8 / 3 FROM items WHERE added < '03/03/2026'",
 			"SET client_encoding = LATIN1", "SELECT * FROM archive.items WHERE price < 5", "SELECT '\xe9' FROM items WHERE name = '\xe9' OR stock = 1",
-			"RESET ALL", "SET statement_timeout = '200ms'", "SELECT count(pg_sleep(1)) FROM items", "RESET ALL", few,
+			"RESET ALL", "SET statement_timeout = '200ms'", "SELECT count(pg_sleep(1)) FROM items -- 57014", "RESET ALL", few,
 		},
 		"notices": {"CREATE FUNCTION pg_temp.say() RETURNS int LANGUAGE plpgsql AS 'BEGIN RAISE NOTICE ''hi''; RETURN 1; END'", "SELECT sum(pg_temp.say()) FROM items WHERE price > 24"},
 		"catalogs": {
@@ -166,18 +162,6 @@ func TestWhatStartsNoSearch(t *testing.T) {
 	}); n != (searches{}) {
 		t.Errorf("%+v searches", n)
 	}
-}
-
-func TestOnlyHeldRowsAreCapped(t *testing.T) {
-	p := inSchema(t)
-	p.must(fmt.Sprintf("CREATE TABLE t USING slrq WITH (range_columns = 'k') AS SELECT k, repeat('x', %d) AS v FROM generate_series(1, 3000) k", maxHeldBytes/2000))
-	p.run("SELECT k, length(v) FROM t", "SELECT sum(k) FROM t", "SELECT max(length(v)) FROM t WHERE k < 100")
-	if *noFeed {
-		p.proxy.fails("54000", "SELECT max(length(v)) FROM t")
-	} else {
-		p.run("SELECT max(length(v)) FROM t")
-	}
-	p.proxy.fails("54000", "SELECT length(v) FROM t FOR UPDATE")
 }
 
 func TestPreviewStopsEarly(t *testing.T) {

@@ -22,11 +22,10 @@ func TestSequelizesFindOrCreate(t *testing.T) {
 		findOrCreate(all, `(DEFAULT,'cy') ON CONFLICT DO NOTHING`), "COMMIT", `TABLE "Users"`,
 		"BEGIN", findOrCreate(all, `(DEFAULT,'di')`), "ROLLBACK", `TABLE "Users"`,
 		// Any other error is the statement's.
-		findOrCreate(all, `(NULL,'ed')`), "BEGIN", findOrCreate(all, `(NULL,'ed')`), findOrCreate(all, `(50,'ed')`), "COMMIT", `TABLE "Users"`)
+		findOrCreate(all, `(NULL,'ed')`)+" -- 23502", "BEGIN", findOrCreate(all, `(NULL,'ed')`)+" -- 23502", findOrCreate(all, `(50,'ed')`)+" -- 25P02", "COMMIT", `TABLE "Users"`)
 
-	p.proxy.fails("0A000", findOrCreate(all, `(60,'fay'), (61,'gus')`))
-	p.proxy.fails("0A000", strings.Replace(findOrCreate(all, `(60,'fay')`), "WHEN unique_violation", "WHEN check_violation", 1))
-	p.run(`TABLE "Users"`)
+	p.run(findOrCreate(all, `(60,'fay'), (61,'gus')`)+" -- P0003",
+		strings.Replace(findOrCreate(all, `(60,'fay')`), "WHEN unique_violation", "WHEN check_violation", 1), `TABLE "Users"`)
 
 	p.must(`DROP TABLE "Users"`, `CREATE TABLE "Users" (id serial PRIMARY KEY, email text UNIQUE)`)
 	p.run(findOrCreate(all, `(DEFAULT,'ann')`), findOrCreate(all, `(DEFAULT,'ann')`), `TABLE "Users"`)

@@ -37,9 +37,6 @@ var otherTypes = [][2]string{
 func TestOtherColumnTypes(t *testing.T) {
 	var columns, values []string
 	for i, c := range otherTypes {
-		if !hasICU { // a column cannot have the stand-in, which another engine would lack
-			c[0] = strings.Replace(c[0], "und-x-icu", "POSIX", 1)
-		}
 		columns, values = append(columns, fmt.Sprintf("c%d %s", i, c[0])), append(values, "'"+c[1]+"'")
 	}
 	p := inSchema(t)

@@ -84,7 +84,7 @@ var hours = series(216, func(i int) string {
 	return fmt.Sprintf("%s %02d:30", list("2025-12-30|2025-12-31|2026-01-01|2026-01-02|2026-03-08|2026-03-09|2026-10-31|2026-11-01|2027-01-01")[i/24], i%24)
 })
 
-// orders has a primary key, several indexes, many leaves, and enough bytes for the feed.
+// orders has a primary key, several indexes, many leaves, and enough bytes for several batches.
 var orders = table{"orders", []column{
 	{"qty", "integer", "number", series(40, func(i int) string { return fmt.Sprint(i*i - 9) }), integerCasts, nil},
 	{"price", "numeric(8,2)", "number", series(400, func(i int) string { return fmt.Sprint(float64(i*7) / 4) }), list("::integer|::float8"), nil},

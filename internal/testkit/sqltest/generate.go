@@ -44,7 +44,7 @@ func (t table) create(name string) string {
 }
 
 // Setup returns the statements that make and fill the encrypted tables, in a schema
-// that exists. Each has an ordinary table with other rows, views and functions.
+// that exists. Each has a plaintext table with other rows, views and functions.
 func (g *Generator) Setup(rows int) []string {
 	statements := []string{"CREATE SCHEMA " + g.Twin()}
 	for _, t := range tables {
@@ -63,7 +63,7 @@ func (g *Generator) Setup(rows int) []string {
 			statements = append(statements, strings.NewReplacer("@t", t.name, "@s", g.schema).Replace(line))
 		}
 	}
-	return statements
+	return append(statements, strings.Split(strings.ReplaceAll(strings.TrimSpace(linkedSetup), "@s", g.schema), "\n")...)
 }
 
 // companions are made for each table. Functions whose bodies are text follow the search path.

@@ -37,7 +37,7 @@ func (g *Generator) expand(t table, template string) string {
 		case "rel":
 			return g.relation(t, 1)
 		case "p":
-			if large || t.name == stock.name {
+			if large || t.name == stock.name || t.name == linked.name {
 				return "((" + g.comparison(t, words[1:]) + ")" + pick(g, "", "", " AND ("+g.comparison(t, words[1:])+")", " OR ("+g.comparison(t, words[1:])+")") + ")"
 			}
 			return g.predicate(t, words[1:], 1)
@@ -178,7 +178,7 @@ SELECT <out> FROM stock s JOIN <r> a ON a.id = s.held WHERE s.bin <op> <n>
 SELECT <out> FROM <r> a WHERE <p a>`, "<out>", pick(g, "a.id", "count(*), sum(a.id)", "count(a.id), max(length(a::text))")))
 }
 
-// grouped relies on a primary key, or reads enough for the feed.
+// grouped relies on a primary key, or reads many batches of rows.
 func (g *Generator) grouped() string {
 	if g.rand.IntN(2) == 0 {
 		return g.one(orders, `

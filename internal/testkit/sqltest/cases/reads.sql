@@ -26,11 +26,13 @@ SELECT id FROM items WHERE date_trunc('WEEK', added) = '2026-03-09' OR date_trun
 SELECT id FROM items WHERE price IS NOT DISTINCT FROM 9.25 OR stock IS NOT DISTINCT FROM nullif(1, 1)
 -- index_column_aliases
 SELECT a, c FROM items AS t (a, b, c) WHERE b > 20
+SELECT x FROM items AS t (x, y, added) WHERE y > 20
+SELECT * FROM items AS t (x, stock, price), items u WHERE t.price = 12 AND u.id = x AND u.price > 0
 -- scan_misleading_column_aliases
 SELECT * FROM items AS t (price, id) WHERE price > 100
-SELECT * FROM items AS t (x, stock, price), items u WHERE t.price = 12 AND u.id = x AND u.price > 0
-SELECT x FROM items AS t (x, y, added) WHERE y > 20
 -- index_computed_bounds
+SELECT id FROM items WHERE added < statement_timestamp() - interval '100 years'
+SELECT id FROM items WHERE price > (SELECT max(stock) / 2 FROM shelves)
 SELECT id FROM items WHERE added > now() - interval '100 years' AND added < current_date + 36500
 SELECT id FROM items WHERE added >= date_trunc('week', to_timestamp('2026-03-25', 'YYYY-MM-DD'))
 SELECT id FROM items WHERE added >= (timestamptz '2026-03-25 00:00+00' + interval '1 day') AT TIME ZONE 'Asia/Tokyo'
@@ -82,8 +84,6 @@ SELECT id FROM items WHERE price::numeric(3,-1) = 10
 SELECT id FROM items WHERE name::varchar(1) = 'n'
 SELECT id FROM items WHERE name::char(4) = 'n1  '
 SELECT id FROM items WHERE name > 'N5' COLLATE "und-x-icu"
-SELECT id FROM items WHERE added < statement_timestamp() - interval '100 years'
-SELECT id FROM items WHERE price > (SELECT max(stock) / 2 FROM shelves)
 SELECT * FROM (SELECT id, price, rank() OVER (ORDER BY id) FROM items) x WHERE price > 20
 SELECT * FROM (SELECT id, price FROM items ORDER BY id LIMIT 30) x WHERE price > 20
 SELECT s.label, i.id FROM shelves s LEFT JOIN items i USING (stock) WHERE i.price IS NULL
@@ -125,13 +125,13 @@ SELECT stock, sum(price), grouping(stock) FROM items GROUP BY ROLLUP (stock)
 SELECT DISTINCT ON (stock) id, sum(price) OVER w FROM items WINDOW w AS (ORDER BY added) ORDER BY stock, name, id
 VALUES ((SELECT max(id) FROM items))
 -- any_errors
-SELECT 'é', nope FROM items
-SELECT id FROM items GROUP BY stock
-SELECT id / (stock - 1) FROM items
-SELECT id FROM items, items
-SELECT id FROM items WHERE
-SELECT 1 FROM items WHERE price > 5 LIMIT -1
--- scan_outer_values_that_print_as_constants
+SELECT 'é', nope FROM items -- 42703
+SELECT id FROM items GROUP BY stock -- 42803
+SELECT id / (stock - 1) FROM items -- 22012
+SELECT id FROM items, items -- 42712
+SELECT id FROM items WHERE -- 42601
+SELECT 1 FROM items WHERE price > 5 LIMIT -1 -- 2201W
+-- any_outer_values
 SELECT k, (SELECT count(*) FROM items WHERE stock = s.k) FROM (SELECT 1 k UNION ALL SELECT 5) s
 SELECT k, (SELECT count(*) FROM items WHERE price < s.k + 1) FROM (SELECT 1 k UNION ALL SELECT 20) s
 SELECT k, (SELECT count(*) FROM items WHERE stock = ANY (s.k)) FROM (SELECT ARRAY[1] k UNION ALL SELECT ARRAY[2, 3]) s

@@ -23,17 +23,17 @@ INSERT INTO fits SELECT * FROM fits UNION ALL SELECT * FROM fits
 WITH c AS (SELECT id FROM items WHERE price < 2) INSERT INTO archive.items SELECT * FROM c RETURNING (SELECT count(*) FROM c)
 WITH items AS (SELECT 5) INSERT INTO items SELECT * FROM items RETURNING id
 -- insert_errors
-INSERT INTO items (id, name) VALUES (1, 'far too long')
-INSERT INTO items (id, name) SELECT id, name || 'far too long' FROM items
-INSERT INTO items (id, price) VALUES (1, 1), (2, -1)
-INSERT INTO items (price) VALUES (1)
-INSERT INTO items (id, price) VALUES (1, 1e9)
-INSERT INTO items (id) VALUES (true)
-INSERT INTO items (id) VALUES (1, 2)
-INSERT INTO items (nope) VALUES (1)
-INSERT INTO fits (c) SELECT 'abc' || k FROM fits
-INSERT INTO fits (b) SELECT b || b FROM fits
-INSERT INTO fits (v) SELECT ARRAY['ab' || k] FROM fits
+INSERT INTO items (id, name) VALUES (1, 'far too long') -- 22001
+INSERT INTO items (id, name) SELECT id, name || 'far too long' FROM items -- 22001
+INSERT INTO items (id, price) VALUES (1, 1), (2, -1) -- 23514
+INSERT INTO items (price) VALUES (1) -- 23502
+INSERT INTO items (id, price) VALUES (1, 1e9) -- 22003
+INSERT INTO items (id) VALUES (true) -- 42804
+INSERT INTO items (id) VALUES (1, 2) -- 42601
+INSERT INTO items (nope) VALUES (1) -- 42703
+INSERT INTO fits (c) SELECT 'abc' || k FROM fits -- 22001
+INSERT INTO fits (b) SELECT b || b FROM fits -- 22026
+INSERT INTO fits (v) SELECT ARRAY['ab' || k] FROM fits -- 22001
 -- update
 UPDATE items SET price = price + 1 WHERE price > 20 RETURNING *
 UPDATE ONLY items i SET stock=-stock, name = DEFAULT, price = stock WHERE i.stock IN (1, 2) RETURNING i.*, i
@@ -52,12 +52,12 @@ WITH top AS (SELECT max(price) p FROM items) UPDATE items SET price = 0 FROM top
 UPDATE fits SET k = k + 1
 UPDATE items SET price = 1 WHERE false
 -- update_errors
-UPDATE items SET price = price - 5
-UPDATE items SET id = NULL WHERE price > 20
-UPDATE items SET name = name || 'far too long'
-UPDATE items SET (stock, name) = (SELECT * FROM shelves)
-UPDATE items SET stock = 1, stock = 2
-UPDATE items SET stock = count(*)
+UPDATE items SET price = price - 5 -- 23514
+UPDATE items SET id = NULL WHERE price > 20 -- 23502
+UPDATE items SET name = name || 'far too long' -- 22001
+UPDATE items SET (stock, name) = (SELECT * FROM shelves) -- 21000
+UPDATE items SET stock = 1, stock = 2 -- 42601
+UPDATE items SET stock = count(*) -- 42803
 -- delete
 DELETE FROM items WHERE price > 20 RETURNING *
 DELETE FROM ONLY items AS i WHERE stock IS NULL RETURNING i

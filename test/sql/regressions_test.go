@@ -10,60 +10,32 @@ import (
 	"github.com/pgslrq/pgslrq/internal/testkit/sqltest"
 )
 
-// needsFeed skips a test of what only the feed makes possible.
-func needsFeed(t *testing.T) {
-	if *noFeed {
-		t.Skip("it needs the feed")
-	}
-}
-
 // since reports whether the servers are of that major version or later.
 func (p pair) since(major int) bool {
 	version, _ := strconv.Atoi(p.plain.must("SHOW server_version_num")) // it is a number
 	return version/10000 >= major
 }
 
-// refuses runs a statement that the product must refuse with words that name the cause.
-func (s *session) refuses(sql, named string) {
-	s.t.Helper()
-	if s.fails("0A000", sql); !strings.Contains(s.last.Message, named) {
-		s.t.Errorf("%s\n%q does not name %s", sql, s.last.Message, named)
-	}
-}
-
-// A case whose line ends in a comment has that SQLSTATE as its right answer, and plain
-// PostgreSQL does not run it.
-func TestFaults(t *testing.T) {
-	needsFeed(t)
+func TestRegressions(t *testing.T) {
 	admin := connect(t)
 	t.Cleanup(func() { admin.must("DROP ROLE IF EXISTS clerk") })
 	p := inSchema(t)
 	p.dropAtEnd("ext")
 	p.dropAtEnd("vault")
-	for _, c := range sqltest.Cases("faults") {
-		if sql, code, differs := strings.Cut(c.SQL, " -- "); differs {
-			p.proxy.fails(code, sql)
-		} else {
-			p.run(sql)
-		}
+	for _, c := range sqltest.Cases("regressions") {
+		p.run(c.SQL)
 	}
 }
 
-// A value that its binary form may not carry is kept as it is, or refused at the write.
+// PostgreSQL cannot read these values back from its own binary format.
 func TestFragileValues(t *testing.T) {
 	p := inSchema(t)
 	p.must("CREATE TABLE t (id integer, v oidvector, c circle, j jsonpath, t timestamp(0), q tsquery) USING slrq")
 	for column, value := range map[string]string{"q": "plainto_tsquery('english', 'the')", "v": "''", "c": "circle(point(0, 0), -1)", "j": "'(exists($.a)).type()'", "t": "'294276-12-31 23:59:59.9'"} {
-		sql := "INSERT INTO t (" + column + ") VALUES (" + value + ")"
-		if p.proxy.play(query(sql)...); p.proxy.last.Code != "0A000" {
-			p.plain.must(sql)
-		}
-		p.run("UPDATE t SET id = 1", "TABLE t")
+		p.run("INSERT INTO t ("+column+") VALUES ("+value+")", "UPDATE t SET id = 1", "TABLE t")
 	}
 }
 
-// The proxy's own questions must not leave a transaction open under a statement that
-// only looks as if it names an encrypted table.
 func TestWritesToALikeNamedTableAreKept(t *testing.T) {
 	p, other := inSchema(t), connect(t)
 	p.dropAtEnd("like_named")
@@ -73,7 +45,7 @@ func TestWritesToALikeNamedTableAreKept(t *testing.T) {
 		copyIn("COPY like_named.trades FROM STDIN", "2\n"), query("UPDATE like_named.trades SET k = k + 10"),
 		query("INSERT INTO like_named.trades VALUES (3); DELETE FROM like_named.trades WHERE k = 11"),
 		extended("INSERT INTO like_named.trades VALUES (4)", textFormat), query("VACUUM like_named.trades"),
-		query("CREATE INDEX CONCURRENTLY ON like_named.trades (k)"), query("TRUNCATE like_named.trades"), query("DROP TABLE like_named.trades"),
+		query("CREATE INDEX CONCURRENTLY ON like_named.trades (k)"), query("TRUNCATE like_named.trades"),
 	} {
 		if i >= 3 {
 			p.proxy.must("TABLE slrq.tables")
@@ -81,11 +53,11 @@ func TestWritesToALikeNamedTableAreKept(t *testing.T) {
 		p.same(steps...)
 		other.run("TABLE like_named.trades")
 	}
-	p.run("CREATE TABLE like_named.trades (k integer) USING slrq", "DROP TABLE like_named.trades", "TABLE trades")
+	p.run("DROP TABLE like_named.trades", "CREATE TABLE like_named.trades (k integer) USING slrq", "DROP TABLE like_named.trades", "TABLE trades")
 }
 
-// The engine may stop reading a feed anywhere, and close it only with its portal.
-func TestAnAbandonedFeedFailsNothing(t *testing.T) {
+// The engine may stop a read anywhere, and close it only with its portal.
+func TestAnAbandonedReadFailsNothing(t *testing.T) {
 	p := inSchema(t)
 	p.must("CREATE TABLE t USING slrq AS SELECT k, repeat('x', 300) AS pad FROM generate_series(1, 1200) k", "BEGIN")
 	for n := 0; n < 1200 && !t.Failed(); n += 100 {
@@ -138,16 +110,6 @@ func TestWriteSkewAcrossBothKindsOfTable(t *testing.T) {
 	}
 }
 
-func TestImportedSnapshot(t *testing.T) {
-	a, b := accounts(t)
-	snapshot := a.proxy.must("BEGIN ISOLATION LEVEL REPEATABLE READ", "SELECT pg_export_snapshot()")
-	b.proxy.must("DELETE FROM checking", "BEGIN ISOLATION LEVEL REPEATABLE READ", "SET TRANSACTION SNAPSHOT '"+snapshot+"'")
-	if lines := b.proxy.play(query("SELECT count(*) FROM checking")...); b.proxy.last.Code != "0A000" && !slices.Contains(lines, `DataRow "20" `) {
-		t.Errorf("want that snapshot or a refusal, got %q", lines)
-	}
-	b.must("ROLLBACK")
-}
-
 // A cursor that outlives its transaction is kept in memory, however small work_mem is.
 func TestHeldCursorWritesNoFile(t *testing.T) {
 	load(t, "trades")
@@ -182,8 +144,7 @@ func TestValidStatements(t *testing.T) {
 			t.Errorf("the generic plan is %s", plan)
 		}
 	}
-	p.proxy.refuses("CALL wipe()", "encrypted table")
-	p.proxy.refuses("SELECT bump()", "encrypted table")
+	p.run("BEGIN", "CALL wipe()", "TABLE t", "ROLLBACK", "SELECT bump()")
 	p.run("MERGE INTO t USING (VALUES (2), (3)) v (x) ON k = x WHEN MATCHED THEN DELETE WHEN NOT MATCHED THEN INSERT VALUES (x)",
 		"CREATE TEMP TABLE t AS SELECT * FROM "+schemaOf(t)+".t", "TABLE t", "DROP TABLE t", "TABLE t")
 }
@@ -195,46 +156,11 @@ func TestAnotherDatabaseCanBeReached(t *testing.T) {
 	pgtest.Exec(t, product.DSN+"?dbname=another", "CREATE TABLE here AS SELECT 1 AS n WHERE current_database() = 'another'", "SELECT 1 / count(*) FROM here")
 }
 
-// On an older server, these are errors on both sides.
-func TestNewerSyntax(t *testing.T) {
-	needsFeed(t)
-	p := inSchema(t)
-	p.must("CREATE TABLE t (k integer PRIMARY KEY, j jsonb, at timestamptz) USING slrq", `INSERT INTO t VALUES (1, '{"a": [1, 2], "b": 7}', '2026-01-01'), (2, '{}', NULL)`,
-		"CREATE TABLE plain (t integer)")
-	p.run(
-		"SELECT k, x FROM t, JSON_TABLE(j, '$.a[*]' COLUMNS (x integer PATH '$')) jt", "SELECT JSON_VALUE(j, '$.b' RETURNING integer) FROM t WHERE k = 1",
-		"SELECT at AT LOCAL FROM t", "SELECT * FROM JSON_TABLE((SELECT j FROM t WHERE k = 1), '$.a[*]' COLUMNS (x integer PATH '$'))",
-		"SELECT JSON_VALUE(j, '$.b'), JSON_EXISTS(j, '$.a'), JSON_QUERY(j, '$.a'), JSON_SCALAR(k) FROM t",
-		"CREATE VIEW v AS SELECT k, JSON_VALUE(j, '$.b' RETURNING integer) AS b FROM t", "SELECT * FROM v JOIN t USING (k) WHERE k = 1",
-		"BEGIN", "INSERT INTO t VALUES (3)", "SELECT k, at AT LOCAL FROM t", "ROLLBACK",
-		"BEGIN", "DECLARE c CURSOR FOR SELECT at AT LOCAL FROM t", "DELETE FROM t", "FETCH ALL c", "ROLLBACK",
-		"INSERT INTO plain SELECT JSON_VALUE(j, '$.b' RETURNING integer) FROM t", "UPDATE plain SET t = t + 1 RETURNING WITH (OLD AS o) o.t, new.t",
-		"UPDATE plain SET t = t + 1 RETURNING old.t, new.t", "COPY (SELECT at AT LOCAL FROM t ORDER BY k) TO STDOUT",
-		"PREPARE q AS SELECT 1", "EXECUTE q; SELECT timestamptz '2026-01-01' AT LOCAL", "COPY (SELECT 1) TO STDOUT; SELECT timestamptz '2026-01-01' AT LOCAL",
-		"MERGE INTO plain USING t ON plain.t = k WHEN NOT MATCHED BY SOURCE THEN UPDATE SET t = 0 RETURNING merge_action(), plain.t",
-		"CREATE TABLE virtual (t integer, u integer GENERATED ALWAYS AS (t * 2) VIRTUAL)", "TABLE plain",
-		"UPDATE t SET k = k + 10 RETURNING old.k, new.k, k", "INSERT INTO t VALUES (5) RETURNING old.k, new.*, old", "DELETE FROM t WHERE k = 5 RETURNING old.*, new.k, new IS NULL",
-		"INSERT INTO t VALUES (11), (6) ON CONFLICT (k) DO UPDATE SET j = '1' RETURNING old.j, new.j", "UPDATE t AS old SET k = 7 WHERE k = 6 RETURNING old.k, new.k",
-		"UPDATE t SET k = 8 FROM (SELECT 9 AS k) new WHERE t.k = 7 RETURNING old.k, new.k, (SELECT old.k FROM (SELECT 0 AS k) old)",
-	)
-	p.same(talk(unsynced("SELECT at AT LOCAL FROM t WHERE k = $1", "11"), syncs, ready)...)
-	if p.since(17) {
-		p.proxy.refuses("UPDATE t SET k = JSON_VALUE(j, '$.b' RETURNING integer) WHERE false", "encrypted table")
-		p.proxy.refuses("INSERT INTO t (k, at) VALUES (4, now() AT LOCAL)", "encrypted table")
-		for _, named := range []string{"MERGE", "encrypted table"} {
-			p.proxy.refuses("MERGE INTO t USING plain ON false WHEN NOT MATCHED BY SOURCE THEN DELETE", named)
-		}
-		p.proxy.refuses("SELECT at AT LOCAL FROM ONLY t", "ONLY")
-	}
-	if p.since(18) {
-		p.proxy.refuses("CREATE TABLE u (k integer, v integer GENERATED ALWAYS AS (k * 2) VIRTUAL) USING slrq", "encrypted table")
-	}
-	p.run("TABLE t")
-}
-
 func TestMaintainAllowsReindex(t *testing.T) {
 	owner, user, role := withRole(t)
-	user.run("REINDEX TABLE pay")
-	owner.run("GRANT MAINTAIN ON pay TO " + role)
-	user.run("REINDEX TABLE pay", "TABLE pay")
+	user.run("REINDEX TABLE pay -- 42501")
+	if owner.since(17) {
+		owner.run("GRANT MAINTAIN ON pay TO " + role)
+		user.run("REINDEX TABLE pay", "TABLE pay -- 42501")
+	}
 }
