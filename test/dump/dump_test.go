@@ -3,6 +3,7 @@ package dump
 import (
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -34,7 +35,9 @@ var formats = []format{
 	{"inserts", asScript("--inserts")},
 	{"custom", asArchive()},
 	{"one transaction", asArchive("--single-transaction")},
-	{"jobs", asArchive("--jobs", "4")},
+	{"jobs", func(t *testing.T, from, to string, options ...string) {
+		run(t, "pg_restore", to, append(options, "--jobs", "4", dump(t, from, "-Fd", "--jobs", "4"))...)
+	}},
 }
 
 // The subtests share one folder, and leave it as they found it.
@@ -45,14 +48,13 @@ func TestDump(t *testing.T) {
 		name string
 		run  func(t *testing.T, shop string)
 	}{
-		{"has nothing of the proxy's", hasNothingOfTheProxys}, {"with jobs is refused", jobsAreRefused},
+		{"has nothing of the proxy's", hasNothingOfTheProxys}, {"with jobs is of one instant", jobsShareASnapshot},
 		{"of a large table", largeTable}, {"over the same folder", overTheSameFolder},
 	} {
 		t.Run(test.name, func(t *testing.T) { test.run(t, shop) })
 	}
 }
 
-// Its rows come through the feed, which is a foreign table.
 func largeTable(t *testing.T, shop string) {
 	pgtest.Exec(t, shop, "CREATE TABLE wide USING slrq AS SELECT g, repeat('x', 1000) AS filler FROM generate_series(1, 5000) g")
 	defer pgtest.Exec(t, shop, "DROP TABLE wide")
@@ -79,6 +81,11 @@ func hasNothingOfTheProxys(t *testing.T, shop string) {
 	if len(ours) < 2 {
 		t.Errorf("the dump sets these access methods: %q", ours)
 	}
+	for line := range strings.Lines(run(t, "pg_dumpall", shop, "--schema-only")) {
+		if strings.Contains(line, "slrq.") || strings.Contains(line, ".so") {
+			t.Errorf("pg_dumpall has %q", line)
+		}
+	}
 }
 
 func overTheSameFolder(t *testing.T, shop string) {
@@ -90,14 +97,14 @@ func overTheSameFolder(t *testing.T, shop string) {
 	}
 	t.Run("one schema", func(t *testing.T) {
 		file := dump(t, shop, "-Fc", "-n", "public")
-		pgtest.Exec(t, shop, "DELETE FROM trades WHERE price < 100", "INSERT INTO empty VALUES (1)", "ALTER TABLE trades ADD extra text")
+		pgtest.Exec(t, shop, "DELETE FROM trades WHERE price < 100 AND id > 3", "INSERT INTO empty VALUES (1)", "ALTER TABLE trades ADD extra text")
 		run(t, "pg_restore", shop, "--clean", "--if-exists", file)
 		pgtest.Exec(t, shop, "GRANT USAGE ON SCHEMA public TO PUBLIC") // pg_restore makes the schema again without it
 		wantEncryptedShop(t, shop)
 	})
 	t.Run("data only", func(t *testing.T) {
-		file := dump(t, shop, "-Fc", "--data-only", "-t", "trades")
-		pgtest.Exec(t, shop, "TRUNCATE trades")
+		file := dump(t, shop, "-Fc", "--data-only", "-t", "trades", "-t", "flags", "-t", "fills_2026")
+		pgtest.Exec(t, shop, "TRUNCATE trades CASCADE")
 		run(t, "pg_restore", shop, "--data-only", "--disable-triggers", file)
 		wantEncryptedShop(t, shop)
 	})
@@ -114,7 +121,7 @@ func TestRestoreElsewhere(t *testing.T) {
 			wantShop(t, plain)
 
 			defer pgtest.Exec(t, folder, `DROP TABLE IF EXISTS trades, empty, "Staff Room"."Pay" CASCADE`,
-				`DROP SCHEMA IF EXISTS "Staff Room"`, "DROP TABLE IF EXISTS events, symbols", "DROP TYPE IF EXISTS side, lot")
+				`DROP SCHEMA IF EXISTS "Staff Room"`, "DROP TABLE IF EXISTS events, symbols, flags, fills", "DROP TYPE IF EXISTS side, lot", "DROP FUNCTION IF EXISTS touch")
 			f.restore(t, shop, folder)
 			wantEncryptedShop(t, folder)
 			want(t, folder, `INSERT INTO trades (price) VALUES (1) RETURNING id; INSERT INTO "Staff Room"."Pay" (amount) VALUES (1) RETURNING id`, "41\n11")
@@ -127,10 +134,23 @@ func TestRestoreElsewhere(t *testing.T) {
 	want(t, folder, `SELECT table_name, rows FROM slrq.tables; SELECT id FROM "Staff Room"."Pay" WHERE amount = 300`, "Pay|10\n3")
 }
 
-func jobsAreRefused(t *testing.T, shop string) {
-	_, err := try(t, "pg_dump", shop, "-Fd", "--jobs", "2", "-f", filepath.Join(t.TempDir(), "dump"))
-	if err == nil || !strings.Contains(err.Error(), "without --jobs") {
-		t.Errorf("got %v", err)
+// Each of pg_dump's workers imports the snapshot of the first connection.
+func jobsShareASnapshot(t *testing.T, shop string) {
+	pgtest.Exec(t, shop, "CREATE SCHEMA pair", "CREATE TABLE pair.secret (n int) USING slrq", "CREATE TABLE pair.plain (n int)",
+		"INSERT INTO pair.secret VALUES (111); INSERT INTO pair.plain VALUES (111)")
+	defer pgtest.Exec(t, shop, "DROP SCHEMA pair CASCADE")
+	holder := pgtest.Connect(t, shop)
+	defer holder.Close(t.Context())
+	results, err := holder.PgConn().Exec(t.Context(), "BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT pg_export_snapshot()").ReadAll()
+	if err != nil {
+		t.Fatal(err)
+	}
+	pgtest.Exec(t, shop, "UPDATE pair.secret SET n = 222; UPDATE pair.plain SET n = 222")
+
+	folder := dump(t, shop, "-Fd", "--jobs", "2", "-n", "pair", "--data-only", "--snapshot", string(results[1].Rows[0][0]))
+	out, err := exec.Command(pgtest.Program(t, "pg_restore"), "-f-", folder).Output()
+	if err != nil || strings.Count(string(out), "\n111\n") != 2 {
+		t.Errorf("the dump is not of the snapshot (%v):\n%s", err, out)
 	}
 }
 

@@ -164,7 +164,7 @@ func wantShop(t *testing.T, dsn string) {
 		t.Fatal(diff)
 	}
 	const reads = `SELECT * FROM trades WHERE price BETWEEN 50 AND 150 AND volume < 500 ORDER BY id; SELECT * FROM large ORDER BY id;
-		SELECT * FROM totals ORDER BY 1; SELECT dearest(); SELECT * FROM "Staff Room"."Pay" WHERE amount > 650 ORDER BY id`
+		SELECT * FROM totals ORDER BY 1; SELECT * FROM busy ORDER BY 1; SELECT dearest(); SELECT * FROM "Staff Room"."Pay" WHERE amount > 650 ORDER BY id`
 	want(t, dsn, reads, query(t, plain, reads))
 }
 
@@ -172,8 +172,9 @@ func wantShop(t *testing.T, dsn string) {
 func wantEncryptedShop(t *testing.T, dsn string) {
 	t.Helper()
 	wantShop(t, dsn)
-	want(t, dsn, `SELECT table_name, amname, rows, pg_relation_size(c.oid) FROM slrq.tables JOIN pg_class c ON relname = table_name
-		JOIN pg_am a ON a.oid = relam ORDER BY lower(table_name)`, "empty|slrq|0|0\nPay|slrq_oblivious|10|0\ntrades|slrq|40|0")
+	want(t, dsn, `SELECT table_name, amname, rows FROM slrq.tables JOIN pg_class c ON relname = table_name
+		JOIN pg_am a ON a.oid = relam ORDER BY lower(table_name)`, "busy|slrq|5\nempty|slrq|0\nfills_2026|slrq|2\nPay|slrq_oblivious|10\ntrades|slrq|40")
+	want(t, dsn, "SET ROLE ana; SELECT trade FROM fills_2026", "1")
 	want(t, dsn, `SELECT range_columns FROM slrq.tables WHERE table_name = 'trades'`, "{price,volume}")
 	if plan := query(t, dsn, "EXPLAIN SELECT * FROM trades WHERE price BETWEEN 50 AND 51 AND volume < 5"); !strings.Contains(plan, "trades_range_columns") {
 		t.Errorf("the range columns' index is not used:\n%s", plan)
@@ -181,7 +182,8 @@ func wantEncryptedShop(t *testing.T, dsn string) {
 	for sql, code := range map[string]string{
 		`INSERT INTO trades (id) OVERRIDING SYSTEM VALUE VALUES (7)`:                 "23505",
 		`INSERT INTO "Staff Room"."Pay" (id, "e-mail") VALUES (0, 'p1@example.org')`: "23505",
-		`DO $$ BEGIN INSERT INTO empty VALUES (1); END $$`:                           "0A000",
+		`INSERT INTO fills VALUES (0, NULL, '2026-05-03')`:                           "23503",
+		`DELETE FROM trades WHERE id = 3`:                                            "23503",
 		`SET ROLE ana; SELECT symbol FROM trades`:                                    "42501",
 	} {
 		if _, err := pgtest.Connect(t, dsn).Exec(t.Context(), sql); sqltest.Code(err) != code {

@@ -68,6 +68,9 @@ func Open(ctx context.Context, cfg Config) (_ *Catalog, err error) {
 		c.in, err = install(ctx, tx, cfg.Library, cfg.Untested)
 		return err
 	})
+	if err == nil {
+		err = c.reportHalfCommits(ctx)
+	}
 	if err != nil {
 		c.Close()
 		return nil, err

@@ -165,7 +165,8 @@ func migrate(ctx context.Context, tx pgx.Tx, library string) error {
 		return err
 	case version == schemaVersion:
 		// Each build of the library has a path of its own.
-		_, err := tx.Exec(ctx, "UPDATE pg_proc SET probin = $1 WHERE pronamespace = 'slrq'::regnamespace AND probin <> $1", library)
+		_, err := tx.Exec(ctx, `UPDATE pg_proc SET probin = $1
+			WHERE pronamespace = 'slrq'::regnamespace AND starts_with(prosrc, 'slrq_') AND probin <> $1`, library)
 		return err
 	case migrations[version] == nil:
 		return fmt.Errorf("its slrq schema has version %d, and this pgslrq knows version %d", version, schemaVersion)

@@ -55,7 +55,7 @@ func (c *Catalog) sync(ctx context.Context, brief bool) error {
 	}
 	err := c.syncSequences(ctx)
 	if err == nil && !brief {
-		err = c.syncRowCounts(ctx)
+		err = errors.Join(c.syncRowCounts(ctx), c.reportHalfCommits(ctx))
 	}
 	if err == nil && !c.filled.Load() {
 		_, err = c.admin.Exec(ctx, "UPDATE slrq.installation SET filled = true")

@@ -6,7 +6,7 @@ import (
 )
 
 // portrait describes the encrypted tables without what is local to an engine.
-const portrait = `SELECT regexp_replace(slrq.definition(relid), '"local": {[^}]*}', '', 'g') FROM slrq.registry ORDER BY table_id`
+const portrait = `SELECT regexp_replace(slrq.definition(relid), '"local": {[^}]*}', '', 'g') FROM slrq.registry WHERE NOT departed ORDER BY table_id`
 
 func TestAnEmptyEngineRebuildsWhatIsPortable(t *testing.T) {
 	t.Parallel()

@@ -1,7 +1,6 @@
 package schema
 
 import (
-	"cmp"
 	"errors"
 	"slices"
 	"strings"
@@ -22,8 +21,13 @@ func (t *Table) Follow(old, oldLocal *Table) {
 	}
 	t.Version, t.KeyVersion = Version, sqltype.KeyVersion
 	t.LastID, t.Temporary, t.Storage = old.LastID, old.Temporary, old.Storage
-	t.BucketSize = cmp.Or(t.Local.BucketSize, old.BucketSize)
-	t.LeafSize = cmp.Or(t.Local.LeafSize, old.LeafSize)
+	t.BucketSize, t.LeafSize = old.BucketSize, old.LeafSize
+	if t.Local.BucketSize != oldLocal.Local.BucketSize {
+		t.BucketSize = t.Local.BucketSize
+	}
+	if t.Local.LeafSize != oldLocal.Local.LeafSize {
+		t.LeafSize = t.Local.LeafSize
+	}
 	for i := range t.Columns {
 		c := &t.Columns[i]
 		at := slices.IndexFunc(oldLocal.Columns, func(o Column) bool { return o.Local.Number == c.Local.Number })

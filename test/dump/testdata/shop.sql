@@ -30,6 +30,21 @@ INSERT INTO "Staff Room"."Pay" ("e-mail", amount) SELECT 'p' || g || '@example.o
 ALTER TABLE "Staff Room"."Pay" ADD CONSTRAINT modest CHECK (amount < 900) NOT VALID;
 ALTER TABLE "Staff Room"."Pay" OWNER TO ana;
 
+-- A plaintext table refers to an encrypted one, and an encrypted one to both kinds.
+CREATE TABLE flags (trade bigint REFERENCES trades DEFERRABLE);
+INSERT INTO flags VALUES (3);
+CREATE TABLE fills (trade bigint REFERENCES trades ON DELETE CASCADE, symbol text REFERENCES symbols, day date, touched integer)
+PARTITION BY RANGE (day);
+CREATE TABLE fills_2026 PARTITION OF fills FOR VALUES FROM ('2026-01-01') TO ('2027-01-01') USING :method;
+CREATE INDEX fills_by_day ON fills (day);
+CREATE FUNCTION touch() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN NEW.touched = 1; RETURN NEW; END';
+CREATE TRIGGER touch BEFORE INSERT ON fills FOR EACH ROW EXECUTE FUNCTION touch();
+INSERT INTO fills VALUES (1, 'ACME', '2026-05-01'), (2, NULL, '2026-05-02');
+ALTER TABLE fills_2026 ENABLE ROW LEVEL SECURITY;
+CREATE POLICY named ON fills_2026 USING (symbol IS NOT NULL);
+GRANT SELECT ON fills_2026 TO ana;
+CREATE MATERIALIZED VIEW busy USING :method AS SELECT symbol, count(*) FROM trades GROUP BY 1;
+
 CREATE VIEW large AS SELECT id, symbol, price FROM trades WHERE volume >= 800;
 CREATE MATERIALIZED VIEW totals AS SELECT side, sum(volume) FROM trades GROUP BY 1;
 CREATE FUNCTION dearest() RETURNS numeric STABLE RETURN (SELECT max(price) FROM trades);

@@ -281,6 +281,8 @@ SET plan_cache_mode = force_generic_plan SET jit = off SET max_parallel_workers_
 DECLARE
   c pg_class;
   described jsonb;
+  -- The extension keeps a table's own options with a system column, where pg_dump does not look.
+  options text = (SELECT attoptions FROM pg_attribute WHERE attrelid = rel AND attname = 'tableoid');
 BEGIN
   SELECT * INTO c FROM pg_class WHERE oid = rel;
   IF NOT FOUND THEN
@@ -294,8 +296,8 @@ BEGIN
     'indexes', slrq.describe_indexes(rel),
     'sequences', slrq.describe_sequences(rel),
     'local', jsonb_build_object('natts', c.relnatts, 'temporary', c.relpersistence = 't',
-      'bucket_size', substring(c.reloptions::text, '\mbucket_size=(\d{1,9})')::integer,
-      'leaf_size', substring(c.reloptions::text, '\mleaf_size=(\d{1,9})')::integer));
+      'bucket_size', substring(options, '\mbucket_size=(\d{1,9})')::integer,
+      'leaf_size', substring(options, '\mleaf_size=(\d{1,9})')::integer));
   RETURN jsonb_strip_nulls(described || jsonb_build_object('needs', slrq.list_needs(c, described)));
 END $$;
 

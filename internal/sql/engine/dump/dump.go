@@ -169,7 +169,7 @@ func (s *Source) Write(ctx context.Context, dir string) (omitted []string, _ err
 		if err != nil {
 			return nil, err
 		}
-		err = s.server.run(ctx, db.Name, nil, file, session, s.pgDump, args...)
+		err = s.server.run(ctx, db.Name, nil, file, s.pgDump, args...)
 		if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
 			return nil, err
 		}

@@ -171,22 +171,13 @@ func (l *load) fill(ctx context.Context, db database, archive string, served boo
 		args = append(args, "--single-transaction")
 	}
 	var list io.Reader
-	settings := session
 	if served {
 		if list, err = l.allButRefreshes(ctx, archive); err != nil {
 			return err
 		}
 		args = append(args, "--use-list=/dev/stdin")
-		// The extension must be there before the first statement, to take an encrypted table's options.
-		libraries, err := names(ctx, l.conn, "SELECT probin FROM pg_proc WHERE oid = to_regproc('slrq.handler')")
-		if err != nil {
-			return err
-		}
-		for _, library := range libraries {
-			settings = append(slices.Clone(settings), "session_preload_libraries="+library)
-		}
 	}
-	return l.server.run(ctx, db.Name, list, nil, settings, l.pgRestore, append(args, "--", archive)...)
+	return l.server.run(ctx, db.Name, list, nil, l.pgRestore, append(args, "--", archive)...)
 }
 
 func (l *load) finish(ctx context.Context) error {

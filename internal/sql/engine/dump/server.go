@@ -95,7 +95,7 @@ func (s Server) target(database string) (string, error) {
 }
 
 // run runs pg_dump or pg_restore on a database, which counts only for a private engine.
-func (s Server) run(ctx context.Context, database string, in io.Reader, out io.Writer, settings []string, program string, args ...string) error {
+func (s Server) run(ctx context.Context, database string, in io.Reader, out io.Writer, program string, args ...string) error {
 	cfg, err := pgconn.ParseConfig(s.URL)
 	if err != nil {
 		return err
@@ -107,7 +107,7 @@ func (s Server) run(ctx context.Context, database string, in io.Reader, out io.W
 	cmd := exec.CommandContext(ctx, program, append([]string{"--no-password", "--dbname=" + target}, args...)...)
 	// The user's PG variables are meant for other servers than a private one.
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return s.Private && strings.HasPrefix(v, "PG") })
-	cmd.Env = append(cmd.Env, "PGPASSWORD="+cfg.Password, "PGOPTIONS=-c "+strings.Join(settings, " -c "))
+	cmd.Env = append(cmd.Env, "PGPASSWORD="+cfg.Password, "PGOPTIONS=-c "+strings.Join(session, " -c "))
 	var said bytes.Buffer
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = in, out, &said
 	if err := cmd.Run(); ctx.Err() != nil {

@@ -4,7 +4,8 @@
  *	  Sessions in which the proxy repairs, dumps or restores the catalog.
  *
  * Such a session works on definitions alone.  Encrypted tables look empty in
- * it, and nothing that it does reaches the DSP.
+ * it, and nothing that it does reaches the DSP.  No other session may add to
+ * the schema slrq.
  *
  *-------------------------------------------------------------------------
  */
@@ -12,6 +13,7 @@
 
 #include "access/multixact.h"
 #include "access/relation.h"
+#include "commands/defrem.h"
 #include "commands/vacuum.h"
 #include "fmgr.h"
 #include "storage/lmgr.h"
@@ -50,13 +52,58 @@ trust_foreign_keys(AlterTableStmt *statement)
 	}
 }
 
+/* Returns the schema in which a statement creates a function, a table or a view. */
+static const char *
+target_schema(Node *statement)
+{
+	if (IsA(statement, CreateStmt))
+		return ((CreateStmt *) statement)->relation->schemaname;
+	if (IsA(statement, ViewStmt))
+		return ((ViewStmt *) statement)->view->schemaname;
+	if (IsA(statement, CreateFunctionStmt))
+	{
+		List	   *name = ((CreateFunctionStmt *) statement)->funcname;
+
+		return list_length(name) == 2 ? strVal(linitial(name)) : NULL;
+	}
+	if (IsA(statement, CreateExtensionStmt))
+	{
+		ListCell   *cell;
+
+		foreach(cell, ((CreateExtensionStmt *) statement)->options)
+		{
+			if (strcmp(lfirst_node(DefElem, cell)->defname, "schema") == 0)
+				return defGetString(lfirst_node(DefElem, cell));
+		}
+	}
+	return NULL;
+}
+
+/*
+ * A dump of the first release has that release's schema slrq, whose event
+ * triggers would break all later DDL.  This guards against such accidents.
+ */
+static void
+protect_schema(Node *statement)
+{
+	const char *schema = target_schema(statement);
+
+	if (schema != NULL && strcmp(schema, "slrq") == 0 && OidIsValid(slrq_registry_oid()))
+		ereport(ERROR,
+				(errcode(ERRCODE_INSUFFICIENT_PRIVILEGE),
+				 errmsg("the schema slrq belongs to the proxy"),
+				 errhint("Create the object in another schema.")));
+}
+
 static void
 process_utility(PlannedStmt *plan, const char *text, bool read_only_tree, ProcessUtilityContext context,
 				ParamListInfo parameters, QueryEnvironment *environment, DestReceiver *receiver, QueryCompletion *completion)
 {
 	ProcessUtility_hook_type next = previous_process_utility_hook ? previous_process_utility_hook : standard_ProcessUtility;
 
-	if (IsA(plan->utilityStmt, AlterTableStmt) && slrq_in_maintenance())
+	if (!slrq_in_maintenance())
+		protect_schema(plan->utilityStmt);
+	else if (IsA(plan->utilityStmt, AlterTableStmt))
 	{
 		plan = (PlannedStmt *) copyObjectImpl(plan);
 		trust_foreign_keys((AlterTableStmt *) plan->utilityStmt);
