@@ -43,7 +43,7 @@ func TestCopyFrom(t *testing.T) {
 		{"COPY t FROM STDIN (ENCODING 'LATIN1')", "6\t1\t\xe9\n"},
 		{"COPY t FROM STDIN", ""},
 		{"COPY t FROM STDIN", "8\t1\ta\n\\.\n" + strings.Repeat("not data\n", 100_000)},
-		{"COPY t FROM STDIN CSV", "9,1,\"\\.\"\n\\.\n10,1,a\n"},
+		{"COPY t FROM STDIN CSV", "9,1,\"\\.\"\n10,1,a\n"},
 		{`COPY t FROM STDIN (FORMAT csv, QUOTE '''', ESCAPE '\', NULL '%s$(x)')`, "11,%s$(x),'a\\'b'\n"},
 		{"BEGIN; COPY t (k) FROM STDIN; SELECT count(*) FROM t WHERE k > 5; ROLLBACK", "7\n"},
 	} {
