@@ -211,9 +211,5 @@ func (c *Catalog) findUnregistered(ctx context.Context) (name string, _ error) {
 func (c *Catalog) listStored(ctx context.Context) ([]slrq.TableInfo, error) {
 	tx := c.client.Begin()
 	defer tx.Rollback()
-	tables, err := tx.Tables(ctx)
-	if err == nil {
-		c.lastList.Store(&tables)
-	}
-	return tables, err
+	return tx.Tables(ctx)
 }

@@ -89,6 +89,15 @@ func TestADropThatWasCutShort(t *testing.T) {
 	s.await("SELECT count(*) FROM slrq.registry", "1")
 }
 
+// After a restore of the store alone, the DSP has a table that the engine has dropped.
+func TestADroppedTableThatComesBackIsKept(t *testing.T) {
+	t.Parallel()
+	s := startSite(t, startClouds(t))
+	s.run("CREATE TABLE t AS SELECT 1 AS n")
+	pgtest.Exec(t, s.engine+"&slrq.maintenance=on", "UPDATE slrq.registry SET relid = NULL, departed = true; DROP TABLE t")
+	s.await("TABLE t", "1")
+}
+
 func TestSizesAreThoseOfTheLastCommit(t *testing.T) {
 	t.Parallel()
 	s := startSite(t, startClouds(t))
@@ -96,6 +105,7 @@ func TestSizesAreThoseOfTheLastCommit(t *testing.T) {
 	s.want("SELECT table_schema, table_name, range_columns, rows, bytes > index_bytes FROM slrq.tables", "public|t|{n}|500|t")
 	s.want("DELETE FROM t WHERE n = 1", "")
 	s.want("SELECT rows FROM slrq.tables; TABLE slrq.progress", "499")
+	s.want("BEGIN; CREATE TABLE fresh (); SELECT table_name FROM slrq.tables ORDER BY 1; ROLLBACK", "fresh t")
 	s.await("SELECT reltuples BETWEEN 499 AND 500 FROM pg_class WHERE relname = 't'", "t")
 }
 

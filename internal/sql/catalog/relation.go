@@ -21,6 +21,7 @@ type relation struct {
 	ID           string
 	Digest       string // the SHA-256 of the registered meta
 	Departed     bool
+	Unmarked     bool // it departed under a release that did not mark tables as leaving
 	SetAside     bool
 	Schema, Name string // empty if the table is gone, or is no longer encrypted
 	Keyword      string // TABLE or MATERIALIZED VIEW
@@ -37,14 +38,15 @@ func listRelations(ctx context.Context, engine querier) ([]*relation, error) {
 			SELECT c.oid AS relid, nspname, relname, relkind, relpersistence
 			FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
 			WHERE relkind IN ('r', 'm') AND relam IN (SELECT oid FROM pg_am WHERE amname IN ('slrq', 'slrq_oblivious')))
-		SELECT COALESCE(relid, 0), COALESCE(table_id, ''), sha256(convert_to(COALESCE(meta, ''), 'UTF8')), departed IS TRUE, set_aside IS TRUE,
+		SELECT COALESCE(relid, 0), COALESCE(table_id, ''), sha256(convert_to(COALESCE(meta, ''), 'UTF8')),
+			departed IS TRUE, COALESCE(definition = '', false), set_aside IS TRUE,
 			COALESCE(nspname, ''), COALESCE(relname, ''), CASE relkind WHEN 'm' THEN 'MATERIALIZED VIEW' ELSE 'TABLE' END
 		FROM slrq.registry FULL JOIN encrypted USING (relid)
 		WHERE table_id IS NOT NULL OR relpersistence <> 't'`)
 	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (*relation, error) {
 		r := new(relation)
 		var digest []byte
-		err := row.Scan(&r.OID, &r.ID, &digest, &r.Departed, &r.SetAside, &r.Schema, &r.Name, &r.Keyword)
+		err := row.Scan(&r.OID, &r.ID, &digest, &r.Departed, &r.Unmarked, &r.SetAside, &r.Schema, &r.Name, &r.Keyword)
 		r.Digest = string(digest)
 		return r, err
 	})

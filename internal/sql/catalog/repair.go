@@ -44,8 +44,6 @@ func parseStored(id string, meta []byte) (s *storedTable, err error) {
 	return s, err
 }
 
-func (s *storedTable) isTemporary() bool { return s.definition != nil && s.definition.Temporary != "" }
-
 // isShownBy reports whether an engine should have the table.
 func (s *storedTable) isShownBy(engineID string) bool {
 	t := s.definition
@@ -63,14 +61,13 @@ type repair struct {
 // temporary tables of sessions that have ended. That needs no lock, because nothing can
 // bring such a table back.
 func (c *Catalog) finishDrops(ctx context.Context, relations []*relation) error {
-	var finished []string
+	var finished []*relation
 	for _, r := range relations {
 		s := c.stored[r.ID]
 		switch {
 		case r.Name != "":
-		case s == nil:
-			finished = append(finished, r.ID)
-		case !r.Departed && !s.isTemporary():
+		case !r.mustDrop(s):
+			finished = append(finished, r)
 		case c.settled == nil || time.Since(s.firstSeen) > dropPatience:
 			err := c.dropStored(ctx, s)
 			if err != nil && !errors.Is(err, slrq.ErrConflict) {
@@ -81,13 +78,27 @@ func (c *Catalog) finishDrops(ctx context.Context, relations []*relation) error 
 	if len(finished) == 0 {
 		return nil
 	}
-	// A table may have been made and dropped since the list was read.
+	// A table may have been marked as leaving since the list was read.
 	if err := c.refreshStored(ctx); err != nil {
 		return err
 	}
-	finished = slices.DeleteFunc(finished, func(id string) bool { return c.stored[id] != nil })
-	_, err := c.admin.Exec(ctx, "DELETE FROM slrq.registry WHERE table_id = ANY ($1)", finished)
+	var ids []string
+	for _, r := range finished {
+		if !r.mustDrop(c.stored[r.ID]) {
+			ids = append(ids, r.ID)
+		}
+	}
+	_, err := c.admin.Exec(ctx, "DELETE FROM slrq.registry WHERE table_id = ANY ($1)", ids)
 	return err
+}
+
+// mustDrop reports whether the stored table of a relation that is gone must go too. A
+// departed table that is not leaving has come back with an older store, and must stay.
+func (r *relation) mustDrop(s *storedTable) bool {
+	if s == nil || s.definition == nil {
+		return false
+	}
+	return s.definition.Temporary != "" || r.Departed && (r.Unmarked || s.definition.Leaving != "")
 }
 
 func (c *Catalog) dropStored(ctx context.Context, s *storedTable) error {
@@ -114,7 +125,7 @@ func (c *Catalog) findRepairs(relations []*relation) []repair {
 		delete(unmatched, id)
 		switch {
 		case t == nil, present && r.Digest == s.digest:
-		case r != nil && !present && (r.Departed || s.isTemporary()): // finishDrops sees to it
+		case r != nil && !present && r.mustDrop(s): // finishDrops sees to it
 		case !present && (t.Leaving != "" || t.Temporary != ""):
 			free = append(free, c.dropRepair(s))
 		case t.Leaving != "":

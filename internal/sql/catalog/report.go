@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -18,7 +19,7 @@ func (c *Catalog) Report(ctx context.Context, topic string, writers map[string]u
 	return nil, fmt.Errorf("there is no report on %q", topic)
 }
 
-// reportSizes gives the last known sizes while the DSP is down.
+// reportSizes gives the last known sizes while the DSP is down, and fails if there are none.
 func (c *Catalog) reportSizes(ctx context.Context) ([]byte, error) {
 	type row struct {
 		ID         string `json:"table_id"`
@@ -26,14 +27,13 @@ func (c *Catalog) reportSizes(ctx context.Context) ([]byte, error) {
 		Bytes      int64  `json:"bytes"`
 		IndexBytes int64  `json:"index_bytes"`
 	}
-	ctx, cancel := context.WithTimeout(ctx, catchUpTimeout)
-	defer cancel()
-	tables, err := c.listStored(ctx)
-	if last := c.lastList.Load(); err != nil && last != nil {
-		tables = *last
+	c.CatchUp(ctx)
+	tables := c.lastList.Load()
+	if tables == nil {
+		return nil, cmp.Or(c.Failure(), errSlowCatalog)
 	}
 	rows := []row{}
-	for _, t := range tables {
+	for _, t := range *tables {
 		rows = append(rows, row{t.ID, t.Rows, t.Bytes, t.IndexBytes})
 	}
 	return json.Marshal(rows)

@@ -73,6 +73,7 @@ func (c *Catalog) refreshStored(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	c.lastList.Store(&tables)
 	fresh := make(map[string]*storedTable, len(tables))
 	for _, info := range tables {
 		s := c.stored[info.ID]

@@ -23,9 +23,11 @@ END $$;
 -- The id names this engine's counters and temporary tables at the DSP.
 UPDATE slrq.installation SET id = (SELECT id FROM slrq.old_installation);
 
--- A table that version 2 had set aside has an empty meta.
+-- A table that version 2 had set aside has an empty meta. Version 2 did not mark a departed
+-- table as leaving, which an empty definition says.
 INSERT INTO slrq.registry (relid, table_id, meta, definition, departed, set_aside)
-SELECT CASE WHEN NOT departed THEN relid END, table_id, meta, COALESCE(slrq.definition(relid), '{}'), departed, meta = ''
+SELECT CASE WHEN NOT departed THEN relid END, table_id, meta,
+  CASE WHEN departed THEN '' ELSE COALESCE(slrq.definition(relid), '{}') END, departed, meta = ''
 FROM slrq.old_registry;
 
 DROP TABLE slrq.old_installation, slrq.old_registry, slrq.sizes, slrq.work;

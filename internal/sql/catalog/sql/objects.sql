@@ -10,7 +10,9 @@ CREATE FUNCTION slrq.report(topic text) RETURNS json
 LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'slrq_report';
 CREATE FUNCTION slrq.set_row_count(rel oid, rows bigint) RETURNS void
 LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'slrq_set_row_count';
-REVOKE ALL ON FUNCTION slrq.horizon, slrq.report, slrq.set_row_count FROM PUBLIC;
+CREATE FUNCTION slrq.remove_commit_note(xid8) RETURNS void
+LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'slrq_remove_commit_note';
+REVOKE ALL ON FUNCTION slrq.horizon, slrq.report, slrq.set_row_count, slrq.remove_commit_note FROM PUBLIC;
 
 CREATE TABLE slrq.installation (
   version    integer NOT NULL,
@@ -30,7 +32,8 @@ CREATE TABLE slrq.registry (
   table_id   text CONSTRAINT registry_id_key PRIMARY KEY,
   meta       text NOT NULL, -- the definition that the DSP holds
   definition text NOT NULL, -- what slrq.definition said at that time
-  -- The engine has dropped the table or made it a plaintext table, so the DSP must drop it.
+  -- The engine has dropped the table or made it a plaintext table. The DSP must drop it too,
+  -- if it is marked as leaving there, or if definition is empty.
   departed   boolean NOT NULL DEFAULT false,
   -- The DSP has no such table any more, but other objects depend on the engine's.
   set_aside  boolean NOT NULL DEFAULT false
@@ -74,19 +77,27 @@ END $$;
 CREATE FUNCTION slrq.session_role() RETURNS name STABLE
 RETURN COALESCE(NULLIF(current_setting('role'), 'none'), session_user)::name;
 
--- The sizes come from the proxy, so they are NULL in a session that has none.
-CREATE FUNCTION slrq.list_tables() RETURNS TABLE (relid oid, range_columns text[], rows bigint, bytes bigint, index_bytes bigint)
-LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-  SELECT relid, ARRAY(SELECT json_array_elements_text(meta::json->'range_columns')), rows, bytes, index_bytes
-  FROM slrq.registry
-  LEFT JOIN json_to_recordset(slrq.report('sizes')) AS sizes (table_id text, rows bigint, bytes bigint, index_bytes bigint) USING (table_id)
-  WHERE NOT set_aside AND has_any_column_privilege(slrq.session_role(), relid, 'SELECT, INSERT')
-$$;
+-- The sizes come from the proxy, so they are NULL in a session that has none. A table that
+-- this transaction has made is not registered yet, and has only its name.
+CREATE FUNCTION slrq.list_tables()
+RETURNS TABLE (rel oid, table_schema text, table_name text, range_columns text[], rows bigint, bytes bigint, index_bytes bigint)
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+  -- The proxy first brings in what other engines have done, so this comes before the query.
+  report json = slrq.report('sizes');
+BEGIN
+  RETURN QUERY
+  SELECT c.oid, nspname::text, relname::text, ARRAY(SELECT json_array_elements_text(meta::json->'range_columns')), s.rows, s.bytes, s.index_bytes
+  FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace JOIN pg_am a ON a.oid = relam
+  LEFT JOIN slrq.registry ON relid = c.oid
+  LEFT JOIN json_to_recordset(report) AS s (table_id text, rows bigint, bytes bigint, index_bytes bigint) USING (table_id)
+  WHERE amname IN ('slrq', 'slrq_oblivious') AND relkind IN ('r', 'm') AND set_aside IS NOT TRUE
+    AND NOT pg_is_other_temp_schema(relnamespace) AND has_any_column_privilege(slrq.session_role(), c.oid, 'SELECT, INSERT');
+END $$;
 
 CREATE OR REPLACE VIEW slrq.tables WITH (security_barrier) AS
-SELECT nspname::text COLLATE "default" AS table_schema, relname::text COLLATE "default" AS table_name, range_columns, rows, bytes, index_bytes
-FROM slrq.list_tables() JOIN pg_class c ON c.oid = relid JOIN pg_namespace n ON n.oid = relnamespace
-WHERE has_any_column_privilege(relid, 'SELECT, INSERT') AND NOT pg_is_other_temp_schema(relnamespace);
+SELECT table_schema, table_name, range_columns, rows, bytes, index_bytes FROM slrq.list_tables()
+WHERE has_any_column_privilege(rel, 'SELECT, INSERT');
 
 CREATE FUNCTION slrq.list_progress() RETURNS TABLE (pid integer, table_name text, phase text, done bigint, total bigint)
 LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$

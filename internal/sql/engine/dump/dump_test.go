@@ -144,7 +144,7 @@ func TestAMaterializedViewOfAnEncryptedTableIsNotSilentlyEmpty(t *testing.T) {
 
 func TestNoPasswordIsOnACommandLine(t *testing.T) {
 	for _, url := range []string{"postgres://u:secret@h/d", "postgresql://h/d?password=secret&user=u", "host=h password=secret user=u", `user=u password = 'a \' secret'`} {
-		if got, err := (Server{URL: url}).target("d"); err != nil || strings.Contains(got, "secret") || !strings.Contains(got, "u") {
+		if got, err := (Server{URL: url}).target("d", ""); err != nil || strings.Contains(got, "secret") || !strings.Contains(got, "u") {
 			t.Errorf("%s becomes %s (%v)", url, got, err)
 		}
 	}

@@ -72,10 +72,11 @@ func majorOf(conn *pgx.Conn) int {
 var passwordKeyword = regexp.MustCompile(`(^|\s)password\s*=\s*('(\\.|[^'\\])*'|\S*)`)
 
 // target returns what libpq takes for a database of the server. It lacks the password,
-// which ps would show.
-func (s Server) target(database string) (string, error) {
+// which ps would show. It has the given options in place of the URL's.
+func (s Server) target(database, options string) (string, error) {
 	if !strings.HasPrefix(s.URL, "postgres://") && !strings.HasPrefix(s.URL, "postgresql://") {
-		return passwordKeyword.ReplaceAllString(s.URL, ""), nil
+		quoted := strings.NewReplacer(`\`, `\\`, "'", `\'`).Replace(options)
+		return passwordKeyword.ReplaceAllString(s.URL, "") + " options='" + quoted + "'", nil
 	}
 	u, err := url.Parse(s.URL)
 	if err != nil {
@@ -86,8 +87,8 @@ func (s Server) target(database string) (string, error) {
 	}
 	query := u.Query()
 	query.Del("password")
+	query.Set("options", options)
 	if s.Private {
-		query.Del("options")
 		query.Set("dbname", database)
 	}
 	u.RawQuery = strings.ReplaceAll(query.Encode(), "+", "%20")
@@ -100,14 +101,18 @@ func (s Server) run(ctx context.Context, database string, in io.Reader, out io.W
 	if err != nil {
 		return err
 	}
-	target, err := s.target(database)
+	options := "-c " + strings.Join(session, " -c ")
+	if !s.Private {
+		options = cfg.RuntimeParams["options"] + " " + options
+	}
+	target, err := s.target(database, options)
 	if err != nil {
 		return err
 	}
 	cmd := exec.CommandContext(ctx, program, append([]string{"--no-password", "--dbname=" + target}, args...)...)
 	// The user's PG variables are meant for other servers than a private one.
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return s.Private && strings.HasPrefix(v, "PG") })
-	cmd.Env = append(cmd.Env, "PGPASSWORD="+cfg.Password, "PGOPTIONS=-c "+strings.Join(session, " -c "))
+	cmd.Env = append(cmd.Env, "PGPASSWORD="+cfg.Password)
 	var said bytes.Buffer
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = in, out, &said
 	if err := cmd.Run(); ctx.Err() != nil {
