@@ -59,6 +59,40 @@ func wantFurniture(t *testing.T, n *node) {
 	wantError(t, ana.exec(`CREATE TABLE mine (k bigint) USING slrq WITH (range_columns = 'k')`), "42501")
 }
 
+// furnishMore adds what no earlier release allowed on an encrypted table.
+func furnishMore(t *testing.T, n *node) {
+	t.Helper()
+	s := n.connect(t)
+	defer s.close()
+	for _, sql := range []string{
+		`CREATE FUNCTION fair(int) RETURNS boolean IMMUTABLE RETURN $1 BETWEEN 0 AND 99`,
+		`CREATE TABLE clients (id serial PRIMARY KEY, rate int CHECK (fair(rate))) USING slrq WITH (bucket_size = 8)`, `INSERT INTO clients (rate) VALUES (5), (7)`,
+		`ALTER TABLE clients ADD since text DEFAULT 'always'`, `ALTER TABLE clients ALTER since DROP DEFAULT`,
+		`CREATE TABLE visits (client int REFERENCES clients) USING heap`, `INSERT INTO visits VALUES (1)`,
+		`CREATE TABLE bills (client int REFERENCES clients, year int) PARTITION BY LIST (year)`, `CREATE INDEX ON bills (client)`,
+		`CREATE TABLE bills_26 PARTITION OF bills FOR VALUES IN (26) USING slrq_oblivious`, `INSERT INTO bills VALUES (2, 26)`, `ALTER TABLE bills RENAME TO invoices`,
+		`ALTER TABLE clients ENABLE ROW LEVEL SECURITY`, `CREATE POLICY cheap ON clients USING (rate < 6)`, `GRANT SELECT ON clients TO ana`,
+		`CREATE MATERIALIZED VIEW rates USING slrq AS SELECT sum(rate) FROM clients`, `UPDATE clients SET rate = 8 WHERE id = 2`,
+	} {
+		check(t, s.exec(sql))
+	}
+}
+
+func wantMoreFurniture(t *testing.T, n *node) {
+	t.Helper()
+	s := n.connect(t)
+	defer s.close()
+	wantValue(t, s, `SELECT sum::text FROM rates`, "12")
+	wantValue(t, s, `INSERT INTO clients (rate) VALUES (9) RETURNING id::text`, "3")
+	check(t, s.exec(`INSERT INTO invoices VALUES (3, 26); REFRESH MATERIALIZED VIEW rates`))
+	wantValue(t, s, `SELECT sum || ' ' || (SELECT sum(client) FROM invoices) FROM rates`, "22 5")
+	wantValue(t, s, `SELECT bool_and(convalidated)::text FROM pg_constraint`, "true")
+	wantError(t, s.exec(`DELETE FROM clients WHERE id = 1`), "23503")
+	wantError(t, s.exec(`UPDATE clients SET rate = 100`), "23514")
+	check(t, s.exec(`SET ROLE ana`))
+	wantValue(t, s, `SELECT string_agg(since, ' ') FROM clients`, "always")
+}
+
 func value(t *testing.T, s session, sql string) (text string) {
 	t.Helper()
 	check(t, s.QueryRow(t.Context(), sql).Scan(&text))
@@ -151,6 +185,7 @@ func TestBackupOfUp(t *testing.T) {
 	up.env = onFifteen(t)
 	start(t, up)
 	furnish(t, up)
+	furnishMore(t, up)
 	stop := scribble(t, up)
 	said := run(t, "backup", "--dir", up.dir, saved)
 	stop()
@@ -198,6 +233,7 @@ func TestBackupOfUp(t *testing.T) {
 	refused(t, "does not overwrite", restore...)
 	start(t, twin)
 	wantFurniture(t, twin)
+	wantMoreFurniture(t, twin)
 	wantOneInstant(t, twin)
 	if again, _ := twin.dsn(t).User.Password(); again != password {
 		t.Error("the administrator's password has changed")
@@ -206,11 +242,12 @@ func TestBackupOfUp(t *testing.T) {
 	run(t, "verify", "--dir", twin.dir)
 }
 
-// The folder is as the first release left it, and must stay so.
-func TestBackupOfAStoppedFolderWithItsKeys(t *testing.T) {
-	t.Parallel()
+// The folder is as an earlier release left it, and must stay so.
+func TestBackupOfAStoppedFolderWithItsKeys(t *testing.T) { forEachRelease(t, backupOfAStoppedFolder) }
+
+func backupOfAStoppedFolder(t *testing.T, format int) {
 	up, saved := newUp(t), filepath.Join(t.TempDir(), "backup")
-	up.dir = releasedFolder(t)
+	up.dir = releasedFolder(t, format)
 	before := tree(t, up.dir)
 	if said := run(t, "backup", "--dir", up.dir, "--with-keys", saved); !strings.Contains(said, "It holds the keys") {
 		t.Errorf("no warning:\n%s", said)
@@ -222,6 +259,30 @@ func TestBackupOfAStoppedFolderWithItsKeys(t *testing.T) {
 	run(t, "restore", "--dir", up.dir, saved)
 	start(t, up)
 	wantFurniture(t, up)
+}
+
+// The release of format 2 was the first to make backups. They have no registry.
+func TestRestoreOfAReleasedBackup(t *testing.T) {
+	t.Parallel()
+	d, saved := prepare(t, layout{}), filepath.Join(t.TempDir(), "backup")
+	d.proxy.env, d.proxy.program = onFifteen(t), released(t, 2)
+	start(t, d.nodes...)
+	furnish(t, d.proxy)
+	check(t, d.proxy.connect(t).exec(`CREATE TABLE tickets (id serial PRIMARY KEY, state varchar CHECK (state IN ('new', 'done'))) USING slrq`))
+	check(t, d.proxy.connect(t).exec(`INSERT INTO tickets (state) VALUES ('new')`))
+	spawnWith(t, d.proxy.program, d.proxy.env, "backup", "--dir", d.proxy.dir, saved).wantCleanExit(t)
+	d.proxy.stop(t)
+
+	check(t, os.RemoveAll(filepath.Join(d.proxy.dir, "proxy", "engine")))
+	spawnWith(t, binary, d.proxy.env, "restore", "--dir", d.proxy.dir, "--keep-store", saved).wantCleanExit(t)
+	// Until the tables are matched with the DSP's, they have no rows.
+	target := d.dsp.forwardTo("")
+	refused(t, "needs the DSP", "proxy", "--dir", d.proxy.dir, "--listen", "127.0.0.1:0")
+	d.dsp.forwardTo(target)
+	d.proxy.program = binary
+	start(t, d.proxy)
+	wantFurniture(t, d.proxy)
+	wantValue(t, d.proxy.connect(t), `INSERT INTO tickets (state) VALUES ('done') RETURNING id::text`, "2")
 }
 
 func TestBackupOfADeployment(t *testing.T) {
@@ -246,16 +307,13 @@ func TestBackupOfADeployment(t *testing.T) {
 	start(t, d.dsp)
 	run(t, "restore", "--dir", d.proxy.dir, saved+"-of-nothing")
 	run(t, "restore", "--dir", d.proxy.dir, saved)
-	// Until the stubs are matched with the DSP's tables, they would read as empty.
-	target := d.dsp.forwardTo("")
-	refused(t, "needs the DSP", "proxy", "--dir", d.proxy.dir, "--listen", "127.0.0.1:0")
-	d.dsp.forwardTo(target)
 	start(t, d.proxy)
 	wantFurniture(t, d.proxy)
 	wantOneInstant(t, d.proxy)
 
 	// Now only the proxy's machine is lost, and its successor has an engine of its own.
 	check(t, d.proxy.connect(t).insert("both_secret", -1, 0))
+	check(t, d.proxy.connect(t).exec(`ALTER TABLE sales.secret RENAME TO renamed`))
 	d.proxy.stop(t)
 	outside, err := engine.Start(t.Context(), engine.Config{Dir: t.TempDir(), Bin: pgtest.Binaries(t, 15), NoSync: true})
 	check(t, err)
@@ -266,6 +324,7 @@ func TestBackupOfADeployment(t *testing.T) {
 	run(t, restore...)
 	refused(t, "already holds", restore...)
 	start(t, d.proxy)
+	check(t, d.proxy.connect(t).exec(`ALTER TABLE sales.renamed RENAME TO secret`))
 	wantFurniture(t, d.proxy)
 	check(t, d.proxy.connect(t).expect(contents{-1: 0}, `SELECT * FROM both_secret WHERE k < 0`))
 	refused(t, "--engine", "backup", "--dir", d.proxy.dir, saved+"-2")

@@ -104,9 +104,10 @@ func startAndCheck(t *testing.T, up *node) {
 }
 
 // The migration is that of the engine, at the first start, and that of the store, at the first commit.
-func TestCrashInAMigration(t *testing.T) {
-	t.Parallel()
-	old, up := releasedFolder(t), newUp(t)
+func TestCrashInAMigration(t *testing.T) { forEachRelease(t, crashInAMigration) }
+
+func crashInAMigration(t *testing.T, format int) {
+	old, up := releasedFolder(t, format), newUp(t)
 	up.env = onFifteen(t)
 	var (
 		acked   []string
@@ -166,7 +167,7 @@ func TestCrashInAMigration(t *testing.T) {
 
 func TestCrashInAnUpgrade(t *testing.T) {
 	t.Parallel()
-	old, up := releasedFolder(t), newUp(t)
+	old, up := releasedFolder(t, 2), newUp(t)
 	up.env = on(t, 18)
 	home := func(dir string) map[string]string { return tree(t, filepath.Join(stack.EnginePath(dir), "postgres")) }
 	before, bin := home(old), pgtest.Binaries(t, 18).Dir
@@ -188,7 +189,7 @@ func TestCrashInAnUpgrade(t *testing.T) {
 func TestCrashInARestore(t *testing.T) {
 	t.Parallel()
 	up, saved := newUp(t), filepath.Join(t.TempDir(), "backup")
-	run(t, "backup", "--dir", releasedFolder(t), "--with-keys", saved)
+	run(t, "backup", "--dir", releasedFolder(t, 2), "--with-keys", saved)
 	whole := func() bool {
 		_, err := os.Stat(stack.RestoringPath(up.dir))
 		major, _ := engine.Version(stack.EnginePath(up.dir))

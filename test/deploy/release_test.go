@@ -1,30 +1,46 @@
 package deploy
 
 import (
+	"errors"
+	"fmt"
 	"os/exec"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
 )
 
-var buildReleased = sync.OnceValues(func() ([]byte, error) { return exec.Command(repository + "/scripts/released").Output() })
+var buildingReleased sync.Mutex
 
-// released returns the first release's binary.
-func released(t *testing.T) string {
-	path, err := buildReleased()
-	if failure, ok := err.(*exec.ExitError); ok { //nolint:errorlint // Output does not wrap it
-		t.Fatalf("the first release cannot be built: %s", failure.Stderr)
+// released returns the binary of the release that wrote a format.
+func released(t *testing.T, format int) string {
+	buildingReleased.Lock()
+	defer buildingReleased.Unlock()
+	path, err := exec.Command(repository+"/scripts/released", strconv.Itoa(format)).Output()
+	if failure, ok := errors.AsType[*exec.ExitError](err); ok {
+		t.Fatalf("the release of format %d cannot be built: %s", format, failure.Stderr)
 	}
 	check(t, err)
 	return strings.TrimSpace(string(path))
 }
 
-func TestAReleasedProxyAgainstTodaysClouds(t *testing.T) {
+// forEachRelease runs a test for each format that has been released.
+func forEachRelease(t *testing.T, test func(t *testing.T, format int)) {
 	t.Parallel()
+	for _, format := range []int{1, 2} {
+		t.Run(fmt.Sprint("format ", format), func(t *testing.T) { test(t, format) })
+	}
+}
+
+func TestAReleasedProxyAgainstTodaysClouds(t *testing.T) {
+	forEachRelease(t, releasedProxyAgainstTodaysClouds)
+}
+
+func releasedProxyAgainstTodaysClouds(t *testing.T, format int) {
 	d := prepare(t, layout{})
 	today := newNode(t, "proxy")
 	handOut(t, d.dir, today)
-	d.proxy.program = released(t)
+	d.proxy.program = released(t, format)
 	start(t, d.nodes...)
 
 	old, rows := d.proxy.connect(t), series(2000, 1)
@@ -52,7 +68,7 @@ func TestAReleasedProxyAgainstTodaysClouds(t *testing.T) {
 	check(t, s.insert("t", 6000, 2))
 	rows[6000] = 2
 	for _, err := range []error{old.holds("t", rows), old.search("t", rows, 100, 120), old.insert("t", 7000, 3)} {
-		wantError(t, err, "format version 2", "upgrade pgslrq")
+		wantError(t, err, "format version 3", "upgrade pgslrq")
 	}
 	check(t, s.holds("t", rows))
 }

@@ -13,13 +13,13 @@ import (
 	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 )
 
-// releasedFolder returns a furnished folder that the first release's up has written,
+// releasedFolder returns a furnished folder that an earlier release's up has written,
 // on PostgreSQL 15.
-func releasedFolder(t *testing.T) string {
+func releasedFolder(t *testing.T, format int) string {
 	up := newUp(t)
-	up.process = spawnWith(t, released(t), onFifteen(t), "up", "--dir", up.dir, "--listen", "127.0.0.1:0", "--insecure-1024")
+	up.process = spawnWith(t, released(t, format), onFifteen(t), "up", "--dir", up.dir, "--listen", "127.0.0.1:0", "--insecure-1024")
 	var addr string
-	eventually(t, func() error { // that release logs no line for it
+	eventually(t, func() error { // the first release logs no line for it
 		_, rest, _ := strings.Cut(up.log(), "Ready on ")
 		addr, _, _ = strings.Cut(rest, ". Connect")
 		if _, _, err := net.SplitHostPort(addr); err != nil {
@@ -39,10 +39,11 @@ func wantVersion(t *testing.T, n *node, major string) {
 	wantValue(t, n.connect(t), `SELECT left(current_setting('server_version'), 2)`, major)
 }
 
-func TestUpgradeOfAReleasedFolder(t *testing.T) {
-	t.Parallel()
+func TestUpgradeOfAReleasedFolder(t *testing.T) { forEachRelease(t, upgradeOfAReleasedFolder) }
+
+func upgradeOfAReleasedFolder(t *testing.T, format int) {
 	up := newUp(t)
-	up.dir = releasedFolder(t)
+	up.dir = releasedFolder(t, format)
 	admin, before := up.dsn(t).User.String(), tree(t, up.dir)
 	upgrade := []string{"upgrade", "--dir", up.dir, "--pg-bin", pgtest.Binaries(t, 18).Dir}
 
@@ -80,6 +81,7 @@ func TestUpgradeAtStart(t *testing.T) {
 	up.env = onFifteen(t)
 	start(t, up)
 	furnish(t, up)
+	furnishMore(t, up)
 	check(t, up.connect(t).exec(`CREATE DATABASE aside`))
 	refused(t, "in use", "upgrade", "--dir", up.dir, "--pg-bin", pgtest.Binaries(t, 18).Dir)
 	up.kill()
@@ -88,6 +90,7 @@ func TestUpgradeAtStart(t *testing.T) {
 	start(t, up)
 	wantVersion(t, up, "18")
 	wantFurniture(t, up)
+	wantMoreFurniture(t, up)
 	wantValue(t, up.connect(t), `SELECT count(*)::text FROM pg_database WHERE datname = 'aside'`, "1")
 }
 
