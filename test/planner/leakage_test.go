@@ -119,6 +119,15 @@ func TestObliviousPlansDoNotDependOnValues(t *testing.T) {
 	}
 }
 
+// An estimate of one row would lead to a nested loop of two scans.
+func TestObliviousRangesAreEstimatedCautiously(t *testing.T) {
+	s := withObliviousTable(t)
+	rows := s.explain("", "SELECT id FROM t WHERE id BETWEEN 1 AND 50000 AND skewed BETWEEN 1 AND 50000").Plan.Rows
+	if rows != 6000 {
+		t.Errorf("the estimate is %v rows", rows)
+	}
+}
+
 func TestObliviousLookupsArePadded(t *testing.T) {
 	s := withObliviousTable(t)
 	for _, lookups := range []int{3, 5, 6, 7} {

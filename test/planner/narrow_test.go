@@ -272,3 +272,10 @@ func TestStrategiesAgree(t *testing.T) {
 		t.Errorf("an unknown strategy: %v", err)
 	}
 }
+
+func TestObliviousTableAgrees(t *testing.T) {
+	p := withTrades(t)
+	p.encrypted.must("ALTER TABLE t SET ACCESS METHOD slrq_oblivious")
+	p.same(joins...)
+	p.same(orders...)
+}

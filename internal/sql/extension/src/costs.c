@@ -15,6 +15,8 @@
 
 #include "optimizer/cost.h"
 #include "optimizer/optimizer.h"
+#include "utils/fmgroids.h"
+#include "utils/lsyscache.h"
 
 #include "planner.h"
 
@@ -41,6 +43,45 @@
  */
 #define ROWS_PER_CHEAP_KEY	8
 #define LEAST_KEYED_SAVING	0.1
+
+/* Without a histogram, all of a scan's ranges together are assumed to keep this share. */
+#define BLIND_RANGE_SELECTIVITY 0.1
+
+static bool
+is_range_clause(Expr *clause)
+{
+	RegProcedure estimator;
+
+	if (!IsA(clause, OpExpr))
+		return false;
+	estimator = get_oprrest(((OpExpr *) clause)->opno);
+	return estimator == F_SCALARLTSEL || estimator == F_SCALARLESEL ||
+		estimator == F_SCALARGTSEL || estimator == F_SCALARGESEL;
+}
+
+/*
+ * An oblivious table has no histograms, so PostgreSQL takes each BETWEEN to
+ * keep one row in 200.  With two of them it expects a single row, and joins by
+ * a nested loop that may never finish.  This makes the estimate cautious.
+ */
+void
+slrq_raise_blind_estimate(PlannerInfo *root, RelOptInfo *rel)
+{
+	SlrqSummary *table = rel->fdw_private;
+	List	   *others = NIL;
+	Selectivity selectivity;
+	ListCell   *cell;
+
+	if (!table->oblivious)
+		return;
+	foreach(cell, rel->baserestrictinfo)
+	{
+		if (!is_range_clause(lfirst_node(RestrictInfo, cell)->clause))
+			others = lappend(others, lfirst(cell));
+	}
+	selectivity = clauselist_selectivity(root, others, 0, JOIN_INNER, NULL);
+	rel->rows = Max(rel->rows, clamp_row_est(rel->tuples * selectivity * BLIND_RANGE_SELECTIVITY));
+}
 
 static double
 download_time(SlrqSummary *table, double share)
@@ -132,8 +173,10 @@ static double
 rows_transferred(PlannerInfo *root, RelOptInfo *rel, List *clauses)
 {
 	List	   *pushed = slrq_indexed_clauses(root, rel, clauses);
+	double		rows = clamp_row_est(rel->tuples * clauselist_selectivity(root, pushed, rel->relid, JOIN_INNER, NULL));
 
-	return clamp_row_est(rel->tuples * clauselist_selectivity(root, pushed, rel->relid, JOIN_INNER, NULL));
+	/* slrq_raise_blind_estimate() may have raised the estimate for these clauses. */
+	return clauses == rel->baserestrictinfo ? Max(rows, rel->rows) : rows;
 }
 
 /* Estimates how often a parameterized path runs, as PostgreSQL does for an index scan. */

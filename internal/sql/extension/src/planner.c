@@ -242,6 +242,7 @@ replace_paths(PlannerInfo *root, RelOptInfo *rel, Index rti, RangeTblEntry *rte)
 		IS_DUMMY_REL(rel) || !slrq_relid_is_encrypted(rte->relid))
 		return;
 
+	slrq_raise_blind_estimate(root, rel);
 	rel->pathlist = NIL;
 	rel->partial_pathlist = NIL;
 	create_tidscan_paths(root, rel);
@@ -304,6 +305,10 @@ adjust_relation_info(PlannerInfo *root, Oid relid, bool inhparent, RelOptInfo *r
 	rel->statlist = NIL;
 	if (inhparent)
 		return;
+
+	/* A statement that never starts its scan could still leave its text or its plan in a log. */
+	if (slrq_has_proxy())
+		slrq_confine();
 
 	table = table_open(relid, NoLock);
 	rel->fdw_private = slrq_planned_summary(table);

@@ -138,6 +138,7 @@ extern StringInfo slrq_make_template(Oid relid, SlrqPredicate *own, SlrqPredicat
 /* costs.c: what a read costs */
 
 extern List *slrq_indexed_clauses(PlannerInfo *root, RelOptInfo *rel, List *clauses);
+extern void slrq_raise_blind_estimate(PlannerInfo *root, RelOptInfo *rel);
 extern void slrq_cost_scan(PlannerInfo *root, Path *path);
 extern void slrq_cost_ordered_scan(PlannerInfo *root, Path *path, const SlrqOrdering *ordering);
 extern int	slrq_max_join_keys(PlannerInfo *root, RelOptInfo *rel, List *join_clauses);

@@ -175,10 +175,18 @@ forget_last_summary(void *summary)
 void
 slrq_estimate_size(Relation rel, int32 *attr_widths, BlockNumber *pages, double *tuples, double *allvisfrac)
 {
-	MemoryContextCallback *callback = palloc(sizeof(MemoryContextCallback));
-	SlrqSummary *summary = ask_summary(rel);
+	MemoryContextCallback *callback;
+	SlrqSummary *summary;
 
+	*pages = 0;
+	*tuples = 0;
 	*allvisfrac = 0;
+
+	/* Only the planner passes widths.  An index build would size its file by the estimate. */
+	if (attr_widths == NULL)
+		return;
+
+	summary = ask_summary(rel);
 	*tuples = summary->rows;
 	*pages = (BlockNumber) Min(ceil(summary->bytes / BLCKSZ), MaxBlockNumber);
 	if (summary->rows == 0)
@@ -187,6 +195,7 @@ slrq_estimate_size(Relation rel, int32 *attr_widths, BlockNumber *pages, double 
 		*tuples = rint(EMPTY_TABLE_PAGES * BLCKSZ / (get_rel_data_width(rel, attr_widths) + SizeofHeapTupleHeader + 5.0));
 	}
 
+	callback = palloc(sizeof(MemoryContextCallback));
 	callback->func = forget_last_summary;
 	callback->arg = summary;
 	MemoryContextRegisterResetCallback(CurrentMemoryContext, callback);
