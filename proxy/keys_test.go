@@ -28,15 +28,12 @@ func TestConcurrentWritersThroughTwoProxiesKeepAKey(t *testing.T) {
 				_, err := writer.Exec(t.Context(), fmt.Sprintf("BEGIN; INSERT INTO once VALUES (%.*f); COMMIT", w, float64(k)))
 				if refusal, _ := errors.AsType[*pgconn.PgError](err); err == nil {
 					inserted.Add(1)
-				} else if refusal == nil || refusal.ConstraintName != "once_pkey" {
+				} else if refusal == nil || refusal.ConstraintName != "once_pkey" && refusal.Code != "40001" {
 					t.Error(err)
 				}
 				_, err = writer.Exec(t.Context(), "ROLLBACK")
-				// Between engines, a conflict is a serialization failure.
-				for again := err == nil; again; {
+				if err == nil {
 					_, err = writer.Exec(t.Context(), "INSERT INTO tally VALUES (repeat('x', 300) || $1::int, 1) ON CONFLICT (k) DO UPDATE SET n = tally.n + 1", k)
-					refusal, refused := errors.AsType[*pgconn.PgError](err)
-					again = refused && refusal.Code == "40001"
 				}
 				if err != nil {
 					t.Error(err)

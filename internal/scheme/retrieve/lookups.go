@@ -302,10 +302,16 @@ func each(source Source, visit func(table.Row) error) error {
 	}
 }
 
+// Pad pads the count of private retrievals so far, and starts a new count.
+func (l *Lookups) Pad() {
+	// All rows have been served, and a cloud that fails now can only spoil the padding.
+	_ = l.pad(l.clouds.Life)
+	l.retrievals = nil
+}
+
 // Close pads the count of private retrievals, and frees the cache once no Cursor is open.
 // It must be called once.
 func (l *Lookups) Close() {
-	// All rows have been served, and a cloud that fails now can only spoil the padding.
-	_ = l.pad(l.clouds.Life)
+	l.Pad()
 	l.arena.Release()
 }

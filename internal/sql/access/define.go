@@ -62,7 +62,7 @@ func (s *session) defineLive(r *mvcc.Redefinition, t *table, wasLocal, now []byt
 		if definition.Local.Temporary {
 			definition.Temporary = s.server.catalog.EngineID() + "." + r.ID
 		}
-	} else if err := follow(definition, t, r.Was, wasLocal); err != nil {
+	} else if err := follow(definition, t, r, wasLocal); err != nil {
 		return err
 	}
 	r.Table = t.Table
@@ -71,9 +71,9 @@ func (s *session) defineLive(r *mvcc.Redefinition, t *table, wasLocal, now []byt
 }
 
 // follow completes the new definition of an existing table. An engine that lacks a part
-// of the table may add that part, but may not change the table's columns.
-func follow(definition *schema.Table, t *table, was string, wasLocal []byte) error {
-	old, err := schema.Parse([]byte(was))
+// of the table may add that part, but may not change the table's columns, or replace its rows.
+func follow(definition *schema.Table, t *table, r *mvcc.Redefinition, wasLocal []byte) error {
+	old, err := schema.Parse([]byte(r.Was))
 	if err != nil {
 		return err
 	}
@@ -81,7 +81,8 @@ func follow(definition *schema.Table, t *table, was string, wasLocal []byte) err
 	if err != nil {
 		return err
 	}
-	if !definition.SameColumns(oldLocal) {
+	replacesRows := t.ID() == "" && !r.Frozen
+	if replacesRows || !definition.SameColumns(oldLocal) {
 		if err := t.refuseIfLacking("altered", old.Lacks(oldLocal)); err != nil {
 			return err
 		}

@@ -23,6 +23,7 @@ const (
 	flagIdentity = 1 << iota
 	flagKeep
 	flagForWrite
+	flagForRewrite
 	flagForeignKey
 	flagSerializable
 	flagBypassesRowSecurity
@@ -71,7 +72,7 @@ func (r *readRequest) scan(ctx context.Context, t *table, in *channel.Decoder) (
 	}
 	scan = mvcc.Scan{
 		Snapshot: r.snapshot, Identity: r.has(flagIdentity), CountOnly: r.columns.Empty(), ForWrite: r.has(flagForWrite),
-		ForeignKey: r.has(flagForeignKey), Serializable: r.has(flagSerializable),
+		ForRewrite: r.has(flagForRewrite), ForeignKey: r.has(flagForeignKey), Serializable: r.has(flagSerializable),
 	}
 	if len(r.hidden) > 0 && (scan.Identity || !scan.CountOnly) {
 		indexed := slices.Concat(t.Shape().IndexedColumns()...)
@@ -94,7 +95,7 @@ func (r *readRequest) encodeUnseenWriters(t *table, out *channel.Encoder) {
 }
 
 // read starts a search. It has the read's id, its kind, a [readRequest], and then a
-// search, or an index with or without a key. The reply lists the writers that a
+// search, an index, or an index with a waiting row and a key. The reply lists the writers that a
 // serializable snapshot does not see, and then has the first batch.
 func (s *session) read(ctx context.Context, t *table, in *channel.Decoder, out *channel.Encoder) error {
 	id, kind := in.Uint32(), in.Byte()
@@ -152,7 +153,7 @@ func openCursor(ctx context.Context, t *table, kind byte, req *readRequest, in *
 		cursor, err := t.BuildIndex(ctx, req.snapshot, index)
 		return cursor, nil, err
 	}
-	parts := decodeParts(in, index)
+	waiting, parts := mvcc.TID(in.Uint64()), decodeParts(in, index)
 	if kind != readConflicts || in.Finish() != nil {
 		return nil, nil, channel.ErrMalformed
 	}
@@ -160,7 +161,7 @@ func openCursor(ctx context.Context, t *table, kind byte, req *readRequest, in *
 	if err != nil {
 		return nil, nil, err
 	}
-	cursor, err := t.ReadConflicts(ctx, index, keys)
+	cursor, err := t.ReadConflicts(ctx, index, keys, waiting)
 	return cursor, nil, err
 }
 

@@ -90,6 +90,7 @@ func (s *Server) Close() {
 func (s *Server) forgetHistory() {
 	ticker := time.NewTicker(forgetInterval)
 	defer ticker.Stop()
+	failing := false
 	for {
 		select {
 		case <-s.life.Done():
@@ -99,10 +100,13 @@ func (s *Server) forgetHistory() {
 		if !s.manager.HasHistory() {
 			continue
 		}
-		// While the engine is down there are no commits, so the history can wait.
-		if horizon, err := s.catalog.Horizon(s.life); err == nil {
+		horizon, err := s.catalog.Horizon(s.life)
+		if err == nil {
 			s.manager.Forget(horizon)
+		} else if !failing && s.life.Err() == nil {
+			s.log.Warn("cannot ask the engine for its oldest snapshot, so old versions are kept", "error", err)
 		}
+		failing = err != nil
 	}
 }
 

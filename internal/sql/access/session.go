@@ -13,6 +13,9 @@ import (
 	"github.com/pgslrq/pgslrq/internal/sql/pgerr"
 )
 
+// keptBufferSize is the most that a session keeps of the buffers that a large row has needed.
+const keptBufferSize = 2 << 20
+
 // A Backend is the engine's process that serves one client.
 type Backend struct {
 	PID  uint32
@@ -66,8 +69,12 @@ func (srv *Server) Serve(ctx context.Context, conn net.Conn, backend Backend) {
 		if err != nil {
 			s.encodeError(&out, err)
 		}
-		if _, err := conn.Write(out.Message()); err != nil {
+		reply := out.Message()
+		if _, err := conn.Write(reply); err != nil {
 			return
+		}
+		if cap(body)+cap(reply) > keptBufferSize {
+			body, out = nil, channel.Encoder{}
 		}
 	}
 }

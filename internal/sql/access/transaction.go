@@ -3,6 +3,7 @@ package access
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/pgslrq/pgslrq/internal/sql/audit"
@@ -18,6 +19,9 @@ const dropWait = 2 * time.Second
 
 // rolledBack is the audit line's SQLSTATE for a failure whose own code the backend has not seen.
 const rolledBack = "40000"
+
+// Each statement has checked its own keys, so a duplicate at the commit is another engine's.
+var errKeyTaken = fmt.Errorf("%w: another proxy has committed a row with the same unique key", slrq.ErrConflict)
 
 // A transaction is what a session keeps until the backend's transaction ends.
 type transaction struct {
@@ -95,8 +99,8 @@ func (s *session) commit(ctx context.Context, in *channel.Decoder) error {
 		s.lastTrace.Touch(name)
 	}
 	err := s.tx.Commit(ctx, mvcc.Commit{Xid: xid, Redefinitions: s.redefinitions, Counter: s.server.catalog.Counter})
-	if duplicate, ok := errors.AsType[*slrq.DuplicateError](err); ok {
-		err = s.uniqueViolation(duplicate)
+	if errors.Is(err, slrq.ErrDuplicate) {
+		err = errKeyTaken
 	}
 	if err != nil {
 		s.lastTrace.SQLState = pgerr.From(err).Code
@@ -104,22 +108,6 @@ func (s *session) commit(ctx context.Context, in *channel.Decoder) error {
 	}
 	s.committed = err == nil
 	return err
-}
-
-// uniqueViolation is the error for a key that another engine has committed first.
-func (s *session) uniqueViolation(duplicate *slrq.DuplicateError) error {
-	for _, t := range s.tables {
-		shape := t.Shape()
-		if shape.Registered == nil || shape.Registered.Table.StoredName() != duplicate.Table {
-			continue
-		}
-		if name := shape.IndexOfTree(duplicate.Index); name != "" {
-			e := pgerr.New(pgerr.UniqueViolation, "duplicate key value violates unique constraint %q", name)
-			e.SchemaName, e.TableName, e.ConstraintName = shape.Registered.Table.Schema, shape.Registered.Table.Name, name
-			return e
-		}
-	}
-	return duplicate
 }
 
 func (s *session) closeReads() {

@@ -3,7 +3,7 @@ package layout
 import "github.com/pgslrq/pgslrq/internal/sql/channel"
 
 // A Description is a table as the engine's catalog has it at some point in a transaction.
-// The extension's table.c writes it.
+// The extension's describe.c writes it.
 type Description struct {
 	Name      string
 	Oblivious bool

@@ -8,8 +8,9 @@ import "math"
 type claims struct {
 	// constraint is claimed by a constraint that the library cannot check.
 	constraint int64
-	// foreignKey is claimed by the last read for a foreign key, unless that read has
-	// found its row and locked it. The library checks the lock.
+	// foreignKey is claimed by the last read, if that was for a foreign key. A parent's
+	// check reads the child table and finds nothing, so its claim stays. A child's check
+	// finds the parent and locks it. The library checks that lock, so the claim is dropped.
 	foreignKey int64
 	// serializable is claimed if the transaction writes anything.
 	serializable int64
@@ -29,8 +30,8 @@ func (c *claims) noteRead(v version, scan Scan) {
 	if scan.Serializable {
 		c.serializable = min(c.serializable, v.generation())
 	}
+	c.constraint, c.foreignKey = min(c.constraint, c.foreignKey), unclaimed
 	if scan.ForeignKey {
-		c.constraint = min(c.constraint, c.foreignKey)
 		c.foreignKey = v.generation()
 	}
 }
@@ -41,7 +42,12 @@ func (c *claims) claimUnchanged(v version) {
 	}
 }
 
-func (c *claims) lockedRow() { c.foreignKey = unclaimed }
+// lockedRow notes a row lock. A foreign key's check takes KEY SHARE straight after its read.
+func (c *claims) lockedRow(mode LockMode) {
+	if mode == KeyShare {
+		c.foreignKey = unclaimed
+	}
+}
 
 // oldestClaim returns the oldest generation that a transaction with writes claims.
 func (c *claims) oldestClaim(redefines bool) int64 {

@@ -22,7 +22,8 @@ type Redefinition struct {
 	// is being dropped. It is then only renamed here, and is dropped once the engine has committed.
 	Table  *Table
 	KeyIDs []layout.KeyID
-	// Frozen says that a rewrite has not changed what the table holds.
+	// Frozen says that every snapshot may see the new rows, as it sees frozen heap tuples.
+	// That is so after a rewrite that has changed no row, and after COPY FREEZE.
 	Frozen bool
 }
 

@@ -223,7 +223,7 @@ func (w *tableWrite) announce() {
 	w.base.root.Retain()
 	w.shared.mu.Lock()
 	defer w.shared.mu.Unlock()
-	w.shared.history = append(w.shared.history, b)
+	w.shared.add(b)
 }
 
 // settle records the DSP's answer, and releases it. after is nil if nothing was committed.

@@ -27,6 +27,7 @@ type request struct {
 // Commit writes the transaction's changes at the DSP, all or none. Its rows stay locked
 // until [Tx.End] says that the engine has committed too.
 func (tx *Tx) Commit(ctx context.Context, c Commit) error {
+	tx.padLookups()
 	r := &request{Commit: c, tx: tx, ctx: ctx, parts: tx.parts(c.Redefinitions), done: make(chan error, 1)}
 	if len(r.parts) == 0 {
 		return nil
@@ -128,7 +129,7 @@ func (m *Manager) startGroup(requests []*request) {
 func (m *Manager) commitAll(requests []*request) {
 	tried, err := m.commitTogether(requests)
 	isSomeonesFault := errors.Is(err, slrq.ErrConflict) || errors.Is(err, slrq.ErrDuplicate) || errors.Is(err, slrq.ErrLimit) || errors.Is(err, context.Canceled)
-	if len(tried) > 1 && isSomeonesFault && !errors.Is(err, slrq.ErrOutcomeUnknown) {
+	if len(requests) > 1 && isSomeonesFault && !errors.Is(err, slrq.ErrOutcomeUnknown) {
 		half := len(tried) / 2
 		m.commitAll(tried[:half])
 		m.commitAll(tried[half:])

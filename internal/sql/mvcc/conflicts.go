@@ -14,8 +14,10 @@ import (
 )
 
 // ReadConflicts returns the rows that may conflict with a key of a constraint, as
-// PostgreSQL's dirty snapshot sees them. The engine makes the exact comparison.
-func (t *Table) ReadConflicts(ctx context.Context, index *layout.Index, keys []slrq.Key) (*Cursor, error) {
+// PostgreSQL's dirty snapshot sees them. The engine makes the exact comparison. waiting is
+// the inserted row that is about to wait for the key, or [NoTID].
+func (t *Table) ReadConflicts(ctx context.Context, index *layout.Index, keys []slrq.Key, waiting TID) (*Cursor, error) {
+	t.withdraw(index, waiting)
 	v, err := t.version(ctx, latest(t.tx.Epoch), true)
 	if err != nil {
 		return nil, err
@@ -25,10 +27,14 @@ func (t *Table) ReadConflicts(ctx context.Context, index *layout.Index, keys []s
 		t.claimUnchanged(v)
 	}
 	if !t.shape.Findable(index) {
-		return t.readAllLive(ctx, v)
+		return t.readAllLive(ctx, v, index)
 	}
 	if slices.ContainsFunc(keys, slrq.Key.IsNull) {
 		return &Cursor{next: noRows, Plan: noCloud}, nil
+	}
+	k := t.keyerOf(index)
+	if err := t.indexLoads(ctx, k); err != nil {
+		return nil, err
 	}
 	fromStore, err := t.storedWithKeys(ctx, v, index, [][]slrq.Key{keys})
 	if err != nil {
@@ -37,10 +43,11 @@ func (t *Table) ReadConflicts(ctx context.Context, index *layout.Index, keys []s
 	t.shared.mu.Lock()
 	defer t.shared.mu.Unlock()
 	t.shared.observeNumbers(v.table)
-	live, err := t.liveWithKeys(t.keyerOf(index), keys, fromStore[0], v.generation())
+	live, err := t.liveWithKeys(k, keys, fromStore[0], v.generation())
 	if err != nil {
 		return nil, err
 	}
+	live = slices.DeleteFunc(live, func(c candidate) bool { return t.isWithdrawn(c, index) })
 	slices.SortFunc(live, func(a, b candidate) int { return int(numberOf(a.id)) - int(numberOf(b.id)) })
 	rows := make([]Row, len(live))
 	for i := range live {
@@ -57,14 +64,14 @@ func (t *Table) rowOf(c *candidate) (_ Row, err error) {
 	switch {
 	case c.inserter == t:
 		r.TID, r.Cmin = numberOf(c.id), c.Cid
-	case c.inserter == nil || c.inserter.hasCommitted():
+	case c.inserter == nil || c.inserter.isFinished():
 		r.TID, err = t.pin(c.id, c.data, c.generation())
 	}
 	return r, err
 }
 
 // readAllLive returns every live row of the table.
-func (t *Table) readAllLive(ctx context.Context, v version) (*Cursor, error) {
+func (t *Table) readAllLive(ctx context.Context, v version, index *layout.Index) (*Cursor, error) {
 	c := &Cursor{next: noRows, Plan: noCloud}
 	if v.table != nil {
 		var err error
@@ -77,7 +84,7 @@ func (t *Table) readAllLive(ctx context.Context, v version) (*Cursor, error) {
 		})
 	}
 	// The inserted rows come last. A row that was updated meanwhile is then found in its new version.
-	c.next = c.next.then(lazily(func() (source, error) { return t.allInserted(v) }))
+	c.next = c.next.then(lazily(func() (source, error) { return t.allInserted(v, index) }))
 	return c, nil
 }
 
@@ -95,7 +102,7 @@ func (t *Table) keepIfLive(r *Row, c candidate, v version) (bool, error) {
 
 // allInserted returns the live rows that are not in a version. It holds the mutex only
 // for one row at a time, so it looks each writer up again, in case that has ended.
-func (t *Table) allInserted(v version) (source, error) {
+func (t *Table) allInserted(v version, index *layout.Index) (source, error) {
 	t.shared.mu.Lock()
 	writers := append(t.writersSince(v.generation()), t)
 	t.shared.mu.Unlock()
@@ -114,13 +121,13 @@ func (t *Table) allInserted(v version) (source, error) {
 			if err != nil {
 				return Row{}, false, err
 			}
+			c := candidate{row: r, inserter: writer, record: record}
 			record++
-			c := candidate{row: r, inserter: writer}
 			live, err := t.isLive(&c)
 			if err != nil {
 				return Row{}, false, err
 			}
-			if live {
+			if live && !t.isWithdrawn(c, index) {
 				found, err := t.rowOf(&c)
 				return found, err == nil, err
 			}

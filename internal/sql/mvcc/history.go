@@ -2,6 +2,7 @@ package mvcc
 
 import (
 	"slices"
+	"sort"
 	"sync"
 )
 
@@ -20,9 +21,11 @@ type shared struct {
 
 	// forgottenGeneration is that of the newest commit that has left the history.
 	forgottenGeneration int64
-	// unseenXid, if not 0, is the newest transaction that has left the history although
-	// some snapshot may not see it.
-	unseenXid uint32
+	// evicted is the last batch that left the history although some snapshot may not see
+	// it. It holds no rows, and is nil once all snapshots see it.
+	evicted *batch
+	// finished counts the first batches of the history that are known to be finished.
+	finished int
 	// nextNumber is the first row number that no transaction has reserved.
 	nextNumber uint64
 
@@ -38,6 +41,8 @@ func newShared(id string) *shared { return &shared{id: id, knownGeneration: -1} 
 // the engine then commits one by one.
 type batch struct {
 	members []*member
+	// newestXid is the highest transaction id in this batch and those before it.
+	newestXid uint32
 	// replaces says that the commit made or rewrote the table, and frozen that the
 	// rewrite did not change what the table holds.
 	replaces, frozen bool
@@ -97,9 +102,42 @@ func (s *shared) since(generation int64) []*batch {
 	return s.history[first:]
 }
 
+func (s *shared) add(b *batch) {
+	b.newestXid = b.members[0].xid
+	if n := len(s.history); n > 0 {
+		b.newestXid = s.history[n-1].newestXid
+	}
+	for _, m := range b.members {
+		if precedes(b.newestXid, m.xid) {
+			b.newestXid = m.xid
+		}
+	}
+	s.history = append(s.history, b)
+}
+
+// surelySeen returns how many batches, from the first on, a snapshot is sure to see. It
+// spares a read the walk through a long history.
+func (s *shared) surelySeen(snapshot *Snapshot) int {
+	for s.finished < len(s.history) && s.history[s.finished].isFinished() {
+		s.finished++
+	}
+	if snapshot.Kind != MVCC {
+		return s.finished
+	}
+	return sort.Search(s.finished, func(i int) bool { return !precedes(s.history[i].newestXid, snapshot.Xmin) })
+}
+
+// isTooOld reports whether a snapshot needs a commit that has left the history.
+func (s *shared) isTooOld(snapshot *Snapshot) bool {
+	if s.evicted == nil || snapshot.Kind != MVCC {
+		return false
+	}
+	return slices.ContainsFunc(s.evicted.members, func(m *member) bool { return !snapshot.seesXid(m.xid) })
+}
+
 // unseenMembers returns the transactions of the history that a snapshot does not see.
 func (s *shared) unseenMembers(snapshot *Snapshot) (unseen []*member) {
-	for _, b := range s.history {
+	for _, b := range s.history[s.surelySeen(snapshot):] {
 		for _, m := range b.members {
 			if !snapshot.sees(m) {
 				unseen = append(unseen, m)
@@ -112,8 +150,8 @@ func (s *shared) unseenMembers(snapshot *Snapshot) (unseen []*member) {
 func (s *shared) forget(horizon uint32) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.unseenXid != 0 && precedes(s.unseenXid, horizon) {
-		s.unseenXid = 0
+	if s.evicted != nil && precedes(s.evicted.newestXid, horizon) {
+		s.evicted = nil
 	}
 	for len(s.history) > 0 {
 		b := s.history[0]
@@ -134,9 +172,11 @@ func (s *shared) forgetOldest(early bool) {
 	s.history[0] = nil
 	s.history = s.history[1:]
 	s.forgottenGeneration = b.after.generation()
-	for _, m := range b.members {
-		if early && (s.unseenXid == 0 || precedes(s.unseenXid, m.xid)) {
-			s.unseenXid = m.xid
+	s.finished = max(s.finished-1, 0)
+	if early {
+		s.evicted = &batch{newestXid: b.newestXid, members: []*member{{xid: b.newestXid}}}
+		for _, m := range b.members {
+			s.evicted.members = append(s.evicted.members, &member{xid: m.xid})
 		}
 	}
 	b.release()

@@ -136,26 +136,57 @@ func (t *Table) insertedWith(k *keyer, keys []slrq.Key) ([]int64, error) {
 	if !ok || t.inserted.Len() == 0 {
 		return nil, nil
 	}
+	if err := t.indexInserted(k, t.inserted.Len()); err != nil {
+		return nil, err
+	}
+	records, err := t.find(wanted)
+	return slices.Clone(records), err
+}
+
+// indexInserted indexes the inserted rows before a record.
+func (t *Table) indexInserted(k *keyer, end int64) error {
 	if t.indexed == nil {
 		t.indexed = map[hash]int64{}
 	}
-	for next := t.indexed[k.name]; next < t.inserted.Len(); next++ {
+	for next := t.indexed[k.name]; next < end; next++ {
 		r, err := rowAt(&t.inserted, next)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		if _, err := k.compute(t, r.id, r.data, 0); err != nil {
-			return nil, err
+			return err
 		}
 		if h, ok := k.hashOf(insertedByKey, k.keys); ok {
 			if err := t.index.Add(t.tx.arena, h, next); err != nil {
-				return nil, err
+				return err
 			}
 		}
 		t.indexed[k.name] = next + 1
 	}
-	records, err := t.find(wanted)
-	return slices.Clone(records), err
+	return nil
+}
+
+// indexLoads indexes most rows of the open transactions that have inserted many. It
+// works in slices, so that other sessions and a cancel need not wait for the whole.
+func (t *Table) indexLoads(ctx context.Context, k *keyer) error {
+	for ctx.Err() == nil {
+		if more, err := t.indexSliceOfLoad(k); !more || err != nil {
+			return err
+		}
+	}
+	return ctx.Err()
+}
+
+func (t *Table) indexSliceOfLoad(k *keyer) (more bool, _ error) {
+	const sliceRows = 4096
+	t.shared.mu.Lock()
+	defer t.shared.mu.Unlock()
+	for _, user := range t.shared.users {
+		if end := user.indexed[k.name] + sliceRows; end < user.inserted.Len() {
+			return true, user.indexInserted(k, end)
+		}
+	}
+	return false, nil
 }
 
 // A candidate is a row that has the keys that are sought.
@@ -163,6 +194,7 @@ type candidate struct {
 	row
 	// inserter is nil for a stored row, whose order is then its generation.
 	inserter *Table
+	record   int64 // in the inserter's journal
 	// waitFor is the open transaction that is inserting or removing the row, or 0.
 	waitFor uint32
 }
@@ -185,7 +217,7 @@ func (t *Table) isLive(c *candidate) (bool, error) {
 	if err != nil || removed || c.inserter == t {
 		return !removed, err
 	}
-	if c.inserter != nil && !c.inserter.hasCommitted() {
+	if c.inserter != nil && !c.inserter.isFinished() {
 		m, removed, err := c.inserter.removal(c.id)
 		c.waitFor = c.Xid
 		return !removed || m.action != Kill, err
@@ -194,7 +226,7 @@ func (t *Table) isLive(c *candidate) (bool, error) {
 		m, removed, err := writer.removal(c.id)
 		if err != nil || removed {
 			c.waitFor = m.Xid
-			return !writer.hasCommitted(), err
+			return !writer.isFinished(), err
 		}
 	}
 	return true, nil
@@ -229,16 +261,18 @@ func (t *Table) liveWithKeys(k *keyer, keys []slrq.Key, fromStore []candidate, g
 			if err != nil {
 				return nil, err
 			}
-			all = append(all, candidate{row: r, inserter: writer})
+			all = append(all, candidate{row: r, inserter: writer, record: record})
 		}
 	}
 	var live []candidate
+	listed := map[stored.RowID]bool{}
 	for _, c := range all {
 		isLive, err := t.isLive(&c)
 		if err != nil {
 			return nil, err
 		}
-		if isLive && !slices.ContainsFunc(live, func(other candidate) bool { return other.id == c.id }) {
+		if isLive && !listed[c.id] {
+			listed[c.id] = true
 			live = append(live, c)
 		}
 	}

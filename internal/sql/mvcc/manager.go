@@ -77,7 +77,7 @@ func (m *Manager) HasHistory() bool {
 	return slices.ContainsFunc(m.allShared(), func(s *shared) bool {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		return len(s.history) > 0 || s.unseenXid != 0
+		return len(s.history) > 0 || s.evicted != nil
 	})
 }
 
@@ -109,8 +109,12 @@ func (m *Manager) DropStored(ctx context.Context, ids []string) error {
 	var changes []stored.Change
 	for _, id := range ids {
 		m.remove(id)
-		if table, err := snapshot.Table(ctx, id); err == nil {
-			changes = append(changes, stored.Change{ID: id, Base: table, Drop: true})
+		at, err := versionAt(ctx, snapshot, id)
+		if err != nil {
+			return err
+		}
+		if at.table != nil {
+			changes = append(changes, stored.Change{ID: id, Base: at.table, Drop: true})
 		}
 	}
 	after, err := m.store.Commit(ctx, changes)

@@ -20,7 +20,7 @@ const (
 	Update
 	// Move deletes a row that goes on in another partition.
 	Move
-	// Kill withdraws a row that INSERT ... ON CONFLICT has inserted on trial.
+	// Kill withdraws a row that INSERT ... ON CONFLICT has inserted speculatively.
 	Kill
 )
 
@@ -269,8 +269,8 @@ func (t *Table) checkOthers(others *otherMarks, r row, mode LockMode, result *Ma
 		}
 		for _, m := range marks {
 			switch {
-			case m.action == Lock && m.holder.hasCommitted():
-			case m.mode.conflicts(mode) && !m.holder.hasCommitted():
+			case m.action == Lock && m.holder.isFinished():
+			case m.mode.conflicts(mode) && !m.holder.isFinished():
 				result.Outcome, result.Stamp = Busy, m.Stamp
 				return true, nil
 			case m.mode.conflicts(mode):
@@ -367,7 +367,7 @@ func (t *Table) insertedAfter(snapshot *Snapshot, id stored.RowID) (bool, error)
 func (t *Table) applyMark(req MarkRequest, m mark, old row, ownMarks []mark, others otherMarks) error {
 	t.writing, t.xid = true, req.TopXid
 	if req.Action == Lock {
-		t.lockedRow()
+		t.lockedRow(req.Mode)
 		for _, held := range ownMarks {
 			if held.mode >= m.mode && held.ofStored == m.ofStored {
 				return nil

@@ -20,15 +20,16 @@ const (
 	smallResultBytes = 8 << 20
 )
 
-// reorder sorts a small result by row number, and leaves a larger one as it is. With
-// hide it shuffles either, since an UPDATE numbers its rows in the order of an index.
-func (c *Cursor) reorder(rows source, pool *spill.Pool, tableRows int64, hide bool) source {
+// reorder sorts a small result by row number, and leaves a larger one as it is. It
+// shuffles a larger one whose rows may get new numbers, because ctid shows those numbers
+// to a role that row security keeps from the other rows. With HideOrder it shuffles any result.
+func (c *Cursor) reorder(rows source, pool *spill.Pool, tableRows int64, scan Scan) source {
 	maxRows := smallResultRows
 	if tableRows <= smallTableRows {
 		maxRows = smallTableRows
 	}
 	compare := func(a, b Row) int { return cmp.Compare(numberOf(a.ID), numberOf(b.ID)) }
-	if hide {
+	if scan.HideOrder {
 		compare = func(a, b Row) int { return bytes.Compare(a.ID[:], b.ID[:]) }
 	}
 	return lazily(func() (source, error) {
@@ -47,7 +48,7 @@ func (c *Cursor) reorder(rows source, pool *spill.Pool, tableRows int64, hide bo
 			size += len(r.Data)
 		}
 		all := fromList(first).then(rows)
-		if !hide {
+		if !scan.HideOrder && !scan.ForWrite && !scan.ForRewrite {
 			return all, nil
 		}
 		c.arena = pool.NewArena()

@@ -30,6 +30,8 @@ type Scan struct {
 	CountOnly bool
 	// ForWrite says that the statement changes or locks the rows that it finds.
 	ForWrite bool
+	// ForRewrite says that the rows are stored anew, in a new file.
+	ForRewrite bool
 	// ForeignKey says that the read checks or follows a foreign key.
 	ForeignKey bool
 	// Serializable says that the transaction is.
@@ -155,11 +157,11 @@ func (t *Table) startStored(ctx context.Context, c *Cursor, v version, scan Scan
 	if err != nil {
 		return err
 	}
-	e := t.tx.epoch(scan.Snapshot.Epoch)
-	e.reads[t]++
+	statement := t.tx.epoch(t.tx.Epoch)
+	statement.reads[t]++
 	mayFetch := request.Strategy == slrq.Auto || request.Strategy == slrq.ByFetch
 	// The cache also pads the number of an oblivious table's retrievals, so it must see them all.
-	cached := mayFetch && (scan.ForeignKey || e.reads[t] > readsBeforeCaching)
+	cached := mayFetch && (scan.ForeignKey || statement.reads[t] > readsBeforeCaching)
 	if !cached && t.shape.Oblivious {
 		plan, err := v.table.Plan(ctx, request)
 		if err != nil {
@@ -169,7 +171,7 @@ func (t *Table) startStored(ctx context.Context, c *Cursor, v version, scan Scan
 	}
 	if cached {
 		c.Detached = false
-		c.rows, err = e.lookupsIn(v.table).Read(ctx, request.Boxes)
+		c.rows, err = statement.lookupsIn(v.table).Read(ctx, request.Boxes)
 	} else {
 		c.rows, err = v.table.Read(ctx, request)
 	}
@@ -189,7 +191,7 @@ func (t *Table) readStored(ctx context.Context, c *Cursor, v version, scan Scan)
 	// A LIMIT would have to wait for the rows of a small result, and for no gain if there are more.
 	stopsEarly := scan.Search.Limit > 0 && v.table.Rows > smallResultRows
 	if scan.HideOrder || !stopsEarly && !scan.Search.Ordered {
-		rows = c.reorder(rows, t.tx.manager.store.Pool(), v.table.Rows, scan.HideOrder)
+		rows = c.reorder(rows, t.tx.manager.store.Pool(), v.table.Rows, scan)
 	}
 	if !scan.Identity && t.deletes == 0 {
 		return rows

@@ -61,6 +61,7 @@ type changes struct {
 	found   []int64        // room for the results of index.Find
 	// unchecked has, for each command, the first inserted row whose keys await their check.
 	unchecked map[uint32]int64
+	withdrawn withdrawal
 }
 
 // A span says that consecutive row numbers are in consecutive records.
@@ -202,18 +203,24 @@ func (t *Table) insert(stamp Stamp, r NewRow, checked bool) (stored.RowID, error
 	return id, nil
 }
 
-// insertedRow returns the inserted row with a number.
-func (t *Table) insertedRow(number TID) (_ row, ok bool, _ error) {
+// recordOf returns the record of the inserted row with a number.
+func (t *Table) recordOf(number TID) (record int64, ok bool) {
 	next := sort.Search(len(t.spans), func(i int) bool { return t.spans[i].number > number })
 	if next == 0 {
-		return row{}, false, nil
+		return 0, false
 	}
-	record := t.spans[next-1].record + int64(number-t.spans[next-1].number)
+	record = t.spans[next-1].record + int64(number-t.spans[next-1].number)
 	end := t.inserted.Len()
 	if next < len(t.spans) {
 		end = t.spans[next].record
 	}
-	if record >= end {
+	return record, record < end
+}
+
+// insertedRow returns the inserted row with a number.
+func (t *Table) insertedRow(number TID) (_ row, ok bool, _ error) {
+	record, ok := t.recordOf(number)
+	if !ok {
 		return row{}, false, nil
 	}
 	r, err := rowAt(&t.inserted, record)
@@ -301,14 +308,14 @@ func (t *Table) writersSince(generation int64) []*Table {
 		}
 	}
 	for _, user := range t.shared.users {
-		if user.tx != t.tx && user.writing && !user.hasCommitted() {
+		if user.tx != t.tx && user.writing && !user.isFinished() {
 			writers = append(writers, user)
 		}
 	}
 	return writers
 }
 
-func (t *Table) hasCommitted() bool { return t.finished }
+func (t *Table) isFinished() bool { return t.finished }
 
 // UnseenWriters returns the transactions that have changed the table and that a snapshot
 // does not see. A serializable transaction reports them to the engine as conflicts.

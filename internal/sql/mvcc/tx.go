@@ -71,7 +71,8 @@ func (tx *Tx) isAborted(xid uint32) bool {
 	return tx.aborted[xid]
 }
 
-// An epoch is what the reads of one statement share.
+// An epoch is a span of reads that share one root of the DSP's. Each statement of the
+// client begins one. A repeatable snapshot keeps reading in that of its first statement.
 type epoch struct {
 	root    *stored.Snapshot
 	fetched time.Time
@@ -81,18 +82,22 @@ type epoch struct {
 	held    []*stored.Snapshot
 	arenas  []*spill.Arena // of the transactions whose writes are laid over a version
 	reads   map[*Table]int
-	lookups map[versionID]*stored.Lookups
+	lookups map[string][]versionLookups // by the table's id, the last used first
 }
 
-type versionID struct {
-	table      string
+type versionLookups struct {
 	generation int64
+	*stored.Lookups
 }
+
+// cachedVersions is how many versions of a table an epoch keeps lookups for. A statement
+// reads its snapshot's version, while its constraints follow the newest.
+const cachedVersions = 2
 
 func (tx *Tx) epoch(number uint32) *epoch {
 	e := tx.epochs[number]
 	if e == nil {
-		e = &epoch{reads: map[*Table]int{}, lookups: map[versionID]*stored.Lookups{}}
+		e = &epoch{reads: map[*Table]int{}, lookups: map[string][]versionLookups{}}
 		tx.epochs[number] = e
 	}
 	return e
@@ -119,17 +124,31 @@ func (e *epoch) hold(snapshot *stored.Snapshot) {
 
 // lookupsIn returns the epoch's cache of small reads of a version.
 func (e *epoch) lookupsIn(table *stored.Table) *stored.Lookups {
-	id := versionID{table.ID, table.Generation}
-	if e.lookups[id] == nil {
-		e.lookups[id] = table.NewLookups()
+	versions := e.lookups[table.ID]
+	at := slices.IndexFunc(versions, func(v versionLookups) bool { return v.generation == table.Generation })
+	if at < 0 {
+		if len(versions) == cachedVersions {
+			versions[cachedVersions-1].Close()
+			versions = versions[:cachedVersions-1]
+		}
+		at = len(versions)
+		versions = append(versions, versionLookups{table.Generation, table.NewLookups()})
+		e.lookups[table.ID] = versions
 	}
-	return e.lookups[id]
+	versions[0], versions[at] = versions[at], versions[0]
+	return versions[0].Lookups
+}
+
+func (e *epoch) eachLookups(visit func(*stored.Lookups)) {
+	for _, versions := range e.lookups {
+		for _, v := range versions {
+			visit(v.Lookups)
+		}
+	}
 }
 
 func (e *epoch) release() {
-	for _, lookups := range e.lookups {
-		lookups.Close()
-	}
+	e.eachLookups((*stored.Lookups).Close)
 	for _, snapshot := range e.held {
 		snapshot.Release()
 	}
@@ -138,8 +157,15 @@ func (e *epoch) release() {
 	}
 }
 
+func (tx *Tx) padLookups() {
+	for _, e := range tx.epochs {
+		e.eachLookups((*stored.Lookups).Pad)
+	}
+}
+
 // EndEpochs lets go of what the statements have held, apart from the given epochs.
 func (tx *Tx) EndEpochs(keep []uint32) {
+	tx.padLookups()
 	for number, e := range tx.epochs {
 		if !slices.Contains(keep, number) {
 			e.release()

@@ -35,27 +35,14 @@ func (t *Table) CheckKeys(ctx context.Context, cid uint32) (*Violation, error) {
 			next = min(next, first)
 		}
 	}
-	for next < t.inserted.Len() {
-		end := min(next+checkBatch, t.inserted.Len())
-		var first *Violation
-		for _, index := range t.shape.Indexes {
-			if !t.shape.ChecksKeys(index) {
-				continue
-			}
-			violation, err := t.checkIndex(ctx, index, cid, next, end)
-			if err != nil {
-				return nil, err
-			}
-			if violation != nil && (first == nil || violation.record < first.record) {
-				first = violation
-			}
+	for ; next < t.inserted.Len(); next += checkBatch {
+		violation, err := t.checkRecords(ctx, cid, next, min(next+checkBatch, t.inserted.Len()))
+		if violation != nil || err != nil {
+			return violation, err
 		}
-		if first != nil {
-			t.resumeCheckAt(cid, first.record)
-			return first, nil
-		}
-		next = end
 	}
+	t.shared.mu.Lock()
+	defer t.shared.mu.Unlock()
 	maps.DeleteFunc(t.unchecked, func(command uint32, _ int64) bool { return command >= cid })
 	return nil, nil
 }
@@ -83,34 +70,83 @@ type uncheckedRow struct {
 	record int64
 }
 
-// checkIndex checks one index for the inserted rows from one record up to another.
-func (t *Table) checkIndex(ctx context.Context, index *layout.Index, cid uint32, from, to int64) (*Violation, error) {
-	k := t.keyerOf(index)
-	rows, keys, err := t.uncheckedKeys(k, cid, from, to)
-	if err != nil || len(rows) == 0 {
-		return nil, err
-	}
-	v, err := t.version(ctx, latest(t.tx.Epoch), true)
-	if err != nil {
-		return nil, err
-	}
-	fromStore, err := t.storedWithKeys(ctx, v, index, keys)
+// An indexCheck has some unchecked rows, their keys in one index, and the stored rows
+// that have those keys.
+type indexCheck struct {
+	index     *layout.Index
+	keyer     *keyer
+	rows      []uncheckedRow
+	keys      [][]slrq.Key
+	fromStore [][]candidate
+}
+
+// checkRecords checks the inserted rows from one record up to another. Looking at the
+// other writers and counting as checked are one step, so two rows cannot both pass.
+func (t *Table) checkRecords(ctx context.Context, cid uint32, from, to int64) (first *Violation, _ error) {
+	checks, generation, err := t.prepareChecks(ctx, cid, from, to)
 	if err != nil {
 		return nil, err
 	}
 	t.shared.mu.Lock()
 	defer t.shared.mu.Unlock()
-	for i, r := range rows {
-		others, err := t.liveWithKeys(k, keys[i], fromStore[i], v.generation())
+	for _, check := range checks {
+		violation, err := t.checkIndex(check, cid, generation)
+		if err != nil {
+			return nil, err
+		}
+		if violation != nil && (first == nil || violation.record < first.record) {
+			first = violation
+		}
+	}
+	t.withdrawn = withdrawal{}
+	if first != nil {
+		to = first.record
+		t.withdrawn = withdrawal{from: first.record, to: t.inserted.Len()}
+	}
+	t.resumeCheckAt(cid, to)
+	return first, nil
+}
+
+func (t *Table) prepareChecks(ctx context.Context, cid uint32, from, to int64) (checks []indexCheck, generation int64, err error) {
+	for _, index := range t.shape.Indexes {
+		if !t.shape.ChecksKeys(index) {
+			continue
+		}
+		check := indexCheck{index: index, keyer: t.keyerOf(index)}
+		if err := t.indexLoads(ctx, check.keyer); err != nil {
+			return nil, 0, err
+		}
+		if check.rows, check.keys, err = t.uncheckedKeys(check.keyer, cid, from, to); err != nil {
+			return nil, 0, err
+		}
+		if len(check.rows) > 0 {
+			checks = append(checks, check)
+		}
+	}
+	if len(checks) == 0 {
+		return nil, 0, nil
+	}
+	v, err := t.version(ctx, latest(t.tx.Epoch), true)
+	for i := 0; i < len(checks) && err == nil; i++ {
+		checks[i].fromStore, err = t.storedWithKeys(ctx, v, checks[i].index, checks[i].keys)
+	}
+	return checks, v.generation(), err
+}
+
+func (t *Table) checkIndex(check indexCheck, cid uint32, generation int64) (*Violation, error) {
+	for i, r := range check.rows {
+		others, err := t.liveWithKeys(check.keyer, check.keys[i], check.fromStore[i], generation)
 		if err != nil {
 			return nil, err
 		}
 		for _, other := range others {
-			// A later row that has not been checked finds this row in its own check.
-			if other.id == r.id || other.order > r.order && t.awaitsCheck(other, cid) {
+			// A later row that has not been checked finds this row in its own check. A row
+			// that has had to wait goes to the back of the line.
+			isLater := other.order > r.order && (other.inserter == t || !t.withdrawn.has(r.record))
+			if other.id == r.id || isLater && t.awaitsCheck(other, cid) || t.isWithdrawn(other, check.index) {
 				continue
 			}
-			return &Violation{Index: index.OID, TID: numberOf(r.id), WaitFor: other.waitFor, record: r.record}, nil
+			return &Violation{Index: check.index.OID, TID: numberOf(r.id), WaitFor: other.waitFor, record: r.record}, nil
 		}
 	}
 	return nil, nil
@@ -119,11 +155,47 @@ func (t *Table) checkIndex(ctx context.Context, index *layout.Index, cid uint32,
 // awaitsCheck reports whether a row is still to be checked: by its own transaction, or
 // by the check of the given command that is under way.
 func (t *Table) awaitsCheck(c candidate, cid uint32) bool {
-	if c.inserter == nil || c.inserter.hasCommitted() || c.checked {
+	return c.isUnchecked() && (c.inserter != t || c.Cid >= cid)
+}
+
+func (c *candidate) isUnchecked() bool {
+	if c.inserter == nil || c.checked {
 		return false
 	}
-	_, waiting := t.unchecked[c.Cid]
-	return c.inserter != t || waiting && c.Cid >= cid
+	first, waiting := c.inserter.unchecked[c.Cid]
+	return waiting && c.record >= first
+}
+
+// A withdrawal is the inserted rows of a transaction that is waiting for a unique key.
+// Other transactions do not wait for these rows, or the key's holder would deadlock with
+// them when it used the key again. A B-tree likewise has no entry for a row that waits.
+type withdrawal struct {
+	from, to int64 // records
+	// index is the OID of the index that the engine is checking, or 0 for [Table.CheckKeys].
+	index uint32
+}
+
+func (w withdrawal) has(record int64) bool { return w.from <= record && record < w.to }
+
+// isWithdrawn reports whether a row is another transaction's, and does not yet hold its key in an index.
+func (t *Table) isWithdrawn(c candidate, index *layout.Index) bool {
+	if c.inserter == nil || c.inserter == t || !c.inserter.withdrawn.has(c.record) {
+		return false
+	}
+	if c.inserter.withdrawn.index == 0 {
+		return t.shape.ChecksKeys(index) && c.isUnchecked()
+	}
+	return c.inserter.withdrawn.index == index.OID
+}
+
+// withdraw withdraws the inserted rows from a TID on. With any other TID it ends a withdrawal.
+func (t *Table) withdraw(index *layout.Index, from TID) {
+	t.shared.mu.Lock()
+	defer t.shared.mu.Unlock()
+	t.withdrawn = withdrawal{}
+	if record, ok := t.recordOf(from); ok {
+		t.withdrawn = withdrawal{from: record, to: t.inserted.Len(), index: index.OID}
+	}
 }
 
 func (t *Table) uncheckedKeys(k *keyer, cid uint32, from, to int64) (rows []uncheckedRow, keys [][]slrq.Key, _ error) {

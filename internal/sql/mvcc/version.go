@@ -71,7 +71,7 @@ type adjustment struct {
 
 // adjust moves a root's version to the one that a snapshot sees. The caller holds s.mu.
 func (s *shared) adjust(at version, snapshot *Snapshot) (adjustment, error) {
-	if s.unseenXid != 0 && snapshot.Kind == MVCC && !snapshot.seesXid(s.unseenXid) {
+	if s.isTooOld(snapshot) {
 		return adjustment{}, errTooOld
 	}
 	if s.forgottenGeneration > max(at.generation(), 0) {
@@ -106,8 +106,9 @@ func (s *shared) adjust(at version, snapshot *Snapshot) (adjustment, error) {
 // read the rows from before a rewrite. As in PostgreSQL, its snapshot moves past the
 // rewrite. A snapshot that must be repeatable only does so if no row has changed.
 func (s *shared) seenBatches(snapshot *Snapshot) (int, error) {
-	seen := 0
-	for i, b := range s.history {
+	seen := s.surelySeen(snapshot)
+	for i := seen; i < len(s.history); i++ {
+		b := s.history[i]
 		switch {
 		case seen == i && snapshot.seesAll(b):
 		case !b.replaces || !b.isAnswered():

@@ -32,17 +32,23 @@ type relay struct {
 	limit int // on a client's message
 	// catalogFailure, if not nil, says why the engine may lack some encrypted tables.
 	catalogFailure func() error
-	toClient       *bufio.Writer
+	// catchUp, if not nil, brings other engines' DDL into this engine.
+	catchUp  func()
+	client   clientWriter
+	toClient *bufio.Writer // writes to client
 
 	mu       sync.Mutex
 	activity activity
+	exchange exchange
 	draining bool
 	ending   bool
 	reason   *pgerr.Error // why the session is ending; nil if the client has gone
 }
 
 func newRelay(front *pgfront.Session, limit int) *relay {
-	return &relay{front: front, limit: limit, toClient: bufio.NewWriterSize(front.Client, wire.BufferSize)}
+	r := &relay{front: front, limit: limit, client: clientWriter{Writer: front.Client}}
+	r.toClient = bufio.NewWriterSize(&r.client, wire.BufferSize)
+	return r
 }
 
 // run returns when the backend has exited, or has been told to and has not.
@@ -119,10 +125,11 @@ func (r *relay) copyToEngine(backendGone <-chan struct{}) {
 			r.end(pgerr.New(pgerr.LimitExceeded, "message is malformed, or longer than the limit of %d bytes", r.limit).
 				WithHint("Send large data with COPY, or raise the proxy's limit on a message."))
 		}
-		if err != nil || m.Kind == wire.Terminate || !r.update(func() { r.activity.sent(m.Kind) }) {
+		m = keepRowOutOfCatalog(m)
+		if err != nil || m.Kind == wire.Terminate || !r.update(func() { r.noteSent(m) }) {
 			break
 		}
-		wire.Write(out, keepRowOutOfCatalog(m))
+		wire.Write(out, m)
 	}
 	r.end(nil)
 	wire.Write(out, wire.Message{Kind: wire.Terminate})
@@ -139,12 +146,19 @@ func (r *relay) copyToEngine(backendGone <-chan struct{}) {
 	}
 }
 
+func (r *relay) noteSent(m wire.Message) {
+	r.exchange.record(m, r.activity.idle())
+	r.activity.sent(m.Kind)
+}
+
 // copyToClient relays the engine's messages until the backend exits. The backend may need
 // the proxy until then, to drop its temporary tables. It reports whether the client has
 // had a fatal error.
 func (r *relay) copyToClient() (told bool) {
+	// While the statement may still be retried, its answer is held back.
+	mayRetry, extraCloses := false, 0
 	flush := func() error {
-		if r.toClient.Flush() != nil {
+		if !mayRetry && r.toClient.Flush() != nil {
 			r.end(nil)
 		}
 		return nil
@@ -155,15 +169,30 @@ func (r *relay) copyToClient() (told bool) {
 		if err != nil {
 			return told
 		}
+		if mayRetry && m.Kind == wire.Ready {
+			mayRetry = false
+			var sent bool
+			if extraCloses, sent = r.retry(); sent {
+				continue
+			}
+		}
 		switch {
 		case told:
+			continue
+		case m.Kind == wire.CloseComplete && extraCloses > 0:
+			extraCloses--
 			continue
 		case m.Kind == wire.Ready || m.Kind == wire.CopyIn:
 			r.update(func() { r.activity.received(m) })
 		case m.Kind == wire.Error:
+			mayRetry = r.invitesRetry(m)
 			m, told = r.reviewError(m)
 		}
 		wire.Write(r.toClient, m)
+		if m.Kind == wire.Ready {
+			_ = flush()
+			r.client.used = false
+		}
 	}
 }
 

@@ -54,6 +54,7 @@ func (s *Server) Handle(ctx context.Context, front *pgfront.Session) {
 			return
 		}
 		r.catalogFailure = s.Catalog.Failure
+		r.catchUp = func() { s.Catalog.CatchUp(ctx) }
 	}
 	if front.Ready() == nil {
 		r.run(s.Draining)

@@ -83,6 +83,14 @@ func (l *Lookups) FindKeys(ctx context.Context, index int, keys [][]slrq.Key, vi
 	return l.table.explain(ctx, err)
 }
 
+// Pad makes the number of an oblivious table's retrievals so far a power of two. Call it
+// as soon as a statement ends, so that nothing sets the padding apart from the real ones.
+func (l *Lookups) Pad() {
+	if l.cache != nil {
+		l.cache.Pad()
+	}
+}
+
 // Close frees the cache. On an oblivious table it first pads the number of retrievals to
 // a power of two. It may be called more than once.
 func (l *Lookups) Close() {

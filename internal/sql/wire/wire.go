@@ -27,9 +27,10 @@ const (
 
 // The types of a server's messages that the proxy looks for.
 const (
-	Error  = 'E'
-	CopyIn = 'G'
-	Ready  = 'Z'
+	CloseComplete = '3'
+	Error         = 'E'
+	CopyIn        = 'G'
+	Ready         = 'Z'
 )
 
 const (
@@ -88,6 +89,12 @@ func Write(w *bufio.Writer, m Message) {
 	header := append(w.AvailableBuffer(), m.Kind)
 	_, _ = w.Write(binary.BigEndian.AppendUint32(header, uint32(4+len(m.Body))))
 	_, _ = w.Write(m.Body)
+}
+
+// Append adds a message to b, as it is on the wire.
+func Append(b []byte, m Message) []byte {
+	b = binary.BigEndian.AppendUint32(append(b, m.Kind), uint32(4+len(m.Body)))
+	return append(b, m.Body...)
 }
 
 // A FlushFirst flushes before each read that may block. Output thus leaves in

@@ -84,13 +84,13 @@ RETURNS TABLE (rel oid, table_schema text, table_name text, range_columns text[]
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
   -- The proxy first brings in what other engines have done, so this comes before the query.
-  report json = slrq.report('sizes');
+  report jsonb = slrq.report('sizes');
 BEGIN
   RETURN QUERY
-  SELECT c.oid, nspname::text, relname::text, ARRAY(SELECT json_array_elements_text(meta::json->'range_columns')), s.rows, s.bytes, s.index_bytes
+  SELECT c.oid, nspname::text, relname::text, ARRAY(SELECT json_array_elements_text(meta::json->'range_columns')),
+    (report->table_id->'rows')::bigint, (report->table_id->'bytes')::bigint, (report->table_id->'index_bytes')::bigint
   FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace JOIN pg_am a ON a.oid = relam
-  LEFT JOIN slrq.registry ON relid = c.oid
-  LEFT JOIN json_to_recordset(report) AS s (table_id text, rows bigint, bytes bigint, index_bytes bigint) USING (table_id)
+  LEFT JOIN LATERAL (SELECT table_id, meta, set_aside FROM slrq.registry WHERE relid = c.oid OFFSET 0) r ON true
   WHERE amname IN ('slrq', 'slrq_oblivious') AND relkind IN ('r', 'm') AND set_aside IS NOT TRUE
     AND NOT pg_is_other_temp_schema(relnamespace) AND has_any_column_privilege(slrq.session_role(), c.oid, 'SELECT, INSERT');
 END $$;

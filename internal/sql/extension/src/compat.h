@@ -12,13 +12,15 @@
 #include "varatt.h"
 #endif
 
-/* Version 16 renamed the types and fields that identify a relation's file. */
+/* Version 16 renamed the types and fields that identify a relation and its file. */
 #if PG_VERSION_NUM >= 160000
 #define RelationFileNumber(rel) ((rel)->rd_locator.relNumber)
+#define StatisticsRelid(status) ((status)->id)
 #define LocatorFileNumber(locator) ((locator)->relNumber)
 #else
 #define RelFileLocator RelFileNode
 #define RelationFileNumber(rel) ((rel)->rd_node.relNode)
+#define StatisticsRelid(status) ((status)->t_id)
 #define LocatorFileNumber(locator) ((locator)->relNode)
 #define relation_set_new_filelocator relation_set_new_filenode
 #define RelationSetNewRelfilenumber RelationSetNewRelfilenode

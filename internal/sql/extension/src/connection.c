@@ -274,6 +274,16 @@ slrq_begin_request(SlrqRequestKind kind)
 	return &request;
 }
 
+/* The proxy's package session knows this function's name, which is sent with the error, and retries the statement. */
+static void
+raise_conflict_of_whole_transaction(const char *message, const char *hint)
+{
+	ereport(ERROR,
+			errcode(ERRCODE_T_R_SERIALIZATION_FAILURE),
+			errmsg_internal("%s", message),
+			errhint("%s", hint));
+}
+
 static void
 raise_proxy_error(StringInfo reply)
 {
@@ -285,6 +295,8 @@ raise_proxy_error(StringInfo reply)
 	char	   *table = slrq_get_string(reply);
 	char	   *constraint = slrq_get_string(reply);
 
+	if (strcmp(code, "40001") == 0 && slrq_statement_is_whole_transaction())
+		raise_conflict_of_whole_transaction(message, hint);
 	ereport(ERROR,
 			errcode(strlen(code) == 5 ? MAKE_SQLSTATE(code[0], code[1], code[2], code[3], code[4]) : ERRCODE_INTERNAL_ERROR),
 			errmsg_internal("%s", message),
@@ -322,6 +334,12 @@ slrq_call(void)
 	awaiting_reply = true;
 	exchange();
 	return take_reply();
+}
+
+void
+slrq_flush(void)
+{
+	exchange();
 }
 
 void
@@ -390,24 +408,24 @@ slrq_proxy_has_transaction(void)
 }
 
 bool
-slrq_begin_notice(SlrqRequestKind kind, StringInfo *notice)
+slrq_begin_quiet_request(SlrqRequestKind kind, StringInfo *message)
 {
 	if (!proxy_has_transaction)
 		return false;
 	abandon_call();
 	start_request(kind);
-	*notice = &request;
+	*message = &request;
 	return proxy_socket != PGINVALID_SOCKET;
 }
 
 void
-slrq_post_notice(void)
+slrq_post_quietly(void)
 {
 	queue_request();
 }
 
 void
-slrq_send_notices(bool await_reply)
+slrq_flush_quietly(bool await_reply)
 {
 	if (proxy_socket == PGINVALID_SOCKET)
 		return;

@@ -25,9 +25,9 @@ extern void slrq_call_commit(void);
  * These raise no error, so they can be used while a transaction ends.  If they
  * fail, the connection is closed, which makes the proxy roll back.
  */
-extern bool slrq_begin_notice(SlrqRequestKind kind, StringInfo *request);
-extern void slrq_post_notice(void);
-extern void slrq_send_notices(bool await_reply);
+extern bool slrq_begin_quiet_request(SlrqRequestKind kind, StringInfo *request);
+extern void slrq_post_quietly(void);
+extern void slrq_flush_quietly(bool await_reply);
 extern void slrq_connection_end_transaction(void);
 
 /* Has the proxy close a read, along with the next request. */
@@ -236,7 +236,7 @@ extern bool slrq_check_unique(Relation rel, Relation index, Datum *values, bool 
 							  ItemPointer tid, IndexUniqueCheck check);
 
 /* Returns a read of the rows that may conflict with a key. */
-extern SlrqRead *slrq_read_conflicts(Relation rel, Oid index, const Datum *values, const bool *isnull);
+extern SlrqRead *slrq_read_conflicts(Relation rel, Oid index, const Datum *values, const bool *isnull, ItemPointer waiting);
 extern bool slrq_keys_are_equal(Relation index, Datum *values, bool *isnull, Datum *other_values, bool *other_isnull);
 
 /* Waits for a transaction to end at the proxy too. */
@@ -251,6 +251,15 @@ extern const char *slrq_last_command(void);
 /* Tells the proxy of a statement that an error has ended. */
 extern void slrq_report_failed_statement(void);
 extern void slrq_statement_end_transaction(void);
+
+/* Reports whether a failure now would undo the client's statement, and nothing else. */
+extern bool slrq_statement_is_whole_transaction(void);
+
+/* half_commit.c */
+
+/* Leaves a durable note if the transaction has written both kinds of table. */
+extern void slrq_note_commit(void);
+extern void slrq_end_commit_note(bool keep);
 
 /* transaction.c */
 

@@ -110,7 +110,7 @@ restart_search(IndexScanDesc scan, ScanKey keys, int nkeys, ScanKey orderbys, in
 	old = MemoryContextSwitchTo(context);
 	conflicts = palloc0(sizeof(ConflictScan));
 	conflicts->context = context;
-	conflicts->read = slrq_read_conflicts(scan->heapRelation, RelationGetRelid(scan->indexRelation), values, isnull);
+	conflicts->read = slrq_read_conflicts(scan->heapRelation, RelationGetRelid(scan->indexRelation), values, isnull, NULL);
 	conflicts->slot = table_slot_create(scan->heapRelation, NULL);
 	MemoryContextSwitchTo(old);
 	fetch->conflicts = conflicts;

@@ -14,6 +14,7 @@
 #include "catalog/index.h"
 #include "libpq/pqformat.h"
 #include "miscadmin.h"
+#include "storage/lmgr.h"
 #include "utils/datum.h"
 #include "utils/lsyscache.h"
 #include "utils/memutils.h"
@@ -124,6 +125,10 @@ build_index(Relation rel, Relation index, IndexInfo *info, bool allow_sync, bool
 	/* VACUUM FULL rebuilds the index of a failed concurrent build unchecked, and leaves it unused. */
 	if (!index->rd_index->indisready && index->rd_index->indisunique && !info->ii_Unique)
 		return 0;
+
+	/* Writers could not commit during the build.  This way they wait where the engine sees them. */
+	if (info->ii_Concurrent)
+		LockRelation(rel, ShareLock);
 	slrq_note_built_index(rel, index);
 	table = slrq_open_table(rel);
 	described = slrq_find_index(table->shape, RelationGetRelid(index));
@@ -157,7 +162,7 @@ slrq_is_checking_exclusion(Relation rel)
 	return checking;
 }
 
-/* The library brings a tree that is built concurrently up to date, and checks its keys. */
+/* The build has kept writers out, so the index lacks no row. */
 static void
 validate_index_concurrently(Relation rel, Relation index, IndexInfo *info, Snapshot snapshot, ValidateIndexState *state)
 {

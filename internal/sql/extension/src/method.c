@@ -135,8 +135,20 @@ move_to_tablespace(Relation rel, const RelFileLocator *file)
 	slrq_note_moved_file(rel, LocatorFileNumber(file));
 }
 
+/* Reports whether the transaction has left a table's rows as other transactions see them. */
+static bool
+is_unchanged(Relation rel)
+{
+	SlrqTable  *table;
+
+	if (slrq_storage_is_off())
+		return false;
+	table = slrq_open_table(rel);
+	return table->frozen || (table->end_number == 0 && !table->has_removals);
+}
+
 static double
-copy_rows(Relation to, SlrqRead *rows, TupleTableSlot *slot)
+copy_rows(Relation to, SlrqRead *rows, TupleTableSlot *slot, bool unchanged)
 {
 	CommandId	cid = GetCurrentCommandId(true);
 	double		count = 0;
@@ -148,7 +160,7 @@ copy_rows(Relation to, SlrqRead *rows, TupleTableSlot *slot)
 		count++;
 	}
 	ExecDropSingleTupleTableSlot(slot);
-	if (!slrq_storage_is_off())
+	if (unchanged)
 		slrq_open_table(to)->frozen = true;
 	return count;
 }
@@ -156,8 +168,10 @@ copy_rows(Relation to, SlrqRead *rows, TupleTableSlot *slot)
 void
 slrq_rewrite_table(Relation rel, SlrqRead *rows)
 {
+	bool		unchanged = is_unchanged(rel);
+
 	RelationSetNewRelfilenumber(rel, rel->rd_rel->relpersistence);
-	copy_rows(rel, rows, table_slot_create(rel, NULL));
+	copy_rows(rel, rows, table_slot_create(rel, NULL), unchanged);
 }
 
 /*
@@ -169,10 +183,10 @@ copy_for_cluster(Relation from, Relation to, Relation index, bool use_sort, Tran
 				 TransactionId *frozen_xid, MultiXactId *oldest_multixact, double *kept, double *removed, double *recently_dead)
 {
 	Snapshot	snapshot = RegisterSnapshot(GetLatestSnapshot());
-	SlrqRead   *rows = slrq_prepare_read(from, snapshot, slrq_all_columns(from), 0);
+	SlrqRead   *rows = slrq_prepare_read(from, snapshot, slrq_all_columns(from), SLRQ_READ_FOR_REWRITE);
 
 	slrq_start_read(rows, NULL);
-	*kept = copy_rows(to, rows, table_slot_create(from, NULL));
+	*kept = copy_rows(to, rows, table_slot_create(from, NULL), is_unchanged(from));
 	*removed = 0;
 	*recently_dead = 0;
 	*frozen_xid = InvalidTransactionId;

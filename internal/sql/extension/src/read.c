@@ -23,9 +23,9 @@
 #include "core.h"
 
 /* These flags follow those of slrq.h, as in the proxy's package access. */
-#define READ_FOREIGN_KEY 0x08
-#define READ_SERIALIZABLE 0x10
-#define READ_BYPASSES_ROW_SECURITY 0x20
+#define READ_FOREIGN_KEY 0x10
+#define READ_SERIALIZABLE 0x20
+#define READ_BYPASSES_ROW_SECURITY 0x40
 
 typedef struct ReadColumn
 {

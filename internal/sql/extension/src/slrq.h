@@ -49,6 +49,9 @@ extern StringInfo slrq_call(void);
 /* Queues a request that has no reply. */
 extern void slrq_post(void);
 
+/* Sends the queued requests now. */
+extern void slrq_flush(void);
+
 /*
  * message.c: the fields of a message
  *
@@ -99,6 +102,8 @@ typedef struct SlrqRead SlrqRead;
 #define SLRQ_READ_KEEP			0x02
 /* The statement changes or locks the rows that it finds. */
 #define SLRQ_READ_FOR_WRITE		0x04
+/* The rows are stored anew, and get their TIDs in the order of the read. */
+#define SLRQ_READ_FOR_REWRITE	0x08
 
 /*
  * Prepares a read without contacting the proxy.  Call it when the executor

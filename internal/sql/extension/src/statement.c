@@ -36,6 +36,9 @@ static uint32 epoch = 1;
 static TimestampTz epoch_start;
 static uint32 transaction_epoch;	/* that of the transaction's snapshot, or 0 */
 
+/* This is the start of the last statement in which a transaction ended.  A procedure can end several. */
+static TimestampTz last_ending_statement;
+
 /* The client's latest command, and the SQLSTATE of its failure until that is reported. */
 static CommandTag command = CMDTAG_UNKNOWN;
 static int	failure;
@@ -80,26 +83,26 @@ slrq_last_command(void)
 static void
 end_statement(uint64 rows, int code)
 {
-	StringInfo	notice;
+	StringInfo	message;
 
 	epoch++;
-	if (!slrq_begin_notice(SLRQ_REQUEST_STATEMENT_END, &notice))
+	if (!slrq_begin_quiet_request(SLRQ_REQUEST_STATEMENT_END, &message))
 		return;
-	slrq_put_string(notice, slrq_last_command());
-	pq_sendint64(notice, rows);
-	slrq_put_string(notice, code ? unpack_sql_state(code) : NULL);
-	pq_sendbyte(notice, IsTransactionBlock());
-	slrq_put_open_epochs(notice, transaction_epoch);
-	slrq_post_notice();
+	slrq_put_string(message, slrq_last_command());
+	pq_sendint64(message, rows);
+	slrq_put_string(message, code ? unpack_sql_state(code) : NULL);
+	pq_sendbyte(message, IsTransactionBlock());
+	slrq_put_open_epochs(message, transaction_epoch);
+	slrq_post_quietly();
 }
 
-/* Outside a transaction block, the transaction's end follows at once and sends the notice along. */
+/* Outside a transaction block, the transaction's end follows at once and sends this along. */
 static void
 end_successful_statement(uint64 rows)
 {
 	end_statement(rows, 0);
 	if (IsTransactionBlock() && slrq_proxy_has_transaction())
-		slrq_send_notices(false);
+		slrq_flush();
 }
 
 void
@@ -110,9 +113,16 @@ slrq_report_failed_statement(void)
 	failure = 0;
 }
 
+bool
+slrq_statement_is_whole_transaction(void)
+{
+	return !IsTransactionBlock() && GetCurrentStatementStartTimestamp() != last_ending_statement;
+}
+
 void
 slrq_statement_end_transaction(void)
 {
+	last_ending_statement = GetCurrentStatementStartTimestamp();
 	transaction_epoch = 0;
 	epoch++;
 }

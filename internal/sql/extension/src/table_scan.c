@@ -13,6 +13,7 @@
 #include "access/relscan.h"
 #include "access/tsmapi.h"
 #include "miscadmin.h"
+#include "storage/lmgr.h"
 #include "utils/snapmgr.h"
 
 #include "core.h"
@@ -52,7 +53,10 @@ begin_scan(Relation rel, Snapshot snapshot, int nkeys, ScanKey keys, ParallelTab
 		/* The check of a new exclusion constraint tells rows apart by their TIDs. */
 		bool		needs_identity = (flags & SO_TYPE_SAMPLESCAN) || slrq_is_checking_exclusion(rel);
 
-		scan->read = slrq_prepare_read(rel, snapshot, NULL, needs_identity ? SLRQ_READ_IDENTITY : 0);
+		/* ALTER TABLE does not say that it is rewriting, but it cannot without this lock. */
+		bool		may_rewrite = CheckRelationLockedByMe(rel, AccessExclusiveLock, false);
+
+		scan->read = slrq_prepare_read(rel, snapshot, NULL, (needs_identity ? SLRQ_READ_IDENTITY : 0) | (may_rewrite ? SLRQ_READ_FOR_REWRITE : 0));
 	}
 	return &scan->base;
 }

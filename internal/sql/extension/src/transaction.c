@@ -28,6 +28,7 @@ PG_FUNCTION_INFO_V1(slrq_horizon);
 static bool in_commit_actions;
 static bool past_pre_commit;
 static bool committed_at_dsp;
+static bool may_have_committed_at_dsp;
 static bool has_redefined;
 
 bool
@@ -91,30 +92,58 @@ has_written(void)
 }
 
 static void
+run_commit_actions(void)
+{
+	in_commit_actions = true;
+	PreCommit_on_commit_actions();
+	in_commit_actions = false;
+}
+
+static void
+request_commit(void)
+{
+	StringInfo	request = slrq_begin_request(SLRQ_REQUEST_COMMIT);
+
+	pq_sendint32(request, GetTopTransactionId());
+	slrq_put_string(request, slrq_last_command());
+	may_have_committed_at_dsp = true;
+	PG_TRY();
+	{
+		slrq_call_commit();
+	}
+	PG_CATCH();
+	{
+		may_have_committed_at_dsp = geterrcode() == ERRCODE_TRANSACTION_RESOLUTION_UNKNOWN;
+		PG_RE_THROW();
+	}
+	PG_END_TRY();
+	committed_at_dsp = true;
+}
+
+static void
 commit_at_dsp(void)
 {
 	ListCell   *cell;
-	StringInfo	request;
+	bool		has_tables = slrq_transaction_has_tables();
 
-	if (slrq_transaction_has_tables())
+	if (has_tables)
 	{
 		slrq_check_keys(FirstCommandId);
-		in_commit_actions = true;
-		PreCommit_on_commit_actions();
-		in_commit_actions = false;
+		run_commit_actions();
 	}
 	foreach(cell, slrq_changed_tables(slrq_rebuilt_tables()))
 		redefine_table(lfirst(cell));
 	if (!slrq_proxy_has_transaction())
 		return;
 
+	/* DDL such as RENAME commits at the DSP without having used a table. */
+	if (!has_tables)
+		run_commit_actions();
+
 	slrq_lock_catalog();
 	PreCommit_CheckForSerializationFailure();
-	request = slrq_begin_request(SLRQ_REQUEST_COMMIT);
-	pq_sendint32(request, GetTopTransactionId());
-	slrq_put_string(request, slrq_last_command());
-	slrq_call_commit();
-	committed_at_dsp = true;
+	slrq_note_commit();
+	request_commit();
 
 	/* Nothing may cancel the engine's half now.  An error resets the count by itself. */
 	HOLD_INTERRUPTS();
@@ -138,16 +167,16 @@ static void
 end_transaction(bool committed)
 {
 	bool		waits = committed && has_redefined;
-	StringInfo	notice;
+	StringInfo	message;
 
 	if (!committed)
 		slrq_report_failed_statement();
-	if (slrq_begin_notice(waits ? SLRQ_REQUEST_END : SLRQ_REQUEST_FORGET, &notice))
+	if (slrq_begin_quiet_request(waits ? SLRQ_REQUEST_END : SLRQ_REQUEST_FORGET, &message))
 	{
 		if (!waits)
-			pq_sendbyte(notice, !committed);
-		slrq_post_notice();
-		slrq_send_notices(waits);
+			pq_sendbyte(message, !committed);
+		slrq_post_quietly();
+		slrq_flush_quietly(waits);
 	}
 	if (committed_at_dsp && committed)
 		RESUME_INTERRUPTS();
@@ -156,12 +185,14 @@ end_transaction(bool committed)
 				errcode(ERRCODE_T_R_STATEMENT_COMPLETION_UNKNOWN),
 				errmsg("the transaction's changes to encrypted tables are committed, and its other changes are not"));
 
+	slrq_end_commit_note(may_have_committed_at_dsp && !committed);
 	slrq_connection_end_transaction();
 	slrq_statement_end_transaction();
 	slrq_forget_tables();
 	in_commit_actions = false;
 	past_pre_commit = false;
 	committed_at_dsp = false;
+	may_have_committed_at_dsp = false;
 	has_redefined = false;
 }
 
@@ -196,16 +227,16 @@ on_transaction_event(XactEvent event, void *argument)
 static void
 on_subtransaction_event(SubXactEvent event, SubTransactionId id, SubTransactionId parent, void *argument)
 {
-	StringInfo	notice;
+	StringInfo	message;
 
 	if (event != SUBXACT_EVENT_ABORT_SUB)
 		return;
 	slrq_report_failed_statement();
-	if (!slrq_begin_notice(SLRQ_REQUEST_ROLLBACK_TO, &notice) || !TransactionIdIsValid(GetCurrentTransactionIdIfAny()))
+	if (!slrq_begin_quiet_request(SLRQ_REQUEST_ROLLBACK_TO, &message) || !TransactionIdIsValid(GetCurrentTransactionIdIfAny()))
 		return;
-	pq_sendint32(notice, GetCurrentTransactionIdIfAny());
-	slrq_post_notice();
-	slrq_send_notices(false);
+	pq_sendint32(message, GetCurrentTransactionIdIfAny());
+	slrq_post_quietly();
+	slrq_flush_quietly(false);
 }
 
 /* slrq.horizon() returns the oldest transaction id that a snapshot in this cluster may not see. */

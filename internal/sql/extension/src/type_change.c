@@ -24,11 +24,13 @@
 #include "nodes/makefuncs.h"
 #include "parser/parse_type.h"
 #include "storage/ipc.h"
+#include "storage/lmgr.h"
 #include "utils/acl.h"
 #include "utils/builtins.h"
 #include "utils/fmgroids.h"
 #include "utils/lsyscache.h"
 #include "utils/snapmgr.h"
+#include "utils/typcache.h"
 
 #include "core.h"
 #include "utility.h"
@@ -39,6 +41,49 @@ typedef struct Rewrite
 	Snapshot	snapshot;
 	SlrqRead   *rows;
 } Rewrite;
+
+/*
+ * PostgreSQL does not lock a type to use it or to change it.  Without this lock,
+ * a change would miss a table that a concurrent transaction is making.  The
+ * sub-object keeps it apart from the lock that DROP TYPE takes.
+ */
+static void
+lock_stored_form(Oid type, LOCKMODE mode)
+{
+	LockDatabaseObject(TypeRelationId, type, 1, mode);
+}
+
+static void
+hold_type(Oid type)
+{
+	char		category;
+
+	if (type < FirstNormalObjectId)
+		return;
+	check_stack_depth();
+	category = get_typtype(type);
+	if (category == TYPTYPE_ENUM || category == TYPTYPE_COMPOSITE)
+		lock_stored_form(type, RowExclusiveLock);
+
+	if (category == TYPTYPE_COMPOSITE)
+		slrq_hold_column_types(lookup_rowtype_tupdesc_copy(type, -1));
+	else if (category == TYPTYPE_DOMAIN)
+		hold_type(getBaseType(type));
+	else if (category == TYPTYPE_RANGE)
+		hold_type(get_range_subtype(type));
+	else if (category == TYPTYPE_MULTIRANGE)
+		hold_type(get_multirange_range(type));
+	else
+		hold_type(get_element_type(type));
+}
+
+/* A dropped column's type is InvalidOid. */
+void
+slrq_hold_column_types(TupleDesc columns)
+{
+	for (int i = 0; i < columns->natts; i++)
+		hold_type(TupleDescAttr(columns, i)->atttypid);
+}
 
 /* Adds the encrypted tables that hold values of a type, at any depth, to a list. */
 static List *
@@ -103,7 +148,7 @@ begin_rewrite(Relation rel, Oid type)
 
 	rewrite->rel = rel;
 	rewrite->snapshot = RegisterSnapshot(GetLatestSnapshot());
-	rewrite->rows = slrq_prepare_read(rel, rewrite->snapshot, NULL, 0);
+	rewrite->rows = slrq_prepare_read(rel, rewrite->snapshot, NULL, SLRQ_READ_FOR_REWRITE);
 
 	/* The same command may also drop one of this table's own columns. */
 	slrq_set_read_row_type(rewrite->rows, CreateTupleDescCopyConstr(RelationGetDescr(rel)));
@@ -114,9 +159,11 @@ begin_rewrite(Relation rel, Oid type)
 static List *
 begin_rewrites(List *rewrites, Oid type)
 {
-	List	   *relids = add_tables_using(NIL, type);
+	List	   *relids;
 	ListCell   *cell;
 
+	lock_stored_form(type, ShareLock);
+	relids = add_tables_using(NIL, type);
 	list_sort(relids, list_oid_cmp);
 	foreach(cell, relids)
 	{

@@ -27,6 +27,9 @@
 /* The proxy hears of a transaction's end just after the engine has ended it. */
 #define CATCH_UP_DELAY_US 50
 
+/* This is the proxy's mvcc.NoTID. */
+#define NO_TID ((UINT64CONST(1) << 41) - 1)
+
 void
 slrq_wait_for(TransactionId xid, Relation rel, ItemPointer tid, int operation)
 {
@@ -107,7 +110,7 @@ slrq_check_keys(CommandId cid)
 }
 
 SlrqRead *
-slrq_read_conflicts(Relation rel, Oid index_oid, const Datum *values, const bool *isnull)
+slrq_read_conflicts(Relation rel, Oid index_oid, const Datum *values, const bool *isnull, ItemPointer waiting)
 {
 	SlrqIndex  *index = slrq_find_index(slrq_open_table(rel)->shape, index_oid);
 	SlrqRead   *read = slrq_prepare_read(rel, SnapshotSelf, slrq_all_columns(rel), SLRQ_READ_IDENTITY | SLRQ_READ_FOR_WRITE);
@@ -117,6 +120,10 @@ slrq_read_conflicts(Relation rel, Oid index_oid, const Datum *values, const bool
 		elog(ERROR, "index %u of encrypted table \"%s\" is not ready", index_oid, RelationGetRelationName(rel));
 	initStringInfo(&key);
 	pq_sendint32(&key, index_oid);
+	if (waiting)
+		slrq_put_tid(&key, waiting);
+	else
+		pq_sendint64(&key, NO_TID);
 	slrq_put_key(&key, index, values, isnull);
 	slrq_start_read_of_kind(read, SLRQ_READ_CONFLICTS, &key);
 	pfree(key.data);
@@ -144,11 +151,12 @@ slrq_keys_are_equal(Relation index, Datum *values, bool *isnull, Datum *other_va
 /*
  * Reports whether another row has the key.  Sets wait_for to the open
  * transaction that is inserting or removing that row, if there is one.
+ * withdrawn says that other transactions are not to wait for this row.
  */
 static bool
-find_duplicate(Relation rel, Relation index, Datum *values, bool *isnull, ItemPointer tid, TransactionId *wait_for)
+find_duplicate(Relation rel, Relation index, Datum *values, bool *isnull, ItemPointer tid, bool withdrawn, TransactionId *wait_for)
 {
-	SlrqRead   *read = slrq_read_conflicts(rel, RelationGetRelid(index), values, isnull);
+	SlrqRead   *read = slrq_read_conflicts(rel, RelationGetRelid(index), values, isnull, withdrawn ? tid : NULL);
 	SlrqShape  *shape = slrq_open_table(rel)->shape;
 	SlrqIndex  *described = slrq_find_index(shape, RelationGetRelid(index));
 	TupleTableSlot *slot = table_slot_create(rel, NULL);
@@ -183,6 +191,10 @@ has_distinct_null(Relation index, const bool *isnull)
 /*
  * Checks one row's key.  With UNIQUE_CHECK_PARTIAL, reports whether the key is
  * surely unique.  Otherwise it waits until that is known, and raises an error if not.
+ *
+ * A row is withdrawn before it waits, so that nobody waits for it in turn.  It
+ * looks again after each change of that state, and passes only while others
+ * can see it.
  */
 bool
 slrq_check_unique(Relation rel, Relation index, Datum *values, bool *isnull, ItemPointer tid, IndexUniqueCheck check)
@@ -190,18 +202,22 @@ slrq_check_unique(Relation rel, Relation index, Datum *values, bool *isnull, Ite
 	MemoryContext outer;
 	TransactionId wait_for = InvalidTransactionId;
 	bool		duplicate;
+	bool		withdrawn = false;
 
 	if (has_distinct_null(index, isnull))
 		return true;
 	outer = MemoryContextSwitchTo(AllocSetContextCreate(CurrentMemoryContext, "unique check", ALLOCSET_DEFAULT_SIZES));
 	for (;;)
 	{
-		duplicate = find_duplicate(rel, index, values, isnull, tid, &wait_for);
-		if (!duplicate || check == UNIQUE_CHECK_PARTIAL)
+		duplicate = find_duplicate(rel, index, values, isnull, tid, withdrawn, &wait_for);
+		if ((!duplicate && !withdrawn) || check == UNIQUE_CHECK_PARTIAL)
 			break;
-		if (!TransactionIdIsValid(wait_for))
+		if (duplicate && !TransactionIdIsValid(wait_for))
 			report_duplicate(rel, index, values, isnull);
-		slrq_wait_for(wait_for, rel, tid, XLTW_InsertIndex);
+		if (check == UNIQUE_CHECK_YES && withdrawn != duplicate)
+			withdrawn = duplicate;
+		else
+			slrq_wait_for(wait_for, rel, tid, XLTW_InsertIndex);
 	}
 	MemoryContextDelete(MemoryContextSwitchTo(outer));
 	return !duplicate;

@@ -176,6 +176,7 @@ slrq_insert_row(Relation rel, TupleTableSlot *slot, CommandId cid)
 	slrq_post();
 	leave_row_context(outer);
 
+	table->frozen = false;
 	note_new_row(rel, table, slot, &identity);
 	check_serializable_readers(rel);
 	pgstat_count_heap_insert(rel, 1);
@@ -196,8 +197,15 @@ insert_rows(Relation rel, TupleTableSlot **slots, int count, CommandId cid, int 
 		insert_row(rel, slots[i], cid, options, state);
 }
 
+/* COPY calls this before it fires its AFTER triggers. */
 static void
-insert_on_trial(Relation rel, TupleTableSlot *slot, CommandId cid, int options, struct BulkInsertStateData *state, uint32 token)
+finish_bulk_insert(Relation rel, int options)
+{
+	slrq_check_keys(GetCurrentCommandId(false));
+}
+
+static void
+insert_speculatively(Relation rel, TupleTableSlot *slot, CommandId cid, int options, struct BulkInsertStateData *state, uint32 token)
 {
 	slrq_insert_row(rel, slot, cid);
 }
@@ -223,6 +231,7 @@ send_mark(SlrqTable *table, Mark *mark, TM_FailureData *failure)
 		appendBinaryStringInfo(request, mark->new_row->data, mark->new_row->len);
 
 	table->has_removals |= mark->action != MARK_LOCK;
+	table->frozen &= mark->action == MARK_LOCK;
 	reply = slrq_call();
 	outcome = pq_getmsgbyte(reply);
 	failure->xmax = pq_getmsgint(reply, 4);
@@ -324,7 +333,7 @@ mark_row(Relation rel, SlrqTable *table, Mark *mark, TM_FailureData *failure)
 }
 
 static void
-end_trial(Relation rel, TupleTableSlot *slot, uint32 token, bool succeeded)
+complete_speculative_insert(Relation rel, TupleTableSlot *slot, uint32 token, bool succeeded)
 {
 	Mark		mark = {.action = MARK_KILL, .tid = slot->tts_tid};
 	TM_FailureData failure;
@@ -451,8 +460,9 @@ slrq_set_write_callbacks(TableAmRoutine *routine)
 {
 	routine->tuple_insert = insert_row;
 	routine->multi_insert = insert_rows;
-	routine->tuple_insert_speculative = insert_on_trial;
-	routine->tuple_complete_speculative = end_trial;
+	routine->finish_bulk_insert = finish_bulk_insert;
+	routine->tuple_insert_speculative = insert_speculatively;
+	routine->tuple_complete_speculative = complete_speculative_insert;
 	routine->tuple_delete = delete_row;
 	routine->tuple_update = update_row;
 	routine->tuple_lock = lock_row;
