@@ -64,20 +64,24 @@ func TestClients(t *testing.T) {
 	}
 }
 
-// searches returns how often the proxy has used the index.
-func searches(t *testing.T, metrics prometheus.Gatherer) int {
+// searches returns how often the proxy has used an index. A write uses it by fetch.
+func searches(t *testing.T, metrics prometheus.Gatherer) (count int) {
 	families, err := metrics.Gather()
 	if err != nil {
 		t.Fatal(err)
 	}
 	for _, family := range families {
+		if family.GetName() != "pgslrq_proxy_searches_total" {
+			continue
+		}
 		for _, m := range family.GetMetric() {
-			if family.GetName() == "pgslrq_proxy_searches_total" && m.GetLabel()[0].GetValue() == "index" {
-				return int(m.GetCounter().GetValue())
+			strategy := m.GetLabel()[0].GetValue()
+			if strategy == "index" || strategy == "fetch" {
+				count += int(m.GetCounter().GetValue())
 			}
 		}
 	}
-	return 0
+	return count
 }
 
 // compare reports the first line that differs.
