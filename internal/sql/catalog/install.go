@@ -5,7 +5,6 @@ import (
 	"embed"
 	"errors"
 	"fmt"
-	"io/fs"
 	"maps"
 	"strings"
 
@@ -175,7 +174,7 @@ func migrate(ctx context.Context, tx pgx.Tx, library string) error {
 	if err := runScripts(ctx, tx, library, migrations[version]...); err != nil {
 		return err
 	}
-	if err := runScripts(ctx, tx, library, "backup", "transport", "planner", "utility", "hide"); err != nil {
+	if err := runScripts(ctx, tx, library, "backup", "transport", "utility", "hide"); err != nil {
 		return err
 	}
 	if version == 1 {
@@ -187,9 +186,6 @@ func migrate(ctx context.Context, tx pgx.Tx, library string) error {
 func runScripts(ctx context.Context, tx pgx.Tx, library string, names ...string) error {
 	for _, name := range names {
 		script, err := scripts.ReadFile("sql/" + name + ".sql")
-		if errors.Is(err, fs.ErrNotExist) {
-			continue
-		}
 		if err == nil {
 			_, err = tx.Exec(ctx, strings.ReplaceAll(string(script), "'MODULE_PATHNAME'", lex.QuoteLiteral(library)))
 		}

@@ -32,6 +32,7 @@ func create(ctx context.Context, tx pgx.Tx, s *storedTable) error {
 	if err := runAsAdministrator(ctx, tx, t.Steps(nil)); err != nil {
 		return err
 	}
+	s.rebuilt = true
 	return register(ctx, tx, s)
 }
 

@@ -89,13 +89,38 @@ func TestADropThatWasCutShort(t *testing.T) {
 	s.await("SELECT count(*) FROM slrq.registry", "1")
 }
 
+func TestAReplacementThatWasCutShort(t *testing.T) {
+	t.Parallel()
+	clouds := startClouds(t)
+	s, twin := startSite(t, clouds), startSite(t, clouds)
+	const create = "CREATE TABLE t (id serial PRIMARY KEY, n int GENERATED ALWAYS AS IDENTITY UNIQUE, word text)"
+	s.run(create, "INSERT INTO t (word) VALUES ('old')")
+	kept := "slrq_kept_" + s.stored()[0].ID
+
+	// The second engine stands in for the half of the transaction that reached the DSP.
+	engine := pgtest.Connect(t, s.engine)
+	_, err := engine.Exec(t.Context(), "BEGIN; SELECT pg_advisory_xact_lock_shared(1936486001)")
+	check(t, err)
+	markLeaving(s, "public.t")
+	twin.await("SELECT count(*) FROM slrq.tables", "0")
+	twin.run(create, "INSERT INTO t (word) VALUES ('new'), ('newer')")
+	_, err = engine.Exec(t.Context(), "ROLLBACK")
+	check(t, err)
+
+	s.await("SELECT word FROM t ORDER BY id; SELECT word FROM "+kept, "new newer old")
+	s.catchUp()
+	s.want("INSERT INTO t DEFAULT VALUES RETURNING id, n; INSERT INTO "+kept+" DEFAULT VALUES RETURNING id, n", "3|3 2|2")
+}
+
 // After a restore of the store alone, the DSP has a table that the engine has dropped.
 func TestADroppedTableThatComesBackIsKept(t *testing.T) {
 	t.Parallel()
 	s := startSite(t, startClouds(t))
-	s.run("CREATE TABLE t AS SELECT 1 AS n")
+	s.run("CREATE TABLE t (n serial)", "INSERT INTO t DEFAULT VALUES")
 	pgtest.Exec(t, s.engine+"&slrq.maintenance=on", "UPDATE slrq.registry SET relid = NULL, departed = true; DROP TABLE t")
 	s.await("TABLE t", "1")
+	s.catchUp()
+	s.want("INSERT INTO t DEFAULT VALUES RETURNING n", "2")
 }
 
 func TestSizesAreThoseOfTheLastCommit(t *testing.T) {

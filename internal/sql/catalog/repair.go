@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/sha256"
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -33,7 +32,9 @@ type storedTable struct {
 	rows     int64
 	counters map[string]int64
 
-	passed map[string]int64 // the counters that this engine's sequences have been moved past
+	// rebuilt says that the sync has just made the table, so its sequences are new.
+	rebuilt bool
+	passed  map[string]int64 // the counters that this engine's sequences have been moved past
 }
 
 // parseStored returns a table even with an error.
@@ -105,9 +106,9 @@ func (c *Catalog) dropStored(ctx context.Context, s *storedTable) error {
 	return c.changeStored(ctx, s, func(tx *slrq.Tx) error { return tx.DropTable(ctx, s.name) })
 }
 
-// findRepairs compares the engine's tables with the DSP's. It lists first the steps that
-// free a name, and then those that take one.
-func (c *Catalog) findRepairs(relations []*relation) []repair {
+// findRepairs compares the engine's tables with the DSP's. In the engine, the steps that
+// free a name come before those that take one.
+func (c *Catalog) findRepairs(relations []*relation) (atDSP, inEngine []repair) {
 	// A relation goes by its id, or by its name if it is not registered.
 	unmatched := make(map[string]*relation, len(relations))
 	for _, r := range relations {
@@ -127,9 +128,9 @@ func (c *Catalog) findRepairs(relations []*relation) []repair {
 		case t == nil, present && r.Digest == s.digest:
 		case r != nil && !present && r.mustDrop(s): // finishDrops sees to it
 		case !present && (t.Leaving != "" || t.Temporary != ""):
-			free = append(free, c.dropRepair(s))
+			atDSP = append(atDSP, c.dropRepair(s))
 		case t.Leaving != "":
-			take = append(take, c.keepRepair(s))
+			atDSP = append(atDSP, c.keepRepair(s))
 		case t.Temporary != "": // only its own session can alter it
 		case present:
 			take = append(take, repair{s.name, r.followRepair(s)})
@@ -146,46 +147,10 @@ func (c *Catalog) findRepairs(relations []*relation) []repair {
 			free = append(free, repair{r.label(), r.drop})
 		}
 	}
-	return append(free, take...)
+	return atDSP, append(free, take...)
 }
 
 // dropRepair drops a temporary or leaving table that the engine has no record of.
 func (c *Catalog) dropRepair(s *storedTable) repair {
 	return repair{s.name, func(ctx context.Context, _ *pgx.Conn, _ bool) error { return c.dropStored(ctx, s) }}
-}
-
-// keepRepair brings back a leaving table whose drop the engine never committed.
-func (c *Catalog) keepRepair(s *storedTable) repair {
-	return repair{s.name, func(ctx context.Context, conn *pgx.Conn, _ bool) error {
-		kept := *s.definition
-		kept.Leaving = ""
-		return c.changeStored(ctx, s, func(tx *slrq.Tx) error {
-			// The same transaction may have given the name to a new table.
-			if _, err := tx.Table(ctx, kept.StoredName()); err == nil {
-				kept.Name = fmt.Sprint("slrq_kept_", s.id)
-				c.log.Warn("a commit was cut short, so a table that it dropped is kept under another name",
-					"table", s.definition.Label(), "name", kept.Label())
-			}
-			meta, err := registeredMetaOr(ctx, conn, s.id, &kept)
-			if err != nil {
-				return err
-			}
-			c.Nudge()
-			return tx.AlterTable(ctx, s.name, kept.StoredName(), meta)
-		})
-	}}
-}
-
-// registeredMetaOr returns t's stored form. If the registry has the same definition in an
-// older form, it returns that, since the older form may say how the rows are stored.
-func registeredMetaOr(ctx context.Context, conn *pgx.Conn, id string, t *schema.Table) ([]byte, error) {
-	var meta []byte
-	if err := conn.QueryRow(ctx, "SELECT meta FROM slrq.registry WHERE table_id = $1", id).Scan(&meta); err != nil {
-		return nil, err
-	}
-	registered, err := schema.Parse(meta)
-	if err == nil && slices.Equal(registered.Marshal(), t.Marshal()) {
-		return meta, nil
-	}
-	return t.Marshal(), nil
 }

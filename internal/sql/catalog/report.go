@@ -22,19 +22,18 @@ func (c *Catalog) Report(ctx context.Context, topic string, writers map[string]u
 // reportSizes gives the last known sizes while the DSP is down, and fails if there are none.
 func (c *Catalog) reportSizes(ctx context.Context) ([]byte, error) {
 	type row struct {
-		ID         string `json:"table_id"`
-		Rows       int64  `json:"rows"`
-		Bytes      int64  `json:"bytes"`
-		IndexBytes int64  `json:"index_bytes"`
+		Rows       int64 `json:"rows"`
+		Bytes      int64 `json:"bytes"`
+		IndexBytes int64 `json:"index_bytes"`
 	}
 	c.CatchUp(ctx)
 	tables := c.lastList.Load()
 	if tables == nil {
 		return nil, cmp.Or(c.Failure(), errSlowCatalog)
 	}
-	rows := []row{}
+	rows := map[string]row{}
 	for _, t := range *tables {
-		rows = append(rows, row{t.ID, t.Rows, t.Bytes, t.IndexBytes})
+		rows[t.ID] = row{t.Rows, t.Bytes, t.IndexBytes}
 	}
 	return json.Marshal(rows)
 }

@@ -141,7 +141,8 @@ func (c *Catalog) syncTables(ctx context.Context, brief bool) error {
 		return err
 	}
 	waiting := len(changed) == 0 && time.Now().Before(c.retryAt)
-	if !waiting && len(c.findRepairs(relations)) > 0 {
+	atDSP, inEngine := c.findRepairs(relations)
+	if !waiting && len(atDSP)+len(inEngine) > 0 {
 		if err := c.repairUnderLock(ctx); err != nil {
 			return err
 		}
@@ -173,7 +174,15 @@ func (c *Catalog) repairUnderLock(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	failures := runRepairs(ctx, conn.Conn(), c.findRepairs(relations))
+	atDSP, inEngine := c.findRepairs(relations)
+	failures := runRepairs(ctx, conn.Conn(), atDSP)
+	if len(atDSP) > 0 {
+		if err := c.refreshStored(ctx); err != nil {
+			return err
+		}
+		_, inEngine = c.findRepairs(relations)
+	}
+	failures = append(failures, runRepairs(ctx, conn.Conn(), inEngine)...)
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}

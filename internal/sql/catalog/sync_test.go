@@ -2,7 +2,10 @@ package catalog_test
 
 import (
 	"fmt"
+	"sync"
 	"testing"
+
+	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 )
 
 // portrait describes the encrypted tables without what is local to an engine.
@@ -144,4 +147,32 @@ func TestALoginSeesWhatAnotherEngineHasJustMade(t *testing.T) {
 		second.catchUp()
 		second.want(fmt.Sprintf("INSERT INTO t%d DEFAULT VALUES RETURNING id", i), "2")
 	}
+}
+
+// The sync sees each commit first at the DSP, and must not take that for a difference.
+func TestTheSyncLeavesCommitsUnderWayAlone(t *testing.T) {
+	t.Parallel()
+	s := startSite(t, startClouds(t))
+	var workers sync.WaitGroup
+	for worker := range 2 {
+		conn := pgtest.Connect(t, s.url)
+		workers.Go(func() {
+			for round := range 15 {
+				for _, sql := range []string{
+					"CREATE TABLE t%d (n int PRIMARY KEY) USING slrq", "INSERT INTO t%d VALUES (1)", "ALTER TABLE t%d RENAME n TO m", "DROP TABLE t%d",
+				} {
+					if _, err := conn.Exec(t.Context(), fmt.Sprintf(sql, worker)); err != nil {
+						t.Errorf("round %d, %s: %v", round, sql, err)
+						return
+					}
+				}
+			}
+		})
+	}
+	for range 60 {
+		s.catchUp()
+	}
+	workers.Wait()
+	s.awaitStored("")
+	s.await("SELECT count(*) FROM slrq.registry; SELECT count(*) FROM pg_class WHERE relnamespace = 'public'::regnamespace", "0 0")
 }
