@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -129,5 +130,20 @@ func TestVacuumPreventsWraparound(t *testing.T) {
 		if young != "t" {
 			t.Errorf("after %s, VACUUM does not advance relfrozenxid", rewrite)
 		}
+	}
+}
+
+func TestAConcurrentRefreshEncryptsItsTemporaryTable(t *testing.T) {
+	s := inSchema(t).proxy
+	s.must("CREATE MATERIALIZED VIEW m USING slrq AS SELECT 1 AS k, random()", "CREATE UNIQUE INDEX ON m (k)", "BEGIN",
+		`CREATE FUNCTION report() RETURNS event_trigger LANGUAGE plpgsql AS $$BEGIN RAISE NOTICE '%', (SELECT string_agg(amname, ' ')
+			FROM pg_class c JOIN pg_am a ON a.oid = relam WHERE relnamespace = pg_my_temp_schema() AND relkind = 'r'); END$$`,
+		"CREATE EVENT TRIGGER report ON ddl_command_end WHEN TAG IN ('CREATE TABLE', 'CREATE TABLE AS') EXECUTE FUNCTION report()",
+		"REFRESH MATERIALIZED VIEW CONCURRENTLY m")
+	if got := strings.Fields(strings.Join(s.notices, " ")); !slices.Equal(got, []string{methodUnderTest(), methodUnderTest()}) {
+		t.Errorf("the temporary tables use %q", got)
+	}
+	if got := s.must("SHOW default_table_access_method"); got != "heap" {
+		t.Errorf("the default method is left at %s", got)
 	}
 }

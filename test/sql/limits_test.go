@@ -6,12 +6,9 @@ import (
 	"net"
 	"runtime"
 	"slices"
-	"strings"
 	"sync"
 	"testing"
 	"time"
-
-	"github.com/jackc/pgx/v5/pgproto3"
 )
 
 // A cloudLink carries the proxy's connections to the clouds. Locking it freezes them.
@@ -125,17 +122,6 @@ func TestManyTablesDoNotSlowCreateOrLogin(t *testing.T) {
 	}
 }
 
-// The plan reads the table again for each row of u, while the statement changes it.
-func TestAJoinedUpdateChangesEachRowOnce(t *testing.T) {
-	p := inSchema(t)
-	p.must("CREATE TABLE t USING slrq WITH (range_columns = 'id') AS SELECT id, 0 AS v, repeat('x', 1000) AS pad FROM generate_series(1, 4000) id",
-		"CREATE TABLE u AS SELECT generate_series(0, 1) AS k")
-	p.proxy.must("SET slrq.strategy = 'index'")
-	p.run("SET enable_material = off", "UPDATE t SET v = v + 1 FROM (SELECT k FROM u WHERE k + 0 = k) u WHERE t.id > 0 AND t.id % 2 <= u.k")
-	p.proxy.must("RESET slrq.strategy")
-	p.run("SELECT v, count(*) FROM t GROUP BY v")
-}
-
 func TestForeignKeysAndUpsertsReadInBatches(t *testing.T) {
 	p := inSchema(t)
 	p.must("CREATE TABLE parent (id int PRIMARY KEY, n int) USING slrq", "INSERT INTO parent SELECT generate_series(1, 3000)",
@@ -150,76 +136,4 @@ func TestForeignKeysAndUpsertsReadInBatches(t *testing.T) {
 		}
 	}
 	p.run("SELECT count(*), sum(n) FROM parent", "SELECT count(*) FROM kid")
-}
-
-// start sends a statement, and returns when it is waiting for a lock.
-func (s *session) start(sql string) {
-	s.t.Helper()
-	pid := s.must("SELECT pg_backend_pid()")
-	s.wire.Frontend.Send(&pgproto3.Query{String: sql})
-	if err := s.wire.Frontend.Flush(); err != nil {
-		s.t.Fatal(err)
-	}
-	watcher := open(s.t, product.DSN)
-	for range 1000 {
-		if watcher.must("SELECT pg_blocking_pids("+pid+")") != "{}" {
-			return
-		}
-		time.Sleep(10 * time.Millisecond)
-	}
-	s.t.Fatalf("%s does not wait", sql)
-}
-
-func TestCopyThatWaitsForAMoveGetsAllRows(t *testing.T) {
-	mover, reader := inSchema(t).proxy, open(t, product.DSN)
-	mover.must("CREATE TABLE t AS SELECT generate_series(1, 50) AS k")
-	for _, method := range []string{"slrq", "slrq_oblivious"} {
-		mover.must("BEGIN; ALTER TABLE t SET ACCESS METHOD " + method)
-		reader.start("COPY " + schemaOf(t) + ".t TO STDOUT")
-		mover.must("COMMIT")
-		if lines := reader.play(ready); !slices.Contains(lines, "CommandComplete COPY 50") {
-			t.Errorf("after a move to %s, COPY ends in %q", method, lines[max(0, len(lines)-2):])
-		}
-	}
-}
-
-func TestBuildingAnIndexConcurrentlyBlocksNobody(t *testing.T) {
-	user, builder, writer := inSchema(t).proxy, open(t, product.DSN), open(t, product.DSN)
-	table := schemaOf(t) + ".t"
-	user.must("CREATE TABLE t USING slrq WITH (range_columns = 'a') AS SELECT a, -a AS b FROM generate_series(1, 3000) a", "SET lock_timeout = '5s'")
-	writer.must("BEGIN; INSERT INTO " + table + " VALUES (0, 7)")
-	builder.start("CREATE UNIQUE INDEX CONCURRENTLY by_b ON " + table + " (b)")
-	user.must("INSERT INTO t SELECT 0, 8 FROM t WHERE a = 1")
-	writer.must("COMMIT")
-	builder.play(ready)
-	if builder.last.Code != "" {
-		t.Fatal(builder.last.Message)
-	}
-	if got := user.must("SELECT b FROM t WHERE b > 0 ORDER BY b"); got != "7 8" {
-		t.Errorf("the rows written meanwhile are %q", got)
-	}
-	user.fails("23505", "INSERT INTO t VALUES (0, 7)")
-	if plan := user.must("EXPLAIN SELECT * FROM t WHERE b = 7"); !strings.Contains(plan, "Index: by_b") {
-		t.Errorf("the plan is %s", plan)
-	}
-}
-
-func TestWritesAreCounted(t *testing.T) {
-	p := inSchema(t)
-	p.must("CREATE TABLE t (k int PRIMARY KEY) USING slrq")
-	p.run("BEGIN", "INSERT INTO t SELECT generate_series(1, 9)", "UPDATE t SET k = -k WHERE k < 4", "DELETE FROM t WHERE k > 7",
-		"SELECT n_tup_ins, n_tup_upd, n_tup_del FROM pg_stat_xact_user_tables WHERE relid = 't'::regclass", "COMMIT",
-		"SELECT pg_stat_force_next_flush()", "SELECT n_tup_ins, n_live_tup FROM pg_stat_user_tables WHERE relid = 't'::regclass",
-		"ANALYZE t", "SELECT reltuples FROM pg_class WHERE oid = 't'::regclass")
-}
-
-func TestUsersFunctionsDoNotStopIndexes(t *testing.T) {
-	s := inSchema(t).proxy
-	s.must("CREATE TABLE t (code text, day date) USING slrq WITH (range_columns = 'code, day')",
-		"CREATE FUNCTION text(point) RETURNS text LANGUAGE sql RETURN 'x'", "CREATE FUNCTION to_date(int) RETURNS date LANGUAGE sql RETURN current_date")
-	for where, want := range map[string]string{"code = 'a'": "Box: code = 'a'", "day > to_date('2026', 'YYYY')": "Box: day > '2026-01-01'"} {
-		if plan := s.must("EXPLAIN SELECT * FROM t WHERE " + where); !strings.Contains(plan, want) {
-			t.Errorf("%s: %s", where, plan)
-		}
-	}
 }

@@ -84,3 +84,14 @@ func TestMisleadingFilters(t *testing.T) {
 		p.must("ROLLBACK")
 	}
 }
+
+func TestUsersFunctionsDoNotStopIndexes(t *testing.T) {
+	s := inSchema(t).proxy
+	s.must("CREATE TABLE t (code text, day date) USING slrq WITH (range_columns = 'code, day')",
+		"CREATE FUNCTION text(point) RETURNS text LANGUAGE sql RETURN 'x'", "CREATE FUNCTION to_date(int) RETURNS date LANGUAGE sql RETURN current_date")
+	for where, want := range map[string]string{"code = 'a'": "Box: code = 'a'", "day > to_date('2026', 'YYYY')": "Box: day > '2026-01-01'"} {
+		if plan := s.must("EXPLAIN SELECT * FROM t WHERE " + where); !strings.Contains(plan, want) {
+			t.Errorf("%s: %s", where, plan)
+		}
+	}
+}

@@ -52,3 +52,25 @@ func TestOtherColumnTypes(t *testing.T) {
 	}
 	p.run("SET DateStyle = German; SET IntervalStyle = sql_standard; SET bytea_output = escape", "TABLE u")
 }
+
+// The two commands wait for each other, whichever comes first.
+func TestATypeChangeFindsAColumnThatIsBeingAdded(t *testing.T) {
+	sessions := [2]*session{inSchema(t).proxy, open(t, product.DSN)}
+	sessions[1].must("SET search_path = " + schemaOf(t))
+	const rename = "ALTER TYPE mood RENAME VALUE 'ok' TO 'fine'"
+	for _, add := range []string{
+		"CREATE TABLE t USING slrq AS SELECT enum_range(NULL::mood) AS m",
+		"ALTER TABLE old ADD m mood[]; UPDATE old SET m = enum_range(NULL::mood); CREATE VIEW t AS TABLE old",
+	} {
+		for _, order := range [][2]string{{add, rename}, {rename, add}} {
+			sessions[0].must("CREATE TYPE mood AS ENUM ('ok'); CREATE TABLE old USING slrq AS SELECT", "BEGIN", order[0])
+			sessions[1].start(order[1])
+			sessions[0].must("COMMIT")
+			sessions[1].play(ready)
+			if got := sessions[0].must("SELECT m FROM t"); got != "{fine}" {
+				t.Errorf("after %q, the table has %s", order, got)
+			}
+			sessions[0].must("DROP TABLE old CASCADE; DROP TABLE IF EXISTS t; DROP TYPE mood")
+		}
+	}
+}

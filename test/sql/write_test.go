@@ -51,3 +51,23 @@ func TestMixedTransactions(t *testing.T) {
 		"BEGIN", "INSERT INTO t VALUES (2)", "INSERT INTO plain VALUES (1)", "COMMIT -- 23505", // the second half fails at the end
 		"WITH moved AS (DELETE FROM plain RETURNING k) INSERT INTO t SELECT k + 10 FROM moved", "TABLE t", "TABLE plain")
 }
+
+// The plan reads the table again for each row of u, while the statement changes it.
+func TestAJoinedUpdateChangesEachRowOnce(t *testing.T) {
+	p := inSchema(t)
+	p.must("CREATE TABLE t USING slrq WITH (range_columns = 'id') AS SELECT id, 0 AS v, repeat('x', 1000) AS pad FROM generate_series(1, 4000) id",
+		"CREATE TABLE u AS SELECT generate_series(0, 1) AS k")
+	p.proxy.must("SET slrq.strategy = 'index'")
+	p.run("SET enable_material = off", "UPDATE t SET v = v + 1 FROM (SELECT k FROM u WHERE k + 0 = k) u WHERE t.id > 0 AND t.id % 2 <= u.k")
+	p.proxy.must("RESET slrq.strategy")
+	p.run("SELECT v, count(*) FROM t GROUP BY v")
+}
+
+func TestWritesAreCounted(t *testing.T) {
+	p := inSchema(t)
+	p.must("CREATE TABLE t (k int PRIMARY KEY) USING slrq")
+	p.run("BEGIN", "INSERT INTO t SELECT generate_series(1, 9)", "UPDATE t SET k = -k WHERE k < 4", "DELETE FROM t WHERE k > 7",
+		"SELECT n_tup_ins, n_tup_upd, n_tup_del FROM pg_stat_xact_user_tables WHERE relid = 't'::regclass", "COMMIT",
+		"SELECT pg_stat_force_next_flush()", "SELECT n_tup_ins, n_live_tup FROM pg_stat_user_tables WHERE relid = 't'::regclass",
+		"ANALYZE t", "SELECT reltuples FROM pg_class WHERE oid = 't'::regclass")
+}

@@ -25,8 +25,8 @@
 static List *
 parents_of(Oid relid)
 {
-	Relation	links = table_open(InheritsRelationId, AccessShareLock);
-	List	   *parents = NIL;
+	Relation links = table_open(InheritsRelationId, AccessShareLock);
+	List *parents = NIL;
 	ScanKeyData key;
 	SysScanDesc scan;
 
@@ -43,8 +43,8 @@ parents_of(Oid relid)
 void
 slrq_delete_plaintext_statistics(Oid relid)
 {
-	Relation	rel = table_open(relid, ShareUpdateExclusiveLock);
-	ListCell   *cell;
+	Relation rel = table_open(relid, ShareUpdateExclusiveLock);
+	ListCell *cell;
 
 	RemoveStatistics(relid, 0);
 	foreach(cell, RelationGetIndexList(rel))

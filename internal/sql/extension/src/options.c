@@ -48,11 +48,11 @@ option_text(DefElem *option)
 static bool
 has_only_names(const char *list)
 {
-	bool		quoted = false;
+	bool quoted = false;
 
 	for (const char *next = list; *next != '\0'; next++)
 	{
-		bool		is_letter = isalnum((unsigned char) *next) || IS_HIGHBIT_SET(*next);
+		bool is_letter = isalnum((unsigned char) *next) || IS_HIGHBIT_SET(*next);
 
 		if (*next == '"')
 			quoted = !quoted;
@@ -65,9 +65,9 @@ has_only_names(const char *list)
 static List *
 parse_range_columns(DefElem *option)
 {
-	char	   *list = option_text(option);
-	List	   *names = NIL;
-	bool		is_list = has_only_names(list) && SplitIdentifierString(list, ',', &names);
+	char *list = option_text(option);
+	List *names = NIL;
+	bool is_list = has_only_names(list) && SplitIdentifierString(list, ',', &names);
 
 	if (!is_list || names == NIL)
 		ereport(ERROR,
@@ -94,9 +94,9 @@ parse_range_columns(DefElem *option)
 static int
 parse_size(DefElem *option)
 {
-	char	   *digits = option_text(option);
-	char	   *end;
-	long		size = strtol(digits, &end, 10);
+	char *digits = option_text(option);
+	char *end;
+	long size = strtol(digits, &end, 10);
 
 	if (*end != '\0' || size <= 0 || size > INT_MAX)
 		ereport(ERROR,
@@ -109,7 +109,7 @@ parse_size(DefElem *option)
 static void
 check_sizes(const SlrqOptions *options)
 {
-	int			bucket_size = options->bucket_size != 0 ? options->bucket_size : MIN_BUCKET_SIZE;
+	int bucket_size = options->bucket_size != 0 ? options->bucket_size : MIN_BUCKET_SIZE;
 
 	if (bucket_size < MIN_BUCKET_SIZE || bucket_size > MAX_BUCKET_SIZE)
 		ereport(ERROR,
@@ -136,12 +136,12 @@ is_option(DefElem *option, const char *name, bool seen)
 List *
 slrq_take_options(List *given, SlrqOptions *options)
 {
-	List	   *others = NIL;
-	ListCell   *cell;
+	List *others = NIL;
+	ListCell *cell;
 
 	foreach(cell, given)
 	{
-		DefElem    *option = lfirst_node(DefElem, cell);
+		DefElem *option = lfirst_node(DefElem, cell);
 
 		if (is_option(option, "range_columns", options->range_columns != NIL))
 			options->range_columns = parse_range_columns(option);
@@ -159,9 +159,9 @@ slrq_take_options(List *given, SlrqOptions *options)
 static IndexElem *
 range_column(Oid relid, char *name)
 {
-	AttrNumber	attnum = get_attnum(relid, name);
-	IndexElem  *column = makeNode(IndexElem);
-	Oid			type;
+	AttrNumber attnum = get_attnum(relid, name);
+	IndexElem *column = makeNode(IndexElem);
+	Oid type;
 
 	if (attnum <= 0)
 		ereport(ERROR,
@@ -181,10 +181,10 @@ range_column(Oid relid, char *name)
 static void
 create_range_index(Oid relid, List *names, const char *query_text)
 {
-	Oid			schema = get_rel_namespace(relid);
-	IndexStmt  *index = makeNode(IndexStmt);
+	Oid schema = get_rel_namespace(relid);
+	IndexStmt *index = makeNode(IndexStmt);
 	PlannedStmt *command = makeNode(PlannedStmt);
-	ListCell   *cell;
+	ListCell *cell;
 
 	index->relation = makeRangeVar(get_namespace_name(schema), get_rel_name(relid), -1);
 	index->idxname = ChooseRelationName(index->relation->relname, NULL, "range_columns", schema, false);
@@ -205,15 +205,14 @@ create_range_index(Oid relid, List *names, const char *query_text)
 static void
 record_sizes(Oid relid, const SlrqOptions *options)
 {
-	Datum		sizes[] = {
+	Datum sizes[] = {
 		CStringGetTextDatum(psprintf("bucket_size=%d", options->bucket_size)),
-		CStringGetTextDatum(psprintf("leaf_size=%d", options->leaf_size))
-	};
-	Datum		value = PointerGetDatum(construct_array(sizes, lengthof(sizes), TEXTOID, -1, false, TYPALIGN_INT));
-	int			field = Anum_pg_attribute_attoptions;
-	bool		isnull = false;
-	Relation	attributes = table_open(AttributeRelationId, RowExclusiveLock);
-	HeapTuple	column = SearchSysCacheCopyAttNum(relid, TableOidAttributeNumber);
+		CStringGetTextDatum(psprintf("leaf_size=%d", options->leaf_size))};
+	Datum value = PointerGetDatum(construct_array(sizes, lengthof(sizes), TEXTOID, -1, false, TYPALIGN_INT));
+	int field = Anum_pg_attribute_attoptions;
+	bool isnull = false;
+	Relation attributes = table_open(AttributeRelationId, RowExclusiveLock);
+	HeapTuple column = SearchSysCacheCopyAttNum(relid, TableOidAttributeNumber);
 
 	if (!HeapTupleIsValid(column))
 		elog(ERROR, "cache lookup failed for tableoid of relation %u", relid);

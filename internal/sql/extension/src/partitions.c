@@ -42,8 +42,8 @@ slrq_record_partition_method(Oid relid, Oid method)
 static Oid
 recorded_method(Oid relid)
 {
-	Relation	dependencies = table_open(DependRelationId, AccessShareLock);
-	Oid			method = InvalidOid;
+	Relation dependencies = table_open(DependRelationId, AccessShareLock);
+	Oid method = InvalidOid;
 	ScanKeyData keys[2];
 	SysScanDesc scan;
 
@@ -62,11 +62,11 @@ recorded_method(Oid relid)
 	return method;
 }
 
-Oid
-slrq_method_of(Oid relid)
+static Oid
+method_of(Oid relid)
 {
-	HeapTuple	tuple = SearchSysCache1(RELOID, ObjectIdGetDatum(relid));
-	Oid			method;
+	HeapTuple tuple = SearchSysCache1(RELOID, ObjectIdGetDatum(relid));
+	Oid method;
 
 	if (!HeapTupleIsValid(tuple))
 		return InvalidOid;
@@ -78,12 +78,12 @@ slrq_method_of(Oid relid)
 static Oid
 method_of_encrypted_descendant(Oid relid)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, find_all_inheritors(relid, NoLock, NULL))
 	{
 		if (slrq_relid_is_encrypted(lfirst_oid(cell)))
-			return slrq_method_of(lfirst_oid(cell));
+			return method_of(lfirst_oid(cell));
 	}
 	return InvalidOid;
 }
@@ -92,14 +92,14 @@ method_of_encrypted_descendant(Oid relid)
 Oid
 slrq_method_of_partition(RangeVar *parent)
 {
-	Oid			relid = RangeVarGetRelid(parent, NoLock, true);
-	ListCell   *cell;
+	Oid relid = RangeVarGetRelid(parent, NoLock, true);
+	ListCell *cell;
 
 	if (get_rel_relkind(relid) != RELKIND_PARTITIONED_TABLE)
 		return InvalidOid;
 	foreach(cell, lcons_oid(relid, get_partition_ancestors(relid)))
 	{
-		Oid			method = slrq_method_of(lfirst_oid(cell));
+		Oid method = method_of(lfirst_oid(cell));
 
 		if (!OidIsValid(method))
 			method = method_of_encrypted_descendant(lfirst_oid(cell));

@@ -50,9 +50,9 @@ lock_for_replication_command(void)
 static List *
 all_encrypted_tables(void)
 {
-	Relation	classes = table_open(RelationRelationId, AccessShareLock);
+	Relation classes = table_open(RelationRelationId, AccessShareLock);
 	SysScanDesc scan = systable_beginscan(classes, InvalidOid, false, NULL, 0, NULL);
-	List	   *relids = NIL;
+	List *relids = NIL;
 
 	for (HeapTuple tuple = systable_getnext(scan); tuple != NULL; tuple = systable_getnext(scan))
 	{
@@ -75,8 +75,8 @@ table_and_ancestors(Oid relid)
 static List *
 publications_of(Oid relid)
 {
-	List	   *publications;
-	ListCell   *cell;
+	List *publications;
+	ListCell *cell;
 
 	if (get_rel_relkind(relid) != RELKIND_RELATION || get_rel_persistence(relid) != RELPERSISTENCE_PERMANENT)
 		return NIL;
@@ -92,9 +92,9 @@ publications_of(Oid relid)
 static List *
 subscriptions_of(Oid relid)
 {
-	Relation	links = table_open(SubscriptionRelRelationId, AccessShareLock);
-	List	   *subscriptions = NIL;
-	ListCell   *cell;
+	Relation links = table_open(SubscriptionRelRelationId, AccessShareLock);
+	List *subscriptions = NIL;
+	ListCell *cell;
 
 	foreach(cell, table_and_ancestors(relid))
 	{
@@ -134,14 +134,14 @@ report_subscribed(Oid relid, const char *subscription)
 void
 slrq_refuse_replicated_table(Oid relid)
 {
-	bool		is_partitioned = get_rel_relkind(relid) == RELKIND_PARTITIONED_TABLE;
-	ListCell   *cell;
+	bool is_partitioned = get_rel_relkind(relid) == RELKIND_PARTITIONED_TABLE;
+	ListCell *cell;
 
 	foreach(cell, is_partitioned ? find_all_inheritors(relid, NoLock, NULL) : list_make1_oid(relid))
 	{
-		Oid			table = lfirst_oid(cell);
-		List	   *publications;
-		List	   *subscriptions;
+		Oid table = lfirst_oid(cell);
+		List *publications;
+		List *subscriptions;
 
 		if (!slrq_relid_is_encrypted(table))
 			continue;
@@ -158,8 +158,8 @@ slrq_refuse_replicated_table(Oid relid)
 void
 slrq_check_publication(const char *name)
 {
-	Oid			publication;
-	ListCell   *cell;
+	Oid publication;
+	ListCell *cell;
 
 	CommandCounterIncrement();
 	publication = get_publication_oid(name, false);
@@ -175,8 +175,8 @@ void
 slrq_check_subscription(const char *name, bool has_new_slot)
 {
 	DropSubscriptionStmt drop = {.type = T_DropSubscriptionStmt, .subname = pstrdup(name)};
-	Oid			subscription;
-	ListCell   *cell;
+	Oid subscription;
+	ListCell *cell;
 
 	CommandCounterIncrement();
 	subscription = get_subscription_oid(name, false);
@@ -197,11 +197,11 @@ slrq_check_subscription(const char *name, bool has_new_slot)
 void
 slrq_check_template(CreatedbStmt *statement)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, statement->options)
 	{
-		DefElem    *option = lfirst_node(DefElem, cell);
+		DefElem *option = lfirst_node(DefElem, cell);
 
 		if (strcmp(option->defname, "template") != 0 || option->arg == NULL)
 			continue;

@@ -38,10 +38,10 @@ PG_FUNCTION_INFO_V1(slrq_total_relation_size);
 static Datum
 measure(FunctionCallInfo fcinfo, Oid builtin, PGFunction measure_files, bool wants_rows)
 {
-	Datum		permitted = DirectFunctionCall2(has_function_privilege_id, ObjectIdGetDatum(builtin), CStringGetTextDatum("EXECUTE"));
-	Relation	rel;
-	bool		is_stored;
-	uint64		size;
+	Datum permitted = DirectFunctionCall2(has_function_privilege_id, ObjectIdGetDatum(builtin), CStringGetTextDatum("EXECUTE"));
+	Relation rel;
+	bool is_stored;
+	uint64 size;
 
 	if (!DatumGetBool(permitted))
 		aclcheck_error(ACLCHECK_NO_PRIV, OBJECT_FUNCTION, get_func_name(builtin));
@@ -59,7 +59,7 @@ measure(FunctionCallInfo fcinfo, Oid builtin, PGFunction measure_files, bool wan
 Datum
 slrq_relation_size(PG_FUNCTION_ARGS)
 {
-	bool		is_main_fork = strcmp(text_to_cstring(PG_GETARG_TEXT_PP(1)), "main") == 0;
+	bool is_main_fork = strcmp(text_to_cstring(PG_GETARG_TEXT_PP(1)), "main") == 0;
 
 	return measure(fcinfo, F_PG_RELATION_SIZE_REGCLASS_TEXT, pg_relation_size, is_main_fork);
 }
@@ -79,9 +79,9 @@ slrq_total_relation_size(PG_FUNCTION_ARGS)
 static void
 redirect_call(FuncExpr *call)
 {
-	Oid			types[] = {REGCLASSOID, TEXTOID};
-	bool		takes_fork = call->funcid == F_PG_RELATION_SIZE_REGCLASS || call->funcid == F_PG_RELATION_SIZE_REGCLASS_TEXT;
-	Oid			ours;
+	Oid types[] = {REGCLASSOID, TEXTOID};
+	bool takes_fork = call->funcid == F_PG_RELATION_SIZE_REGCLASS || call->funcid == F_PG_RELATION_SIZE_REGCLASS_TEXT;
+	Oid ours;
 
 	if (!takes_fork && call->funcid != F_PG_TABLE_SIZE && call->funcid != F_PG_TOTAL_RELATION_SIZE)
 		return;

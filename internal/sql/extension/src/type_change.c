@@ -37,9 +37,9 @@
 
 typedef struct Rewrite
 {
-	Relation	rel;
-	Snapshot	snapshot;
-	SlrqRead   *rows;
+	Relation rel;
+	Snapshot snapshot;
+	SlrqRead *rows;
 } Rewrite;
 
 /*
@@ -56,7 +56,7 @@ lock_stored_form(Oid type, LOCKMODE mode)
 static void
 hold_type(Oid type)
 {
-	char		category;
+	char category;
 
 	if (type < FirstNormalObjectId)
 		return;
@@ -89,11 +89,11 @@ slrq_hold_column_types(TupleDesc columns)
 static List *
 add_tables_using(List *relids, Oid type)
 {
-	Relation	dependencies = table_open(DependRelationId, AccessShareLock);
-	List	   *containers = NIL;
+	Relation dependencies = table_open(DependRelationId, AccessShareLock);
+	List *containers = NIL;
 	ScanKeyData keys[2];
 	SysScanDesc scan;
-	ListCell   *cell;
+	ListCell *cell;
 
 	check_stack_depth();
 	ScanKeyInit(&keys[0], Anum_pg_depend_refclassid, BTEqualStrategyNumber, F_OIDEQ, ObjectIdGetDatum(TypeRelationId));
@@ -102,7 +102,7 @@ add_tables_using(List *relids, Oid type)
 	for (HeapTuple tuple = systable_getnext(scan); tuple != NULL; tuple = systable_getnext(scan))
 	{
 		Form_pg_depend user = (Form_pg_depend) GETSTRUCT(tuple);
-		bool		is_column = user->classid == RelationRelationId && user->objsubid > 0;
+		bool is_column = user->classid == RelationRelationId && user->objsubid > 0;
 
 		if (user->classid == TypeRelationId)
 			containers = list_append_unique_oid(containers, user->objid);
@@ -122,11 +122,11 @@ add_tables_using(List *relids, Oid type)
 static Rewrite *
 find_rewrite(List *rewrites, Oid relid)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, rewrites)
 	{
-		Rewrite    *rewrite = lfirst(cell);
+		Rewrite *rewrite = lfirst(cell);
 
 		if (RelationGetRelid(rewrite->rel) == relid)
 			return rewrite;
@@ -137,7 +137,7 @@ find_rewrite(List *rewrites, Oid relid)
 static Rewrite *
 begin_rewrite(Relation rel, Oid type)
 {
-	Rewrite    *rewrite = palloc(sizeof(Rewrite));
+	Rewrite *rewrite = palloc(sizeof(Rewrite));
 
 	if (RELATION_IS_OTHER_TEMP(rel))
 		ereport(ERROR,
@@ -159,15 +159,15 @@ begin_rewrite(Relation rel, Oid type)
 static List *
 begin_rewrites(List *rewrites, Oid type)
 {
-	List	   *relids;
-	ListCell   *cell;
+	List *relids;
+	ListCell *cell;
 
 	lock_stored_form(type, ShareLock);
 	relids = add_tables_using(NIL, type);
 	list_sort(relids, list_oid_cmp);
 	foreach(cell, relids)
 	{
-		Relation	rel;
+		Relation rel;
 
 		if (find_rewrite(rewrites, lfirst_oid(cell)) != NULL)
 			continue;
@@ -185,7 +185,7 @@ begin_rewrites(List *rewrites, Oid type)
 List *
 slrq_before_renaming_label(List *rewrites, AlterEnumStmt *statement)
 {
-	Oid			type = typenameTypeId(NULL, makeTypeNameFromNameList(statement->typeName));
+	Oid type = typenameTypeId(NULL, makeTypeNameFromNameList(statement->typeName));
 
 	/* PostgreSQL is about to refuse the command, which must lock nothing. */
 	if (!type_is_enum(type) || !RoleOwnsType(GetUserId(), type))
@@ -202,12 +202,12 @@ slrq_before_dropping_field(List *rewrites, Oid relid)
 void
 slrq_refuse_dropping_field(Oid relid)
 {
-	Oid			type = get_rel_type_id(relid);
-	ListCell   *cell;
+	Oid type = get_rel_type_id(relid);
+	ListCell *cell;
 
 	foreach(cell, add_tables_using(NIL, type))
 	{
-		bool		is_temporary = get_rel_persistence(lfirst_oid(cell)) == RELPERSISTENCE_TEMP;
+		bool is_temporary = get_rel_persistence(lfirst_oid(cell)) == RELPERSISTENCE_TEMP;
 
 		/* The temporary tables of a session that has ended are all being dropped. */
 		if (is_temporary && (proc_exit_inprogress || !slrq_has_proxy()))
@@ -231,7 +231,7 @@ end_rewrite(Rewrite *rewrite)
 List *
 slrq_cancel_rewrite(List *rewrites, Oid relid)
 {
-	Rewrite    *rewrite = find_rewrite(rewrites, relid);
+	Rewrite *rewrite = find_rewrite(rewrites, relid);
 
 	if (rewrite == NULL)
 		return rewrites;
@@ -242,7 +242,7 @@ slrq_cancel_rewrite(List *rewrites, Oid relid)
 static void
 describe_rewrite(void *argument)
 {
-	Rewrite    *rewrite = argument;
+	Rewrite *rewrite = argument;
 
 	errcontext("rewriting encrypted table \"%s\" for a changed type", RelationGetRelationName(rewrite->rel));
 }
@@ -251,11 +251,11 @@ void
 slrq_finish_rewrites(List *rewrites)
 {
 	ErrorContextCallback context = {.previous = error_context_stack, .callback = describe_rewrite};
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, rewrites)
 	{
-		Rewrite    *rewrite = lfirst(cell);
+		Rewrite *rewrite = lfirst(cell);
 
 		context.arg = rewrite;
 		error_context_stack = &context;

@@ -20,22 +20,23 @@
 #include "utils/builtins.h"
 #include "utils/guc.h"
 #include "utils/lsyscache.h"
+#include "utils/typcache.h"
 
 #include "utility.h"
 
 /* What is known about a command while it runs. */
 typedef struct Command
 {
-	Node	   *statement;
+	Node *statement;
 
-	bool		encrypts;		/* the command makes an encrypted table */
-	Oid			partition_method;	/* to be recorded for a partitioned table */
+	bool encrypts;		  /* the command makes an encrypted table */
+	Oid partition_method; /* to be recorded for a partitioned table */
 	SlrqOptions options;
-	Oid			created;		/* the first table that the command has made */
+	Oid created; /* the first table that the command has made */
 
-	List	   *altered;		/* the relations that SET SCHEMA has moved */
-	List	   *rewrites;		/* see type_change.c */
-	int			settings_level; /* to restore the settings to, or 0 */
+	List *altered;	/* the relations that SET SCHEMA has moved */
+	List *widened;	/* the relations that have gained a column */
+	List *rewrites; /* see type_change.c */
 } Command;
 
 static ProcessUtility_hook_type next_process_utility;
@@ -54,8 +55,8 @@ method_encrypts(const char *name)
 static void
 require_right_to_encrypt(void)
 {
-	Oid			server = get_foreign_server_oid("slrq", false);
-	Datum		permitted = DirectFunctionCall2(has_server_privilege_id, ObjectIdGetDatum(server), CStringGetTextDatum("USAGE"));
+	Oid server = get_foreign_server_oid("slrq", false);
+	Datum permitted = DirectFunctionCall2(has_server_privilege_id, ObjectIdGetDatum(server), CStringGetTextDatum("USAGE"));
 
 	if (!DatumGetBool(permitted))
 		ereport(ERROR,
@@ -68,8 +69,8 @@ require_right_to_encrypt(void)
 static void
 refuse_plaintext_namesake(RangeVar *name)
 {
-	Oid			relid = get_relname_relid(name->relname, RangeVarGetCreationNamespace(name));
-	char		kind = get_rel_relkind(relid);
+	Oid relid = get_relname_relid(name->relname, RangeVarGetCreationNamespace(name));
+	char kind = get_rel_relkind(relid);
 
 	if ((kind == RELKIND_RELATION || kind == RELKIND_MATVIEW) && !slrq_relid_is_encrypted(relid))
 		ereport(ERROR,
@@ -81,7 +82,7 @@ refuse_plaintext_namesake(RangeVar *name)
 static void
 before_create_table(Command *command, CreateStmt *create)
 {
-	char	   *method = create->accessMethod;
+	char *method = create->accessMethod;
 
 	if (method == NULL && create->partbound != NULL)
 		method = get_am_name(slrq_method_of_partition(linitial(create->inhRelations)));
@@ -126,7 +127,7 @@ table_creation(Node *statement)
 static AlterTableCmd *
 find_subcommand(AlterTableStmt *alter, AlterTableType type)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, alter->cmds)
 	{
@@ -145,24 +146,11 @@ before_alter_table(AlterTableStmt *alter)
 		require_right_to_encrypt();
 }
 
-/* REFRESH ... CONCURRENTLY keeps the changed rows in a temporary table of the default method. */
-static void
-before_refresh(Command *command, RefreshMatViewStmt *refresh)
-{
-	Oid			view = RangeVarGetRelid(refresh->relation, NoLock, true);
-
-	if (!refresh->concurrent || !slrq_relid_is_encrypted(view))
-		return;
-	command->settings_level = NewGUCNestLevel();
-	set_config_option("default_table_access_method", get_am_name(slrq_method_of(view)),
-					  PGC_USERSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false);
-}
-
 /* Returns the command to run, which is a copy if it has been changed. */
 static PlannedStmt *
 before_command(Command *command, PlannedStmt *plan)
 {
-	Node	   *statement = plan->utilityStmt;
+	Node *statement = plan->utilityStmt;
 
 	if (table_creation(statement) != NULL)
 	{
@@ -176,8 +164,6 @@ before_command(Command *command, PlannedStmt *plan)
 		before_create_table_as(command, (CreateTableAsStmt *) statement);
 	else if (IsA(statement, AlterTableStmt))
 		before_alter_table((AlterTableStmt *) statement);
-	else if (IsA(statement, RefreshMatViewStmt))
-		before_refresh(command, (RefreshMatViewStmt *) statement);
 	else if (IsA(statement, CreatedbStmt))
 		slrq_check_template((CreatedbStmt *) statement);
 	else if (IsA(statement, AlterEnumStmt) && ((AlterEnumStmt *) statement)->oldVal != NULL)
@@ -198,10 +184,10 @@ after_create(Command *command, const char *text)
 static void
 after_alter_table(AlterTableStmt *alter)
 {
-	bool		sets_method = find_subcommand(alter, AT_SetAccessMethod) != NULL;
+	bool sets_method = find_subcommand(alter, AT_SetAccessMethod) != NULL;
 	AlterTableCmd *attach = find_subcommand(alter, AT_AttachPartition);
-	RangeVar   *name = attach ? castNode(PartitionCmd, attach->def)->name : alter->relation;
-	Oid			relid;
+	RangeVar *name = attach ? castNode(PartitionCmd, attach->def)->name : alter->relation;
+	Oid relid;
 
 	if (!sets_method && attach == NULL && find_subcommand(alter, AT_SetLogged) == NULL)
 		return;
@@ -216,21 +202,36 @@ after_alter_table(AlterTableStmt *alter)
 static void
 after_set_schema(Command *command)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	CommandCounterIncrement();
 	foreach(cell, command->altered)
 		slrq_refuse_replicated_table(lfirst_oid(cell));
 }
 
+/* A plaintext table or a composite type counts too, since it may be the type of an encrypted column. */
+static void
+hold_added_types(List *relids)
+{
+	ListCell *cell;
+
+	foreach(cell, relids)
+	{
+		Oid row_type = get_rel_type_id(lfirst_oid(cell));
+
+		if (OidIsValid(row_type))
+			slrq_hold_column_types(lookup_rowtype_tupdesc_copy(row_type, -1));
+	}
+}
+
 static bool
 creates_slot(CreateSubscriptionStmt *create)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, create->options)
 	{
-		DefElem    *option = lfirst_node(DefElem, cell);
+		DefElem *option = lfirst_node(DefElem, cell);
 
 		if (strcmp(option->defname, "create_slot") == 0)
 			return defGetBoolean(option);
@@ -242,17 +243,16 @@ static bool
 refreshes_tables(AlterSubscriptionStmt *alter)
 {
 	return alter->kind == ALTER_SUBSCRIPTION_REFRESH || alter->kind == ALTER_SUBSCRIPTION_SET_PUBLICATION ||
-		alter->kind == ALTER_SUBSCRIPTION_ADD_PUBLICATION;
+		   alter->kind == ALTER_SUBSCRIPTION_ADD_PUBLICATION;
 }
 
 static void
 after_command(Command *command, const char *text)
 {
-	Node	   *statement = command->statement;
+	Node *statement = command->statement;
 
-	if (command->settings_level != 0)
-		AtEOXact_GUC(true, command->settings_level);
 	slrq_finish_rewrites(command->rewrites);
+	hold_added_types(command->widened);
 
 	if (command->encrypts && OidIsValid(command->created))
 		after_create(command, text);
@@ -275,8 +275,8 @@ on_process_utility(PlannedStmt *plan, const char *text, bool read_only_tree, Pro
 				   ParamListInfo parameters, QueryEnvironment *environment, DestReceiver *receiver, QueryCompletion *completion)
 {
 	ProcessUtility_hook_type process = next_process_utility ? next_process_utility : standard_ProcessUtility;
-	Command		command = {.statement = plan->utilityStmt};
-	Command    *outer = running;
+	Command command = {.statement = plan->utilityStmt};
+	Command *outer = running;
 	PlannedStmt *volatile adjusted;
 
 	if (slrq_in_maintenance())
@@ -298,25 +298,44 @@ on_process_utility(PlannedStmt *plan, const char *text, bool read_only_tree, Pro
 	after_command(&command, text);
 }
 
-/* The catalog's new rows are not visible yet, but the relation cache has the table. */
+/*
+ * REFRESH ... CONCURRENTLY keeps the changed rows in a temporary table of the
+ * default method.  The command restores all settings when it ends.
+ */
+static void
+encrypt_temporary_tables(Oid method)
+{
+	set_config_option("default_table_access_method", get_am_name(method), PGC_USERSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false);
+}
+
+/*
+ * The catalog's new rows are not visible yet, but the relation cache has the
+ * relation.  It may be the transient table that a rewrite fills.
+ */
 static void
 note_created(Command *command, Oid relid)
 {
-	Relation	rel = RelationIdGetRelation(relid);
-	bool		is_encrypted = slrq_is_encrypted(rel);
-	bool		is_partitioned = rel->rd_rel->relkind == RELKIND_PARTITIONED_TABLE;
+	Relation rel = RelationIdGetRelation(relid);
+	bool is_encrypted = slrq_is_encrypted(rel);
+	bool is_table = is_encrypted || rel->rd_rel->relkind == RELKIND_PARTITIONED_TABLE;
 
-	RelationClose(rel);
-	if (is_encrypted)
-		require_right_to_encrypt();
-	if (is_encrypted || is_partitioned)
+	if (is_table && command->encrypts && !OidIsValid(command->created))
+	{
 		command->created = relid;
+		if (is_encrypted)
+			require_right_to_encrypt();
+	}
+	if (is_encrypted)
+		slrq_hold_column_types(CreateTupleDescCopy(RelationGetDescr(rel)));
+	if (is_encrypted && IsA(command->statement, RefreshMatViewStmt))
+		encrypt_temporary_tables(rel->rd_rel->relam);
+	RelationClose(rel);
 }
 
 static void
 on_object_access(ObjectAccessType access, Oid class, Oid object, int column, void *argument)
 {
-	bool		drops_field = access == OAT_DROP && column > 0;
+	bool drops_field = access == OAT_DROP && column > 0;
 
 	if (next_object_access)
 		next_object_access(access, class, object, column, argument);
@@ -333,8 +352,10 @@ on_object_access(ObjectAccessType access, Oid class, Oid object, int column, voi
 		running->rewrites = slrq_before_dropping_field(running->rewrites, object);
 	else if (access == OAT_DROP)
 		running->rewrites = slrq_cancel_rewrite(running->rewrites, object);
-	else if (access == OAT_POST_CREATE && running->encrypts && !OidIsValid(running->created))
+	else if (access == OAT_POST_CREATE && column == 0)
 		note_created(running, object);
+	else if (access == OAT_POST_CREATE)
+		running->widened = list_append_unique_oid(running->widened, object);
 	else if (access == OAT_POST_ALTER && IsA(running->statement, AlterObjectSchemaStmt))
 		running->altered = lappend_oid(running->altered, object);
 }

@@ -16,9 +16,9 @@
 
 typedef struct SlrqOptions
 {
-	List	   *range_columns;	/* C strings */
-	int			bucket_size;	/* 0 if it is not given */
-	int			leaf_size;
+	List *range_columns; /* C strings */
+	int bucket_size;	 /* 0 if it is not given */
+	int leaf_size;
 } SlrqOptions;
 
 /* Reads the options of an encrypted table, and returns the others, which are PostgreSQL's. */
@@ -29,11 +29,8 @@ extern void slrq_apply_options(Oid relid, const SlrqOptions *options, const char
 
 /* partitions.c */
 
-/* Returns the method of a table or of a partitioned table, or InvalidOid if it has none. */
-extern Oid	slrq_method_of(Oid relid);
-
 /* Returns the method that a new partition takes if it names none, or InvalidOid for the default. */
-extern Oid	slrq_method_of_partition(RangeVar *parent);
+extern Oid slrq_method_of_partition(RangeVar *parent);
 
 /* Records the method of a partitioned table on a version that has no place for it. */
 extern void slrq_record_partition_method(Oid relid, Oid method);
@@ -51,6 +48,9 @@ extern void slrq_check_subscription(const char *name, bool has_new_slot);
 extern void slrq_check_template(CreatedbStmt *statement);
 
 /* type_change.c */
+
+/* Makes changes to the columns' types wait for this transaction, and this transaction for them. */
+extern void slrq_hold_column_types(TupleDesc columns);
 
 /* Each of these adds to a list of rewrites, in the current memory context. */
 extern List *slrq_before_renaming_label(List *rewrites, AlterEnumStmt *statement);
@@ -72,4 +72,4 @@ extern void slrq_delete_plaintext_statistics(Oid relid);
 
 extern void slrq_init_size(void);
 
-#endif							/* SLRQ_UTILITY_H */
+#endif /* SLRQ_UTILITY_H */
