@@ -330,6 +330,13 @@ func TestCrash(t *testing.T) {
 		s = d.proxy.connectAlone(t)
 		// A commit of a dead proxy may be on its way still. Once a later one is in, it cannot land.
 		recovers(t, func() error { return s.insert("fence", int64(round), 0) })
+		recovers(t, func() error {
+			kept, err := s.dropKept()
+			if kept {
+				outcomes[victim+" killed, a replaced table kept under another name"]++
+			}
+			return err
+		})
 		for _, w := range busy {
 			recovers(t, func() error {
 				outcome, err := w.settle(s)
@@ -352,6 +359,18 @@ func TestCrash(t *testing.T) {
 	if !strings.Contains(report, "cut off, and") {
 		t.Error("no kill met any work")
 	}
+}
+
+// dropKept drops the old table that is kept, as a precaution, if DROP TABLE and CREATE TABLE
+// of one name were committed at the DSP and not in the engine.
+func (s session) dropKept() (kept bool, _ error) {
+	var names string
+	err := s.QueryRow(context.Background(),
+		`SELECT COALESCE(string_agg(table_name, ', '), '') FROM slrq.tables WHERE table_name LIKE 'slrq_kept_%'`).Scan(&names)
+	if err != nil || names == "" {
+		return false, err
+	}
+	return true, s.exec(`DROP TABLE ` + names)
 }
 
 func (s session) wantEnded() error {
