@@ -58,15 +58,17 @@ func (c *Catalog) takenNames() map[string]bool {
 }
 
 // yieldNames renames a table, its indexes and its own sequences where the transaction
-// that dropped it has given their names to new objects.
+// that dropped it has given their names to new objects. A table that has been replaced
+// gives up all of its names, since the user expects them to be free.
 func yieldNames(t *schema.Table, id string, taken map[string]bool) {
 	prefix := "slrq_kept_" + id
-	if taken[t.Label()] {
+	replaced := taken[t.Label()]
+	if replaced {
 		t.Name = prefix
 	}
 	for i := range t.Indexes {
 		index := &t.Indexes[i]
-		if !taken[schema.Label(t.Schema, index.Name)] {
+		if !replaced && !taken[schema.Label(t.Schema, index.Name)] {
 			continue
 		}
 		name := fmt.Sprint(prefix, "_index", i+1)
@@ -77,7 +79,7 @@ func yieldNames(t *schema.Table, id string, taken map[string]bool) {
 	}
 	for i := range t.Sequences {
 		sequence := &t.Sequences[i]
-		if !sequence.Owned || !taken[schema.Label(sequence.Schema, sequence.Name)] {
+		if !sequence.Owned || !replaced && !taken[schema.Label(sequence.Schema, sequence.Name)] {
 			continue
 		}
 		sequence.Name = fmt.Sprint(prefix, "_sequence", i+1)

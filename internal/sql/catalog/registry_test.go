@@ -94,7 +94,7 @@ func TestAReplacementThatWasCutShort(t *testing.T) {
 	clouds := startClouds(t)
 	s, twin := startSite(t, clouds), startSite(t, clouds)
 	const create = "CREATE TABLE t (id serial PRIMARY KEY, n int GENERATED ALWAYS AS IDENTITY UNIQUE, word text)"
-	s.run(create, "INSERT INTO t (word) VALUES ('old')")
+	s.run(create, "CREATE INDEX by_word ON t (word)", "INSERT INTO t (word) VALUES ('old')")
 	kept := "slrq_kept_" + s.stored()[0].ID
 
 	// The second engine stands in for the half of the transaction that reached the DSP.
@@ -110,6 +110,7 @@ func TestAReplacementThatWasCutShort(t *testing.T) {
 	s.await("SELECT word FROM t ORDER BY id; SELECT word FROM "+kept, "new newer old")
 	s.catchUp()
 	s.want("INSERT INTO t DEFAULT VALUES RETURNING id, n; INSERT INTO "+kept+" DEFAULT VALUES RETURNING id, n", "3|3 2|2")
+	s.run("CREATE INDEX by_word ON t (word)")
 }
 
 // After a restore of the store alone, the DSP has a table that the engine has dropped.
