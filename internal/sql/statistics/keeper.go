@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/pgslrq/pgslrq/internal/sql/layout"
+	"github.com/pgslrq/pgslrq/internal/sql/schema"
 	"github.com/pgslrq/pgslrq/internal/sql/stored"
 	"github.com/pgslrq/pgslrq/slrq"
 )
@@ -44,6 +45,8 @@ type Keeper struct {
 	mu sync.Mutex
 	// refreshes has the latest refresh of each table, by the table's ID.
 	refreshes map[string]*refresh
+	// unstored has the statistics that are only kept in memory, by the table's ID.
+	unstored map[string]*Statistics
 }
 
 type refresh struct {
@@ -66,7 +69,10 @@ func (r *refresh) isDone() bool {
 
 // NewKeeper returns a keeper, which the caller must close.
 func NewKeeper(store *stored.Store, logger *slog.Logger) *Keeper {
-	k := &Keeper{store: store, logger: logger, running: make(chan struct{}, maxRunning), refreshes: map[string]*refresh{}}
+	k := &Keeper{
+		store: store, logger: logger, running: make(chan struct{}, maxRunning),
+		refreshes: map[string]*refresh{}, unstored: map[string]*Statistics{},
+	}
 	k.life, k.stop = context.WithCancel(context.Background())
 	return k
 }
@@ -90,7 +96,11 @@ func (k *Keeper) Current(ctx context.Context, table *stored.Table, shape *layout
 	// The caller's version of the table may be older than the last refresh.
 	k.mu.Lock()
 	r := k.refreshes[table.ID]
+	unstored := k.unstored[table.ID]
 	k.mu.Unlock()
+	if unstored.Stamp() > s.Stamp() {
+		s = unstored
+	}
 	if r != nil && r.isDone() && r.result.Stamp() > s.Stamp() {
 		s = r.result
 	}
@@ -198,7 +208,11 @@ func (k *Keeper) start(id string, shape *layout.Shape, retry bool) *refresh {
 // the table has been dropped or rewritten.
 func (k *Keeper) compute(id string, shape *layout.Shape) (*Statistics, error) {
 	data, err := k.download(id, shape)
-	if data != nil {
+	// Storing anything raises the store's format, which locks out the proxies of earlier
+	// releases. A mere query must not do that, so a table that such a proxy has defined
+	// has its statistics in memory.
+	inMemory := shape.Registered != nil && shape.Registered.Table.Version < schema.Version
+	if data != nil && !inMemory {
 		err = k.store.PutStatistics(k.life, id, data, len(data))
 	}
 	switch {
@@ -207,7 +221,15 @@ func (k *Keeper) compute(id string, shape *layout.Shape) (*Statistics, error) {
 	case err != nil:
 		return nil, err
 	}
-	return decode(data)
+	s, err := decode(data)
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if inMemory {
+		k.unstored[id] = s
+	} else {
+		delete(k.unstored, id)
+	}
+	return s, err
 }
 
 // download reads the whole table, and returns its encoded statistics.
