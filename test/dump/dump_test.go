@@ -195,7 +195,7 @@ func TestDumpAll(t *testing.T) {
 }
 
 // The first release dumped an encrypted table as a foreign table with no rows. These
-// dumps have such a table trades, a view large over it, and an ordinary table symbols.
+// dumps have such a table trades, a view large over it, and a plaintext table symbols.
 func TestADumpOfTheFirstReleaseDropsNoTable(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()

@@ -85,9 +85,6 @@ func (c *Catalog) Close() { c.admin.Close() }
 // Database returns the name of the database that has the encrypted tables.
 func (c *Catalog) Database() string { return c.in.database }
 
-// Role returns the name of the proxy's own role.
-func (c *Catalog) Role() string { return c.in.role }
-
 // EngineID returns the id that marks what this engine puts at the DSP.
 func (c *Catalog) EngineID() string { return c.in.id }
 

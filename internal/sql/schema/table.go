@@ -299,18 +299,6 @@ func (t *Table) Index(name string) int {
 	return slices.IndexFunc(t.Indexes, func(index Index) bool { return index.Name == name })
 }
 
-// PrimaryKey returns the names of its columns, if there is one.
-func (t *Table) PrimaryKey() (names []string) {
-	for _, index := range t.Indexes {
-		for _, part := range index.Parts {
-			if strings.HasPrefix(index.Constraint, "PRIMARY KEY") {
-				names = append(names, part.Column)
-			}
-		}
-	}
-	return names
-}
-
 var plainIdentifier = regexp.MustCompile(`^[a-z_][a-z0-9_]*$`)
 
 // Label is a table's name for a person, such as public.trades.
