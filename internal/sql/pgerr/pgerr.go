@@ -4,7 +4,6 @@ package pgerr
 import (
 	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
@@ -17,32 +16,14 @@ const (
 	OutcomeUnknown     = "08007"
 	ProtocolViolation  = "08P01"
 	NotSupported       = "0A000"
-	Cardinality        = "21000"
 	Encoding           = "22021"
-	BadBinary          = "22P03"
-	NegativeLimit      = "2201W"
-	NegativeOffset     = "2201X"
 	InvalidParameter   = "22023"
-	NotNullViolation   = "23502"
 	UniqueViolation    = "23505"
-	CheckViolation     = "23514"
-	ReadOnly           = "25006"
-	NoTransaction      = "25P01"
-	Aborted            = "25P02"
-	NoStatement        = "26000"
 	Dependents         = "2BP01"
-	NoCursor           = "34000"
-	NoSchema           = "3F000"
 	Serialization      = "40001"
-	HalfCommitted      = "40003"
 	NoPrivilege        = "42501"
 	Syntax             = "42601"
-	DuplicateColumn    = "42701"
-	BadColumnReference = "42P10"
-	Recursion          = "42P17"
-	NoColumn           = "42703"
 	NoTable            = "42P01"
-	DuplicatePortal    = "42P03"
 	DuplicateTable     = "42P07"
 	DiskFull           = "53100"
 	LimitExceeded      = "54000"
@@ -51,23 +32,10 @@ const (
 	Canceled           = "57014"
 	Shutdown           = "57P01"
 	CloudUnavailable   = "58000"
-	IOError            = "58030"
 	SnapshotTooOld     = "72000"
 	WrongConfiguration = "F0000"
 	Internal           = "XX000"
 	Corrupt            = "XX001"
-)
-
-// Errors that several stages raise or look for.
-var (
-	ErrEngineLost = errors.New("the connection to the engine was lost")
-	ErrClientGone = errors.New("the client has gone")
-
-	ErrAborted = New(Aborted, "current transaction is aborted, commands ignored until end of transaction block")
-	ErrEscapes = New(NotSupported, "the proxy cannot read this statement under the session's settings").
-			WithHint("Set standard_conforming_strings to on, and client_encoding to UTF8.")
-	ErrCanceled = New(Canceled, "canceling statement due to user request")
-	ErrTimedOut = New(Canceled, "canceling statement due to statement timeout")
 )
 
 // An Error is an error for the client, the engine's or the proxy's own.
@@ -91,18 +59,6 @@ func (e *Error) WithHint(format string, args ...any) *Error {
 // Unsupported refuses a feature by name. The hint may be empty.
 func Unsupported(feature, hint string) *Error {
 	return New(NotSupported, "%s is not supported on encrypted tables", feature).WithHint("%s", hint)
-}
-
-// A Fatal error ends the session, even if it arises inside a statement.
-type Fatal struct{ Cause *Error }
-
-func (e Fatal) Error() string { return e.Cause.Message }
-func (e Fatal) Unwrap() error { return e.Cause }
-
-// IsFatal reports whether err ends the session.
-func IsFatal(err error) bool {
-	_, fatal := errors.AsType[Fatal](err)
-	return fatal || errors.Is(err, ErrEngineLost) || errors.Is(err, ErrClientGone)
 }
 
 var libraryErrors = []struct {
@@ -135,33 +91,4 @@ func From(err error) *Error {
 		}
 	}
 	return New(Internal, "%v", err)
-}
-
-// Reposition maps the position in err, if it has one. Zero is no position.
-func Reposition(err error, to func(position int) int) error {
-	if err == nil {
-		return nil
-	}
-	e := From(err)
-	if e.Position == 0 {
-		return err
-	}
-	e.Position = int32(to(int(e.Position)))
-	return e
-}
-
-// Unplaced drops a position that refers to SQL of the proxy's own.
-func Unplaced(err error) error { return Reposition(err, Nowhere) }
-
-// Nowhere maps every position to none.
-func Nowhere(int) int { return 0 }
-
-// Rename puts the client's name for something in place of the proxy's stand-in.
-func Rename(err error, standIn, name string) error {
-	if err == nil || IsFatal(err) {
-		return err
-	}
-	e := From(err)
-	e.Message, e.Where = strings.ReplaceAll(e.Message, standIn, name), strings.ReplaceAll(e.Where, standIn, name)
-	return e
 }
