@@ -78,6 +78,7 @@ var sections = []section{
 	{"leakage", (*bench).leakage},
 	{"loading", (*bench).loading},
 	{"writes", (*bench).writes},
+	{"concurrency", (*bench).concurrency},
 	{"updates", (*bench).updates},
 	{"size", (*bench).size},
 	{"bucket", (*bench).bucket},

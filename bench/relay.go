@@ -8,13 +8,10 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"strconv"
-	"strings"
 
 	"github.com/pgslrq/pgslrq/bench/report"
 	"github.com/pgslrq/pgslrq/bench/rig"
 	"github.com/pgslrq/pgslrq/bench/workload"
-	"github.com/pgslrq/pgslrq/internal/sql/engine"
 	"github.com/pgslrq/pgslrq/internal/testkit/pgtest"
 )
 
@@ -26,12 +23,7 @@ func (b *bench) relay(ctx context.Context) error {
 		return err
 	}
 	defer server.Close()
-	bin, err := engine.BinDir()
-	if err != nil {
-		return err
-	}
-	pgbench := filepath.Join(bin, "pgbench")
-	if _, err := rig.Output(ctx, pgbench, "-i", "-q", server.URL); err != nil {
+	if _, err := runPgbench(ctx, "-i", "-q", server.URL); err != nil {
 		return err
 	}
 	bouncer, bouncerURL, err := b.startPgBouncer(ctx, server.URL)
@@ -41,7 +33,7 @@ func (b *bench) relay(ctx context.Context) error {
 	defer bouncer.Stop()
 
 	return b.Apart(ctx, func(c *rig.Cluster) error {
-		// With an encrypted table there, the proxy must look at each statement.
+		// The plaintext tables stand beside an encrypted one, as they would in use.
 		if _, err := c.Load(ctx, workload.Uniform(100).Points, ""); err != nil {
 			return err
 		}
@@ -49,13 +41,8 @@ func (b *bench) relay(ctx context.Context) error {
 		for _, mode := range []string{"simple", "extended", "prepared"} {
 			var rates [3]float64
 			for i, address := range []string{server.URL, bouncerURL, c.DSN + "?sslmode=disable"} {
-				out, err := rig.Output(ctx, pgbench, "-n", "-S", "-c4", "-M", mode, "-T", strconv.Itoa(int(b.pgbench.Seconds())), address)
-				if err != nil {
+				if rates[i], err = b.pgbenchRate(ctx, address, 4, "-S", "-M", mode); err != nil {
 					return err
-				}
-				_, tps, _ := strings.Cut(out, "tps = ")
-				if _, err := fmt.Sscan(tps, &rates[i]); err != nil {
-					return fmt.Errorf("pgbench gave no rate: %w\n%s", err, out)
 				}
 			}
 			ratio := rates[2] / rates[1]

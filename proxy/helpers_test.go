@@ -72,6 +72,12 @@ func eventually(t *testing.T, conn *pgx.Conn, sql, want string) {
 // startProxy runs a proxy, with an engine of its own unless cfg names one.
 func startProxy(t *testing.T, clouds slrq.Config, cfg proxy.Config) *testProxy {
 	t.Helper()
+	return startProxyWith(t, clouds, cfg, func(*proxy.Server) {})
+}
+
+// startProxyWith lets a test adjust the server before it serves.
+func startProxyWith(t *testing.T, clouds slrq.Config, cfg proxy.Config, adjust func(*proxy.Server)) *testProxy {
+	t.Helper()
 	cfg.Client = newClient(t, clouds)
 	if cfg.Engine == "" {
 		cfg.Engine = pgtest.Database(t)
@@ -80,6 +86,7 @@ func startProxy(t *testing.T, clouds slrq.Config, cfg proxy.Config) *testProxy {
 	if err != nil {
 		t.Fatal(err)
 	}
+	adjust(server)
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)

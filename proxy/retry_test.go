@@ -62,3 +62,10 @@ func TestAProcedureThatHasCommittedIsNotRunAgain(t *testing.T) {
 	}
 	expect(t, second, "SELECT n, (SELECT count(*) FROM runs) FROM t", "[10 1] SELECT 1")
 }
+
+func TestATableThatAnotherEngineHasDroppedIsGone(t *testing.T) {
+	first, second := twoEngines(t)
+	expect(t, first, "INSERT INTO t VALUES (2, 0)", "INSERT 0 1")
+	expect(t, second, "DROP TABLE t", "DROP TABLE")
+	expect(t, first, "SELECT * FROM t", "42P01")
+}

@@ -20,10 +20,11 @@ type retrieval struct {
 }
 
 // worthScanning reports whether an oblivious index should be downloaded. It waits for a
-// count of retrievals that needs no padding.
+// count of retrievals that needs no padding, and that is more than an ordinary join makes.
 func (l *Lookups) worthScanning(place int) bool {
+	const fewRetrievals = 4
 	whole := l.clouds.Link.Time(l.indexes[place].Blocks.Shape().Bytes())
-	return l.noRoom || l.padded() && l.spent[place]*patience >= whole
+	return l.noRoom || len(l.retrievals) >= fewRetrievals && l.padded() && l.spent[place]*patience >= whole
 }
 
 // padded reports whether the count of retrievals is zero or a power of two.

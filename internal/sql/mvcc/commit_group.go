@@ -255,6 +255,7 @@ func (w *tableWrite) settle(after *stored.Snapshot) {
 		return
 	}
 	after.Retain()
+	s.lastSeq = after.Seq()
 	b.after = version{root: after, table: table}
 	for _, m := range b.members {
 		m.tx.memberships = append(m.tx.memberships, membership{s, m})

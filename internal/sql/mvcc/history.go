@@ -19,6 +19,8 @@ type shared struct {
 	// history has this engine's recent commits, oldest first. Only the last can be unanswered.
 	history []*batch
 
+	// lastSeq numbers the root of this engine's last commit to the table.
+	lastSeq uint64
 	// forgottenGeneration is that of the newest commit that has left the history.
 	forgottenGeneration int64
 	// evicted is the last batch that left the history although some snapshot may not see

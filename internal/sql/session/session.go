@@ -23,11 +23,17 @@ import (
 // attachTimeout bounds the loading of the extension in a new session.
 const attachTimeout = 30 * time.Second
 
+// A BackendServer answers the extension's requests, as [access.Server] does.
+type BackendServer interface {
+	Serve(ctx context.Context, conn net.Conn, backend access.Backend)
+	Close()
+}
+
 // A Server is what all sessions share.
 type Server struct {
 	Catalog   *catalog.Catalog
 	Transport *transport.Server
-	Access    *access.Server
+	Access    BackendServer
 	Log       *audit.Log
 	// Draining is closed when sessions are to end between transactions.
 	Draining       <-chan struct{}

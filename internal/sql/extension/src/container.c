@@ -91,6 +91,7 @@ slrq_init_container_codec(SlrqCodec *codec, bool legacy)
 	else if (category == TYPTYPE_RANGE && has_own_oid)
 	{
 		codec->kind = SLRQ_CODEC_RANGE;
+		codec->range = lookup_type_cache(codec->type, TYPECACHE_RANGE_INFO);
 		codec->element_type = get_range_subtype(codec->type);
 	}
 	else if (category == TYPTYPE_MULTIRANGE && has_own_oid)
@@ -240,12 +241,6 @@ decode_composite(SlrqCodec *codec, StringInfo in)
 	return HeapTupleHeaderGetDatum(heap_form_tuple(codec->desc, values, isnull)->t_data);
 }
 
-static TypeCacheEntry *
-range_type(SlrqCodec *codec)
-{
-	return lookup_type_cache(codec->type, TYPECACHE_RANGE_INFO);
-}
-
 /* An empty range has no bytes.  Each bound of any other is a flag for inclusive, and a value or NULL. */
 static void
 encode_range(StringInfo out, SlrqCodec *codec, Datum value)
@@ -253,7 +248,7 @@ encode_range(StringInfo out, SlrqCodec *codec, Datum value)
 	RangeBound	bounds[2];
 	bool		empty;
 
-	range_deserialize(range_type(codec), DatumGetRangeTypeP(value), &bounds[0], &bounds[1], &empty);
+	range_deserialize(codec->range, DatumGetRangeTypeP(value), &bounds[0], &bounds[1], &empty);
 	for (int i = 0; i < 2 && !empty; i++)
 	{
 		pq_sendbyte(out, bounds[i].inclusive);
@@ -272,7 +267,7 @@ decode_range(SlrqCodec *codec, StringInfo in)
 		bounds[i].inclusive = pq_getmsgbyte(in) != 0;
 		bounds[i].val = slrq_get_value(in, codec->element, &bounds[i].infinite);
 	}
-	return RangeTypePGetDatum(range_serialize(range_type(codec), &bounds[0], &bounds[1], empty NO_SOFT_ERRORS));
+	return RangeTypePGetDatum(range_serialize(codec->range, &bounds[0], &bounds[1], empty NO_SOFT_ERRORS));
 }
 
 static void
@@ -281,7 +276,7 @@ encode_multirange(StringInfo out, SlrqCodec *codec, Datum value)
 	int32		count;
 	RangeType **ranges;
 
-	multirange_deserialize(range_type(codec->element), DatumGetMultirangeTypeP(value), &count, &ranges);
+	multirange_deserialize(codec->element->range, DatumGetMultirangeTypeP(value), &count, &ranges);
 	for (int i = 0; i < count; i++)
 		slrq_put_value(out, codec->element, RangeTypePGetDatum(ranges[i]), false);
 }
@@ -301,7 +296,7 @@ decode_multirange(SlrqCodec *codec, StringInfo in)
 			slrq_report_bad_value(codec);
 		ranges[count++] = DatumGetRangeTypeP(range);
 	}
-	return MultirangeTypePGetDatum(make_multirange(codec->type, range_type(codec->element), count, ranges));
+	return MultirangeTypePGetDatum(make_multirange(codec->type, codec->element->range, count, ranges));
 }
 
 void

@@ -55,6 +55,9 @@ struct SlrqCodec
 	Oid			element_type;
 	SlrqCodec  *element;
 
+	/* for SLRQ_CODEC_RANGE; the entry outlives a dropped type */
+	struct TypeCacheEntry *range;
+
 	/* for SLRQ_CODEC_COMPOSITE */
 	TupleDesc	desc;
 	SlrqCodec **fields;			/* NULL for a dropped field */

@@ -450,7 +450,8 @@ lock_row(Relation rel, ItemPointer tid, Snapshot snapshot, TupleTableSlot *slot,
 		result = TM_Deleted;
 	else if (failure->traversed && result == TM_Invisible)
 		result = TransactionIdIsValid(failure->xmax) ? TM_SelfModified : TM_Deleted;
-	slrq_fetch_row(rel, tid, SnapshotAny, slot);
+	if (!slrq_fetch_row(rel, tid, SnapshotAny, slot) && result == TM_Ok)
+		elog(ERROR, "the proxy has lost a row of encrypted table \"%s\"", RelationGetRelationName(rel));
 	leave_row_context(outer);
 	return result;
 }
