@@ -88,6 +88,13 @@ func TestHalfALibraryIsReplaced(t *testing.T) {
 	pgtest.Exec(t, url, "LOAD '"+mustInstall(t, url)+"'")
 }
 
+func TestASessionRefusesASecondBuild(t *testing.T) {
+	url := pgtest.Database(t)
+	first, second := mustInstall(t, url), mustInstall(t, pgtest.Database(t))
+	_, err := pgtest.Connect(t, url).Exec(t.Context(), "LOAD '"+first+"'; LOAD '"+second+"'")
+	wantError(t, err, "another version of pgslrq")
+}
+
 func TestWhatIsMissingIsNamed(t *testing.T) {
 	target := localTarget(t)
 	t.Setenv("XDG_CACHE_HOME", t.TempDir())
