@@ -186,6 +186,11 @@ CREATE DOMAIN gone AS int; CREATE TABLE source (a gone, b int); INSERT INTO sour
 CREATE TABLE copies AS SELECT s FROM source s; CREATE MATERIALIZED VIEW doomed AS SELECT s, 1::gone AS g FROM source s
 DROP DOMAIN gone CASCADE
 TABLE source; TABLE copies
+-- a dropped range type that a field has
+CREATE TYPE span AS RANGE (subtype = int); CREATE TYPE pair AS (a span, b int); CREATE TABLE t (p pair, s span, ss span_multirange)
+INSERT INTO t VALUES (('[1,2)', 3)::pair, '[1,5)', '{[1,2)}')
+DROP TYPE span CASCADE
+TABLE t
 -- columns of every kind
 CREATE COLLATION own (locale = 'C'); CREATE FUNCTION twice(int) RETURNS int IMMUTABLE LANGUAGE sql RETURN $1 * 2
 CREATE TABLE t (r regclass, q tsquery, v oidvector, x xml, w text COLLATE own UNIQUE, a int[] UNIQUE, j jsonb UNIQUE, n int DEFAULT twice(2) CHECK (twice(n) < 99), acl aclitem, "slrq.name" tid)
