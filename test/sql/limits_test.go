@@ -88,7 +88,8 @@ func TestIdleCursorsHoldLittleMemory(t *testing.T) {
 	for i := range 100 {
 		s.must(fmt.Sprintf("DECLARE c%d CURSOR FOR TABLE t; FETCH c%[1]d", i))
 	}
-	if grown := liveHeap() - before; grown > 200<<20 {
+	const allowed = (256 + 100) << 20 // the default of --memory-bytes, and a megabyte for each cursor
+	if grown := liveHeap() - before; grown > allowed {
 		t.Errorf("100 cursors on a table of 4 MB hold %d MB", grown>>20)
 	}
 	if s.must("MOVE 3998 IN c0", "FETCH ALL c0") == "" {
