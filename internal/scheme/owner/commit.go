@@ -28,6 +28,9 @@ type Work struct {
 	Raises map[Counter]int64
 	// Unchanged are tables that must still be at these generations.
 	Unchanged map[layout.ID]int64
+	// Optimistic lets the first try start from a root that was the newest a moment ago.
+	// That saves a round trip, and the swap still finds any commit that came since.
+	Optimistic bool
 }
 
 // A commit is one swap of the root, tried until no other comes between.
@@ -135,7 +138,7 @@ func (c *commit) run(ctx context.Context) error {
 	release := func() {}
 	defer func() { release() }()
 	for pause := time.Millisecond; ; pause = min(2*pause, maxBackoff) {
-		snap, err := c.owner.Snapshot(ctx)
+		snap, err := c.nextSnapshot(ctx)
 		if err != nil {
 			return err
 		}
@@ -152,6 +155,19 @@ func (c *commit) run(ctx context.Context) error {
 			return ctx.Err()
 		}
 	}
+}
+
+// nextSnapshot returns the snapshot for a try. A commit that writes no row may make no
+// swap, so it always asks the DSP.
+func (c *commit) nextSnapshot(ctx context.Context) (*Snapshot, error) {
+	optimistic := c.Optimistic && slices.ContainsFunc(c.drafts, func(d *draft) bool { return d.kind == forWrites && !d.Dropped })
+	c.Optimistic = false
+	if optimistic {
+		if snap := c.owner.recentSnapshot(); snap != nil {
+			return snap, nil
+		}
+	}
+	return c.owner.Snapshot(ctx)
 }
 
 // check fails if a snapshot's list of tables, or a table that must be unchanged, forbids the commit.

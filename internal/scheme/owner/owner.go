@@ -76,6 +76,7 @@ type Owner struct {
 	tables     map[layout.ID]*table.Table // the last version of each that was read or written
 	snapshots  map[*Snapshot]int          // how many users each has
 	retention  time.Duration
+	askedAt    time.Time // when the DSP was last asked for its root
 	locks      map[layout.ID]*tableLock
 	rebuilding map[layout.ID]bool
 	tasks      []*task

@@ -33,8 +33,21 @@ func (o *Owner) Snapshot(ctx context.Context) (*Snapshot, error) {
 		o.retention = max(root.Retention, 10*time.Millisecond)
 		o.background(o.holdSnapshots)
 	}
+	o.askedAt = taken
 	o.mu.Unlock()
 	return o.snapshotOf(c, taken), nil
+}
+
+// recentSnapshot returns the newest catalog that is known, without asking the DSP. It
+// returns nil if the DSP may be about to reclaim that.
+func (o *Owner) recentSnapshot() *Snapshot {
+	o.mu.Lock()
+	newest, askedAt, retention := o.newest, o.askedAt, o.retention
+	o.mu.Unlock()
+	if time.Since(askedAt) > retention/20 {
+		return nil
+	}
+	return o.snapshotOf(newest, askedAt)
 }
 
 // snapshotOf returns a snapshot, with one user, of a catalog that nothing had replaced

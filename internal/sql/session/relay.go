@@ -170,12 +170,14 @@ func (r *relay) copyToClient() (told bool) {
 			return told
 		}
 		if mayRetry && m.Kind == wire.Ready {
-			mayRetry = false
 			var sent bool
 			if extraCloses, sent = r.retry(); sent {
+				mayRetry = false
 				continue
 			}
 		}
+		// Any other message, such as a notification, must not be dropped with the answer.
+		mayRetry = false
 		switch {
 		case told:
 			continue

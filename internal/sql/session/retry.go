@@ -27,7 +27,7 @@ type exchange struct {
 	// closes has a Close message for each statement that the messages prepare by name.
 	closes     []byte
 	closeCount int
-	executes   int
+	executed   bool // the last message was Execute
 	complete   bool // it has asked for ReadyForQuery
 	unfit      bool // it cannot be sent again
 	retries    int
@@ -38,13 +38,12 @@ func (e *exchange) record(m wire.Message, first bool) {
 	if first {
 		*e = exchange{messages: e.messages[:0], closes: e.closes[:0]}
 	}
-	if m.Kind == wire.Execute || m.Kind == wire.Query {
-		e.executes++
-	}
-	e.unfit = e.unfit || e.complete || e.executes > 1 || len(e.messages)+len(m.Body) > maxExchangeSize
+	// Anything but Sync after Execute could change what a second Execute would do.
+	e.unfit = e.unfit || e.complete || e.executed && m.Kind != wire.Sync || len(e.messages)+len(m.Body) > maxExchangeSize
 	if e.unfit {
 		return
 	}
+	e.executed = m.Kind == wire.Execute
 	e.messages = wire.Append(e.messages, m)
 	e.complete = m.Kind == wire.Query || m.Kind == wire.Sync
 	if name, _, _ := bytes.Cut(m.Body, []byte{0}); m.Kind == wire.Parse && len(name) > 0 {

@@ -103,7 +103,7 @@ type Change struct {
 func (s *Store) Commit(ctx context.Context, changes []Change) (*Snapshot, error) {
 	arena := s.Pool().NewArena()
 	defer arena.Release()
-	work := owner.Work{Raises: map[owner.Counter]int64{}, Unchanged: map[layout.ID]int64{}}
+	work := owner.Work{Raises: map[owner.Counter]int64{}, Unchanged: map[layout.ID]int64{}, Optimistic: true}
 	seen := make(map[layout.ID]bool, len(changes))
 	for _, ch := range changes {
 		change, err := s.describe(ch)

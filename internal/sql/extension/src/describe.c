@@ -246,6 +246,8 @@ apply_reply(SlrqShape *shape, Relation rel, StringInfo reply)
 			SlrqPart   *part = &index->parts[j];
 
 			part->form = pq_getmsgbyte(reply);
+			if (part->form > SLRQ_PART_AS_HASH)
+				elog(ERROR, "the proxy has asked for a key in an unknown form");
 			if (part->form == SLRQ_PART_AS_HASH)
 				fmgr_info(part->hash_function, &part->hasher);
 		}
