@@ -126,11 +126,6 @@ func TestReplicas(t *testing.T) {
 	}
 
 	check(t, other.exec(`DROP TABLE t`))
-	err := one.holds("t", rows)
-	if sqlState(err) != "40001" { // until this engine has followed the drop
-		wantError(t, err, "42P01")
-	}
-	check(t, one.exec(`TABLE slrq.tables`)) // which waits for that
 	wantError(t, one.holds("t", rows), "42P01")
 	rows = series(10, 5)
 	one.create(t, "t", rows)
