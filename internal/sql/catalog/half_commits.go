@@ -8,8 +8,10 @@ import (
 
 // listCommitNotes finds the notes of this database. The
 // extension's half_commit.c writes them. A note may vanish while the query runs.
+// pg_xact_status refuses an id from the future, as a note has after a recovery to an earlier time.
 const listCommitNotes = `
-SELECT xid, coalesce(pg_xact_status(xid::xid8), 'unknown'), coalesce(pg_read_file('slrq_commits/' || file, 0, 65536, true), '')
+SELECT xid, coalesce(CASE WHEN age(xid::xid8::xid) > 0 THEN pg_xact_status(xid::xid8) END, 'unknown'),
+	coalesce(pg_read_file('slrq_commits/' || file, 0, 65536, true), '')
 FROM pg_ls_dir('slrq_commits', true, false) AS file, split_part(file, '-', 2) AS xid
 WHERE split_part(file, '-', 1) = (SELECT oid::text FROM pg_database WHERE datname = current_database())`
 

@@ -151,3 +151,32 @@ func TestNoRoleButASuperuserCanActAsTheProxy(t *testing.T) {
 	s.run("SET ROLE stranger")
 	s.want("TABLE slrq.tables; TABLE slrq.progress; SELECT FROM slrq.list_tables()", "")
 }
+
+func TestDDLReachesTheDSPWhileAnotherSessionWaitsForTheTable(t *testing.T) {
+	t.Parallel()
+	s := startSite(t, startClouds(t))
+	s.run("CREATE TABLE t AS SELECT 1 AS early", "BEGIN", "ALTER TABLE t RENAME early TO late")
+	waiter := pgtest.Connect(t, s.url)
+	done := make(chan error, 1)
+	go func() {
+		_, err := waiter.Exec(t.Context(), "BEGIN; LOCK t; COMMIT")
+		done <- err
+	}()
+	s.await("SELECT count(*) FROM pg_locks WHERE relation = 't'::regclass AND NOT granted", "1")
+	s.run("COMMIT")
+	check(t, <-done)
+	if meta := string(s.stored()[0].Meta); !strings.Contains(meta, `"late"`) {
+		t.Errorf("the DSP has %s", meta)
+	}
+}
+
+// A recovery to an earlier time can leave a note whose transaction id has not been given out.
+func TestACommitNoteFromTheFutureIsCleared(t *testing.T) {
+	t.Parallel()
+	s := startSite(t, startClouds(t))
+	s.run("CREATE TABLE t (n int)", "CREATE UNLOGGED TABLE plain (n int) USING heap", "INSERT INTO t VALUES (1); INSERT INTO plain VALUES (1)")
+	note := s.answer(`SELECT format('slrq_commits/%s-%s', oid, pg_current_xact_id()::text::bigint + 100000000)
+		FROM pg_database WHERE datname = current_database()`)
+	s.run("SELECT lo_from_bytea(1, 'COMMIT')", "SELECT lo_export(1, '"+note+"')")
+	s.await("SELECT pg_stat_file('"+note+"', true) IS NULL", "t")
+}

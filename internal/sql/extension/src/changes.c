@@ -204,6 +204,24 @@ is_or_was_encrypted(Oid relid)
 }
 
 /*
+ * Before version 17, a request that may not wait is refused if it conflicts
+ * with a waiter, even one that is waiting for this transaction.
+ */
+static bool
+try_to_lock(Oid relid)
+{
+	LOCKTAG		tag;
+
+	SET_LOCKTAG_RELATION(tag, MyDatabaseId, relid);
+	for (LOCKMODE mode = AccessShareLock; mode <= AccessExclusiveLock; mode++)
+	{
+		if (HoldsLock(&tag, mode))
+			return true;
+	}
+	return ConditionalLockRelationOid(relid, AccessShareLock);
+}
+
+/*
  * Locks the tables that may have changed, and lists them in the order of their
  * OIDs.
  */
@@ -220,8 +238,6 @@ lock_candidates(Oid registry, List *relids)
 	}
 	foreach(cell, relids)
 	{
-		bool		locked;
-
 		if (!is_or_was_encrypted(lfirst_oid(cell)))
 			continue;
 
@@ -229,8 +245,7 @@ lock_candidates(Oid registry, List *relids)
 		 * If another transaction has the table to itself, then this one has
 		 * run only a command like GRANT, which changes no definition.
 		 */
-		locked = ConditionalLockRelationOid(lfirst_oid(cell), AccessShareLock);
-		if (locked)
+		if (try_to_lock(lfirst_oid(cell)))
 			tables = lappend_oid(tables, lfirst_oid(cell));
 	}
 	tables = sort_and_deduplicate(tables);

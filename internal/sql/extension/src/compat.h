@@ -106,6 +106,13 @@ typedef bool TU_UpdateIndexes;
 /* Since version 17, a partitioned table can name the access method of its partitions. */
 #define PARTITIONED_TABLES_HAVE_METHODS (PG_VERSION_NUM >= 170000)
 
+/* Version 17 added a parameter to LockHeldByMe(). */
+#if PG_VERSION_NUM >= 170000
+#define HoldsLock(tag, mode) LockHeldByMe(tag, mode, false)
+#else
+#define HoldsLock(tag, mode) LockHeldByMe(tag, mode)
+#endif
+
 /* Version 16 merged the checks of ownership. */
 #if PG_VERSION_NUM >= 160000
 #define RoleOwnsType(role, type) object_ownercheck(TypeRelationId, type, role)

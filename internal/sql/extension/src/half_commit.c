@@ -19,7 +19,9 @@
 
 #include "access/xact.h"
 #include "access/xlog.h"
+#include "access/xloginsert.h"
 #include "catalog/pg_class.h"
+#include "catalog/pg_control.h"
 #include "miscadmin.h"
 #include "storage/fd.h"
 #include "utils/lsyscache.h"
@@ -99,6 +101,20 @@ write_note(const char *text)
 	fsync_fname(NOTE_DIRECTORY, true);
 }
 
+/*
+ * Puts the transaction's id in the log on disk, or a crash could give the id to
+ * another.  Writes to unlogged tables have left no record.
+ */
+static void
+log_transaction_id(void)
+{
+	char		nothing = 0;
+
+	XLogBeginInsert();
+	XLogRegisterData(&nothing, sizeof(nothing));
+	XLogFlush(XLogInsert(RM_XLOG_ID, XLOG_NOOP));
+}
+
 void
 slrq_note_commit(void)
 {
@@ -108,8 +124,9 @@ slrq_note_commit(void)
 	if (!has_written_both_kinds(&names))
 		return;
 
-	/* Otherwise a crash could give this transaction's id to another. */
-	XLogFlush(XactLastRecEnd);
+	/* The note is removed at the commit, so the commit must be on disk by then. */
+	ForceSyncCommit();
+	log_transaction_id();
 	make_path(current_note, GetTopFullTransactionId());
 	write_note(psprintf("COMMIT at %s by %s, with the encrypted tables%s",
 						timestamptz_to_str(GetCurrentTimestamp()), GetUserNameFromId(GetSessionUserId(), false), names.data));
