@@ -209,8 +209,11 @@ func makePrerequisites(ctx context.Context, conn *pgx.Conn, t, was *schema.Table
 }
 
 // runAsAdministrator gives what the steps make to the database's owner, if that is a superuser.
+// Any role may have written the expressions in the steps, so they do not get its rights.
 func runAsAdministrator(ctx context.Context, tx pgx.Tx, steps []string) error {
 	const become = `SELECT set_config('role', rolname, true) FROM pg_database JOIN pg_roles r ON r.oid = datdba
 		WHERE datname = current_database() AND rolsuper`
-	return runSteps(ctx, tx, slices.Concat([]string{become}, steps, []string{"SET LOCAL ROLE NONE"}))
+	// The first statement loads the extension, whose distrust.c enforces the setting.
+	before := []string{"SELECT FROM slrq.horizon()", become, "SET LOCAL slrq.distrust = on"}
+	return runSteps(ctx, tx, slices.Concat(before, steps, []string{"SET LOCAL slrq.distrust = off", "SET LOCAL ROLE NONE"}))
 }

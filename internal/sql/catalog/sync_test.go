@@ -176,3 +176,23 @@ func TestTheSyncLeavesCommitsUnderWayAlone(t *testing.T) {
 	s.awaitStored("")
 	s.await("SELECT count(*) FROM slrq.registry; SELECT count(*) FROM pg_class WHERE relnamespace = 'public'::regnamespace", "0 0")
 }
+
+// Reading a literal of a domain's array type runs the domain's constraints.
+func TestTheSyncLendsItsRightsToNoExpression(t *testing.T) {
+	t.Parallel()
+	clouds := startClouds(t)
+	first, second := startSite(t, clouds), startSite(t, clouds)
+	second.run("CREATE SEQUENCE privileged_calls", "CREATE SEQUENCE calls", "GRANT USAGE ON calls TO PUBLIC",
+		`CREATE FUNCTION count_call() RETURNS boolean LANGUAGE plpgsql AS $$ BEGIN
+			PERFORM nextval('public.calls'), nextval('public.privileged_calls') FROM pg_roles WHERE rolname = current_user AND rolsuper;
+			RETURN nextval('public.calls') > 0;
+		END $$`,
+		"CREATE DOMAIN counted AS int CHECK (count_call())",
+		"CREATE DOMAIN direct AS int CHECK (nextval('privileged_calls') > 0)")
+
+	first.run("CREATE DOMAIN counted AS int", "CREATE DOMAIN direct AS int",
+		"CREATE TABLE refused (a direct[] DEFAULT '{1}')",
+		"CREATE TABLE followed (a counted[] DEFAULT '{1}', at timestamptz CHECK (at < clock_timestamp()))")
+	second.await("SELECT table_name FROM slrq.tables", "followed")
+	second.want("SELECT is_called FROM calls; SELECT is_called FROM privileged_calls", "t f")
+}

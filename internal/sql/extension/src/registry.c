@@ -52,6 +52,7 @@ slrq_init_registry(void)
 {
 	slrq_init_maintenance();
 	slrq_init_changes();
+	slrq_init_distrust();
 }
 
 void

@@ -1,7 +1,7 @@
 /*-------------------------------------------------------------------------
  *
  * registry.h
- *	  What registry.c, changes.c and maintenance.c share, and the catalog lock.
+ *	  What the files of the catalog share, and the catalog lock.
  *
  *-------------------------------------------------------------------------
  */
@@ -28,6 +28,10 @@ extern SlrqRegistration *slrq_read_registration(Oid relid, bool *set_aside);
 /* changes.c */
 
 extern void slrq_init_changes(void);
+
+/* distrust.c */
+
+extern void slrq_init_distrust(void);
 
 /* maintenance.c */
 
