@@ -118,6 +118,26 @@ list_key_clauses(PlannerInfo *root, Pairing *join, RelOptInfo *table)
 	return slrq_indexed_clauses(root, table, clauses);
 }
 
+/*
+ * Returns the PARAM_EXEC through which a table's scan finds its collector.  A
+ * plan uses only one of the table's paths, so they all share the parameter.
+ */
+static int
+join_param(PlannerInfo *root, RelOptInfo *table)
+{
+	SlrqSummary *summary = table->fdw_private;
+
+	if (summary->join_param < 0)
+	{
+		/* The genetic optimizer frees the current context after each attempt. */
+		MemoryContext previous = MemoryContextSwitchTo(root->planner_cxt);
+
+		summary->join_param = assign_special_exec_param(root);
+		MemoryContextSwitchTo(previous);
+	}
+	return summary->join_param;
+}
+
 /* Adds the joins in which the keys of source narrow the read of table. */
 static void
 add_keyed_joins(PlannerInfo *root, Pairing *join, RelOptInfo *table, RelOptInfo *source)
@@ -139,7 +159,7 @@ add_keyed_joins(PlannerInfo *root, Pairing *join, RelOptInfo *table, RelOptInfo 
 		return;
 
 	options = slrq_default_options(root, table);
-	options.join_param = assign_special_exec_param(root);
+	options.join_param = join_param(root, table);
 	options.max_join_keys = slrq_max_join_keys(root, table, clauses);
 	scan = slrq_make_path(root, table, NULL, &options, clauses);
 	slrq_cost_keyed_scan(root, &scan->path, clauses, rows->rows);

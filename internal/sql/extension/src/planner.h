@@ -254,6 +254,7 @@ typedef struct SlrqSummary
 	double		leaf_rows;
 	bool		oblivious;
 	List	   *indexes;		/* a Bitmapset of attribute numbers for each */
+	int			join_param;		/* as in SlrqScanOptions; -1 until it is needed */
 } SlrqSummary;
 
 extern void slrq_init_statistics(void);

@@ -21,12 +21,18 @@
 /* A cached plan is made again once its table has grown by this factor. */
 #define REPLAN_GROWTH 10
 
-/* Reports whether a cursor is being opened, since WHERE CURRENT OF needs its rows' ctids. */
+/*
+ * Reports whether a cursor is being opened, since WHERE CURRENT OF needs its
+ * rows' ctids.  DECLARE and OPEN set CURSOR_OPT_FAST_PLAN, and a client's Bind
+ * message gives a name.  The portal of a FOR loop is called "<unnamed portal N>".
+ */
 static bool
 opening_cursor(void)
 {
-	return ActivePortal != NULL && ActivePortal->status == PORTAL_DEFINED &&
-		(ActivePortal->cursorOptions & CURSOR_OPT_FAST_PLAN) != 0;
+	if (ActivePortal == NULL || ActivePortal->status != PORTAL_DEFINED)
+		return false;
+	return (ActivePortal->cursorOptions & CURSOR_OPT_FAST_PLAN) != 0 ||
+		(ActivePortal->name[0] != '\0' && ActivePortal->name[0] != '<');
 }
 
 /* Returns the columns that the plan uses, and adds SLRQ_READ_IDENTITY to flags if needed. */

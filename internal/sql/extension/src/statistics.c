@@ -134,6 +134,7 @@ ask_summary(Relation rel)
 	summary->oblivious = slrq_is_oblivious(rel);
 	summary->bytes_per_second = 1;
 	summary->leaf_rows = 1;
+	summary->join_param = -1;
 	if (!can_ask())
 		return summary;
 
