@@ -48,6 +48,7 @@ func TestExplainFormats(t *testing.T) {
 	}
 	wantText(t, s.must("EXPLAIN INSERT INTO t VALUES (0)"), "Encrypted Write: INSERT on "+p.schema+".t")
 	wantText(t, s.must("EXPLAIN SELECT id FROM t TABLESAMPLE BERNOULLI (1)"), "Strategy: scan")
+	wantText(t, s.must("EXPLAIN SELECT id FROM t WHERE ctid = '(0,1)'"), "Tid Scan", "Strategy: scan")
 	if plan := s.must("EXPLAIN ANALYZE TABLE events"); strings.Contains(plan, "Encrypted") {
 		t.Errorf("a plaintext table has %s", plan)
 	}

@@ -48,6 +48,18 @@ func TestPoliciesAndEntitlementsNarrow(t *testing.T) {
 	}
 }
 
+func TestExplainHidesPrivateFunctionsResult(t *testing.T) {
+	p := withTrades(t)
+	closed := p.schema + "_closed"
+	p.must("CREATE SCHEMA "+closed, "CREATE FUNCTION "+closed+".quota() RETURNS int STABLE LANGUAGE plpgsql AS 'BEGIN RETURN 417; END'",
+		"ALTER TABLE t ENABLE ROW LEVEL SECURITY", "CREATE POLICY own ON t USING (id < "+closed+".quota())", "GRANT SELECT ON t TO PUBLIC")
+	p.asReader()
+	p.narrows("SELECT price FROM t")
+	if box := p.encrypted.explain("", "SELECT price FROM t").Searches[0].Box; len(box) != 1 || strings.Contains(box[0], "417") {
+		t.Errorf("got the boxes %q", box)
+	}
+}
+
 // The planner calls a condition's operator on the common values, if the role may read them.
 func TestStatisticsRespectPrivileges(t *testing.T) {
 	s := newPair(t).encrypted

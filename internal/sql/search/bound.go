@@ -18,7 +18,7 @@ import (
 const (
 	// boundShown is a value that EXPLAIN may print.
 	boundShown = iota
-	// boundHidden is a value that comes from rows, which the role may have no right to read.
+	// boundHidden is a value that the role may have no right to read, such as a value from a row.
 	boundHidden
 	// boundUnknown could not be evaluated, and so narrows nothing.
 	boundUnknown

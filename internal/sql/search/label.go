@@ -23,7 +23,7 @@ type label struct {
 	op, value, field string
 }
 
-// hiddenValue stands for a bound that comes from rows.
+// hiddenValue stands for a bound that EXPLAIN must not print.
 const hiddenValue = "a value found beforehand"
 
 func (l labels) note(c comparison, lo, hi slrq.Key, value sqltype.Value) {

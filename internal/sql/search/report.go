@@ -23,7 +23,7 @@ type Outcome struct {
 // Report describes a scan's searches for EXPLAIN. first has the earliest of the total
 // searches, and ran says whether they ran or were only planned.
 //
-// Searches with the same strategy and index make up one entry. The extension's explain.c
+// Searches with the same strategy and index make up one entry. The extension's explain_output.c
 // reads a Count of entries, each with these fields:
 //
 //	String  the strategy

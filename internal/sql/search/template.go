@@ -13,7 +13,7 @@ import (
 )
 
 // A template is the part of a search that is fixed when the statement is planned. The
-// extension's conditions.c writes its fields:
+// extension's template.c writes its fields:
 //
 //	Count   columns, each a Uint16 attribute number, a Uint32 type and a String name
 //	Count   operands, each a Uint16 place among the columns and a Count of steps

@@ -12,11 +12,13 @@
  */
 #include "postgres.h"
 
+#include "access/transam.h"
 #include "executor/executor.h"
 #include "libpq/pqformat.h"
 #include "miscadmin.h"
 #include "nodes/nodeFuncs.h"
 #include "utils/array.h"
+#include "utils/builtins.h"
 #include "utils/lsyscache.h"
 
 #include "planner.h"
@@ -38,6 +40,7 @@ typedef struct Bound
 	bool		may_fail;
 	bool		from_rows;		/* it uses a column or a sub-select */
 	bool		from_client;	/* it uses a statement's parameter */
+	bool		is_private;		/* it calls a function that the role cannot name */
 	List	   *exec_params;	/* some may stand for a sub-select that has not run */
 } Bound;
 
@@ -58,6 +61,18 @@ typedef struct Work
 	List	   *tuples;
 } Work;
 
+/* A policy or a view may call a function in a schema that is closed to the role. */
+static bool
+is_private_function(Oid function, void *unused)
+{
+	Datum		schema;
+
+	if (function < FirstNormalObjectId)
+		return false;
+	schema = ObjectIdGetDatum(get_func_namespace(function));
+	return !DatumGetBool(DirectFunctionCall2(has_schema_privilege_id, schema, CStringGetTextDatum("USAGE")));
+}
+
 static bool
 inspect_bound(Node *node, void *argument)
 {
@@ -65,6 +80,8 @@ inspect_bound(Node *node, void *argument)
 
 	if (node == NULL)
 		return false;
+	if (check_functions_in_node(node, is_private_function, NULL))
+		bound->is_private = true;
 	switch (nodeTag(node))
 	{
 		case T_List:
@@ -140,7 +157,7 @@ put_value(void *argument)
 	bool		isnull;
 	Datum		value = ExecEvalExpr(bound->expression, work->bounds->context, &isnull);
 
-	pq_sendbyte(work->search, bound->from_rows ? BOUND_HIDDEN : BOUND_SHOWN);
+	pq_sendbyte(work->search, bound->from_rows || bound->is_private ? BOUND_HIDDEN : BOUND_SHOWN);
 	if (bound->is_array && !isnull)
 		put_elements(work->search, bound->codec, DatumGetArrayTypeP(value));
 	else

@@ -151,6 +151,17 @@ print_nested(SlrqNestedReport *report, ExplainState *es)
 	close_search(es);
 }
 
+/* Says why a node other than an encrypted scan may download its table, or returns NULL. */
+static const char *
+download_reason(PlanState *node)
+{
+	if (IsA(node, SampleScanState))
+		return "a sample is drawn from all rows";
+	if (IsA(node, TidScanState) && !((TidScanState *) node)->tss_isCurrentOf)
+		return "all rows are searched for a ctid, unless the transaction has read that row";
+	return NULL;
+}
+
 /* Lists the plan's nodes that use an encrypted table through the access method alone. */
 static bool
 find_other_uses(PlanState *node, void *uses)
@@ -165,17 +176,17 @@ find_other_uses(PlanState *node, void *uses)
 		if (encrypted)
 			*(List **) uses = lappend(*(List **) uses, node);
 	}
-	else if (IsA(node, SampleScanState) && slrq_is_encrypted(((ScanState *) node)->ss_currentRelation))
+	else if (download_reason(node) != NULL && slrq_is_encrypted(((ScanState *) node)->ss_currentRelation))
 		*(List **) uses = lappend(*(List **) uses, node);
 	return planstate_tree_walker(node, find_other_uses, uses);
 }
 
 static void
-print_sample(ScanState *node, ExplainState *es)
+print_download(ScanState *node, ExplainState *es)
 {
 	open_search(slrq_relation_label(node->ss_currentRelation), es);
 	ExplainPropertyText("Strategy", "scan", es);
-	ExplainPropertyText("Reason", "a sample is drawn from all rows", es);
+	ExplainPropertyText("Reason", download_reason(&node->ps), es);
 	ExplainPropertyText("DSP Learns", "which table", es);
 	ExplainPropertyText("DAP Learns", "nothing", es);
 	close_search(es);
@@ -222,8 +233,8 @@ slrq_print_searches(ExplainState *es, QueryDesc *query, List *scans, List *neste
 		print_scan(lfirst(cell), es);
 	foreach(cell, uses)
 	{
-		if (IsA(lfirst(cell), SampleScanState))
-			print_sample(lfirst(cell), es);
+		if (download_reason(lfirst(cell)) != NULL)
+			print_download(lfirst(cell), es);
 	}
 	foreach(cell, nested)
 		print_nested(lfirst(cell), es);
