@@ -31,6 +31,8 @@ type Work struct {
 	// Optimistic lets the first try start from a root that was the newest a moment ago.
 	// That saves a round trip, and the swap still finds any commit that came since.
 	Optimistic bool
+	// AfterBuild are called once new indexes are built, before any table is locked.
+	AfterBuild []func() error
 }
 
 // A commit is one swap of the root, tried until no other comes between.
@@ -89,6 +91,11 @@ func (o *Owner) Commit(ctx context.Context, w Work) (*Snapshot, error) {
 		return nil, err
 	}
 	defer release()
+	for _, call := range w.AfterBuild {
+		if err := call(); err != nil {
+			return nil, err
+		}
+	}
 	if err := c.run(ctx); err != nil || c.committed == nil {
 		return nil, err
 	}
@@ -163,9 +170,7 @@ func (c *commit) nextSnapshot(ctx context.Context) (*Snapshot, error) {
 	optimistic := c.Optimistic && slices.ContainsFunc(c.drafts, func(d *draft) bool { return d.kind == forWrites && !d.Dropped })
 	c.Optimistic = false
 	if optimistic {
-		if snap := c.owner.recentSnapshot(); snap != nil {
-			return snap, nil
-		}
+		return c.owner.RecentSnapshot(ctx)
 	}
 	return c.owner.Snapshot(ctx)
 }

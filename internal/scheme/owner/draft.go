@@ -45,7 +45,7 @@ type draft struct {
 	builtFrom *table.Table
 	// staleKeys says that KeysOf disagrees with a stored key, so that no tree can be kept.
 	staleKeys bool
-	memo      table.Memo
+	memos     []table.Memo // one for each tree
 	updates   int
 
 	blocks *oblivious.Draft // in place of the trees

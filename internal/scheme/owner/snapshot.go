@@ -38,16 +38,16 @@ func (o *Owner) Snapshot(ctx context.Context) (*Snapshot, error) {
 	return o.snapshotOf(c, taken), nil
 }
 
-// recentSnapshot returns the newest catalog that is known, without asking the DSP. It
-// returns nil if the DSP may be about to reclaim that.
-func (o *Owner) recentSnapshot() *Snapshot {
+// RecentSnapshot is like Snapshot, but returns the newest catalog that is known if the DSP
+// was asked a moment ago. That moment is a small part of the DSP's retention.
+func (o *Owner) RecentSnapshot(ctx context.Context) (*Snapshot, error) {
 	o.mu.Lock()
 	newest, askedAt, retention := o.newest, o.askedAt, o.retention
 	o.mu.Unlock()
 	if time.Since(askedAt) > retention/20 {
-		return nil
+		return o.Snapshot(ctx)
 	}
-	return o.snapshotOf(newest, askedAt)
+	return o.snapshotOf(newest, askedAt), nil
 }
 
 // snapshotOf returns a snapshot, with one user, of a catalog that nothing had replaced

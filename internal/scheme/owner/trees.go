@@ -9,6 +9,8 @@ import (
 	"fmt"
 	"slices"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
@@ -19,6 +21,10 @@ const (
 	maxRedone = 1 << 14
 	maxLosses = 8
 )
+
+// maxOverlapped is the most changes for which all trees are updated at once, so that their
+// round trips overlap. A larger write would need too much memory for that.
+const maxOverlapped = 64
 
 // makeTrees returns a tree for each of Now's stored indexes, with base's rows and the changes.
 func (d *draft) makeTrees(ctx context.Context, base *table.Table) ([]*table.Version, error) {
@@ -39,11 +45,11 @@ func (d *draft) makeTrees(ctx context.Context, base *table.Table) ([]*table.Vers
 			trees[i], places = d.inherited(base, i), append(places, i)
 		}
 	}
-	if d.memo == nil {
-		d.memo = table.Memo{}
+	for len(d.memos) < len(trees) {
+		d.memos = append(d.memos, table.Memo{})
 	}
 	d.updates++
-	return trees, d.update(ctx, trees, places, d.Now.Keys, d.Writes.Changes(), d.memo)
+	return trees, d.update(ctx, trees, places, d.Now.Keys, d.Writes.Changes(), d.memos)
 }
 
 // buildAhead builds, from a snapshot, the trees that the change adds.
@@ -149,20 +155,25 @@ func (d *draft) build(ctx context.Context, places []int, keys int, rows rowset.R
 }
 
 // update applies changes, whose rows have so many keys, to the trees at some places.
-func (d *draft) update(ctx context.Context, trees []*table.Version, places []int, keys int, changes table.Changes, memo table.Memo) (err error) {
+func (d *draft) update(ctx context.Context, trees []*table.Version, places []int, keys int, changes table.Changes, memos []table.Memo) error {
 	if changes.Count() == 0 || len(places) == 0 {
 		return nil
 	}
 	task := d.owner.begin(d.Now.Name, "writing", changes.Count()*int64(len(places)))
 	defer task.end()
 	d.writer.Report = task.add
-	for _, i := range places {
-		narrowed := table.Changes{Inserts: changes.Inserts.Narrow(keys, trees[i].Keys), Deletes: changes.Deletes}
-		if trees[i], err = d.writer.Update(ctx, trees[i], narrowed, memo); err != nil {
-			return err
-		}
+	group, ctx := errgroup.WithContext(ctx)
+	if changes.Count() > maxOverlapped {
+		group.SetLimit(1)
 	}
-	return nil
+	for _, i := range places {
+		group.Go(func() (err error) {
+			narrowed := table.Changes{Inserts: changes.Inserts.Narrow(keys, trees[i].Keys), Deletes: changes.Deletes}
+			trees[i], err = d.writer.Update(ctx, trees[i], narrowed, memos[i])
+			return err
+		})
+	}
+	return group.Wait()
 }
 
 // catchUp gives the built trees all that has been written between the version that they
@@ -209,7 +220,7 @@ func (d *draft) catchUp(ctx context.Context, base *table.Table) error {
 		}
 	}
 	changes := table.Changes{Deletes: only[0].Rows(), Inserts: only[1].Rows()}
-	return d.update(ctx, d.built, places, d.keysAfter(versions[1].Keys), changes, nil)
+	return d.update(ctx, d.built, places, d.keysAfter(versions[1].Keys), changes, make([]table.Memo, len(d.built)))
 }
 
 // keysAfter returns how many keys a rekeyer leaves in rows that were stored with so many.

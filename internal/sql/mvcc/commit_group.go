@@ -4,16 +4,11 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/pgslrq/pgslrq/internal/host/bug"
 	"github.com/pgslrq/pgslrq/internal/sql/stored"
 	"github.com/pgslrq/pgslrq/slrq"
 )
-
-// maxRootAge is how old a statement's root may be for a commit to start from it. The
-// library moves on to the newest root in any case.
-const maxRootAge = time.Second
 
 // A group is one attempt to commit some requests with one swap of the root.
 type group struct {
@@ -74,6 +69,12 @@ func (m *Manager) commitTogether(requests []*request) (tried []*request, err err
 		if change, needed := w.change(); needed {
 			changes = append(changes, change)
 		}
+	}
+	if g.onlyRedefines(changes) {
+		after, err = g.commitBuild(ctx, changes[0])
+		return tried, err
+	}
+	for _, w := range g.writes {
 		w.announce()
 	}
 	if len(changes) > 0 {
@@ -87,15 +88,14 @@ func (g *group) findBases(ctx context.Context, requests []*request) error {
 	needsNewest := false
 	for _, r := range requests {
 		needsNewest = needsNewest || slices.ContainsFunc(r.parts, func(p *part) bool { return p.redefinition != nil || p.claim() != unclaimed })
-		if e := r.tx.epochs[r.tx.Epoch]; e != nil && e.root != nil && e.fetched.After(g.roots.fetched) {
-			g.roots.root, g.roots.fetched = e.root, e.fetched
-			g.roots.hold(e.root)
-		}
 	}
-	if needsNewest || time.Since(g.roots.fetched) > maxRootAge {
-		if err := g.roots.fetchRoot(ctx, g.manager.store); err != nil {
-			return err
-		}
+	// Plain writes can start from an older root, since the library moves on to the newest.
+	take := g.manager.store.RecentSnapshot
+	if needsNewest {
+		take = g.manager.store.Snapshot
+	}
+	if err := g.roots.takeRoot(ctx, take); err != nil {
+		return err
 	}
 	for _, r := range requests {
 		for _, p := range r.parts {

@@ -22,6 +22,8 @@ type request struct {
 	ctx   context.Context
 	parts []*part
 	done  chan error
+	// turn, if not nil, is closed in place of starting a group. The request's group is already running.
+	turn chan struct{}
 }
 
 // Commit writes the transaction's changes at the DSP, all or none. Its rows stay locked
@@ -112,6 +114,10 @@ func (m *Manager) startGroup(requests []*request) {
 	for _, r := range requests {
 		r.addTablesTo(tables)
 		r.addTablesTo(m.committing)
+	}
+	if turn := requests[0].turn; turn != nil {
+		close(turn)
+		return
 	}
 	go func() {
 		m.commitAll(requests)

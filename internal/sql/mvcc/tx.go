@@ -6,7 +6,6 @@ import (
 	mathrand "math/rand/v2"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/pgslrq/pgslrq/internal/host/spill"
 	"github.com/pgslrq/pgslrq/internal/sql/stored"
@@ -74,8 +73,7 @@ func (tx *Tx) isAborted(xid uint32) bool {
 // An epoch is a span of reads that share one root of the DSP's. Each statement of the
 // client begins one. A repeatable snapshot keeps reading in that of its first statement.
 type epoch struct {
-	root    *stored.Snapshot
-	fetched time.Time
+	root *stored.Snapshot
 	// used says that a read has seen root, so that root can no longer be replaced.
 	used bool
 
@@ -105,11 +103,15 @@ func (tx *Tx) epoch(number uint32) *epoch {
 
 // fetchRoot gives the epoch the DSP's newest root.
 func (e *epoch) fetchRoot(ctx context.Context, store *stored.Store) error {
-	root, err := store.Snapshot(ctx)
+	return e.takeRoot(ctx, store.Snapshot)
+}
+
+func (e *epoch) takeRoot(ctx context.Context, take func(context.Context) (*stored.Snapshot, error)) error {
+	root, err := take(ctx)
 	if err != nil {
 		return err
 	}
-	e.root, e.fetched = root, time.Now()
+	e.root = root
 	e.held = append(e.held, root)
 	return nil
 }

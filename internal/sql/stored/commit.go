@@ -95,6 +95,10 @@ type Change struct {
 
 	// Raises are least values for the table's counters. They never conflict.
 	Raises map[string]int64
+
+	// AfterBuild, if not nil, is called once the commit has built its new indexes, before
+	// it takes any table's lock. An error ends the commit.
+	AfterBuild func() error
 }
 
 // Commit writes all the changes or none, with one swap of the store's root. It returns the
@@ -127,6 +131,9 @@ func (s *Store) Commit(ctx context.Context, changes []Change) (*Snapshot, error)
 		}
 		if ch.Unchanged && ch.Base != nil {
 			work.Unchanged[change.ID] = ch.Base.Generation
+		}
+		if ch.AfterBuild != nil {
+			work.AfterBuild = append(work.AfterBuild, ch.AfterBuild)
 		}
 		work.Changes = append(work.Changes, change)
 	}

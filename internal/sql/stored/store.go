@@ -158,6 +158,16 @@ func (s *Snapshot) Retain() { s.held.Retain() }
 // Release removes a user.
 func (s *Snapshot) Release() { s.held.Release() }
 
+// RecentSnapshot is like [Store.Snapshot], but may lack what other clients have committed
+// within the last moment. It has all that this client has seen, and usually costs no round trip.
+func (s *Store) RecentSnapshot(ctx context.Context) (*Snapshot, error) {
+	held, err := s.owner.RecentSnapshot(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return &Snapshot{store: s, held: held}, nil
+}
+
 // Seq returns the number of the snapshot's commit. Each commit has the next number.
 func (s *Snapshot) Seq() uint64 { return s.held.Seq }
 

@@ -52,6 +52,20 @@ extern bool slrq_codec_has_row_type(SlrqCodec *codec);
 
 /* table.c */
 
+/*
+ * An index's expressions are code that the table's owner has chosen.  They run
+ * as that owner whenever another role's command merely happens to reach them.
+ */
+typedef struct SlrqSavedUser
+{
+	Oid			id;
+	int			context;
+	int			settings_level;
+} SlrqSavedUser;
+
+extern SlrqSavedUser slrq_become_owner(Relation rel);
+extern void slrq_restore_user(SlrqSavedUser saved);
+
 /* These are the values of the proxy's layout.PartForm. */
 typedef enum SlrqPartForm
 {

@@ -126,8 +126,8 @@ build_index(Relation rel, Relation index, IndexInfo *info, bool allow_sync, bool
 	if (!index->rd_index->indisready && index->rd_index->indisunique && !info->ii_Unique)
 		return 0;
 
-	/* Writers could not commit during the build.  This way they wait where the engine sees them. */
-	if (info->ii_Concurrent)
+	/* The proxy can add rows that come during the build, but not check them or evaluate expressions. */
+	if (info->ii_Concurrent && (info->ii_Unique || info->ii_ExclusionOps || info->ii_Expressions != NIL || info->ii_Predicate != NIL))
 		LockRelation(rel, ShareLock);
 	slrq_note_built_index(rel, index);
 	table = slrq_open_table(rel);
@@ -162,7 +162,7 @@ slrq_is_checking_exclusion(Relation rel)
 	return checking;
 }
 
-/* The build has kept writers out, so the index lacks no row. */
+/* The index lacks no row: either the build has kept writers out, or the proxy has added their rows. */
 static void
 validate_index_concurrently(Relation rel, Relation index, IndexInfo *info, Snapshot snapshot, ValidateIndexState *state)
 {

@@ -169,9 +169,11 @@ void
 slrq_rewrite_table(Relation rel, SlrqRead *rows)
 {
 	bool		unchanged = is_unchanged(rel);
+	SlrqSavedUser user = slrq_become_owner(rel);
 
 	RelationSetNewRelfilenumber(rel, rel->rd_rel->relpersistence);
 	copy_rows(rel, rows, table_slot_create(rel, NULL), unchanged);
+	slrq_restore_user(user);
 }
 
 /*

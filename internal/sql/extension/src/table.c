@@ -22,6 +22,8 @@
 #include "catalog/pg_class.h"
 #include "libpq/pqformat.h"
 #include "utils/hsearch.h"
+#include "miscadmin.h"
+#include "utils/guc.h"
 #include "utils/inval.h"
 #include "utils/memutils.h"
 #include "utils/syscache.h"
@@ -104,6 +106,25 @@ find_table(Relation rel)
 	return entry->table;
 }
 
+SlrqSavedUser
+slrq_become_owner(Relation rel)
+{
+	SlrqSavedUser saved;
+
+	GetUserIdAndSecContext(&saved.id, &saved.context);
+	SetUserIdAndSecContext(rel->rd_rel->relowner, saved.context | SECURITY_RESTRICTED_OPERATION);
+	saved.settings_level = NewGUCNestLevel();
+	return saved;
+}
+
+/* After an error, PostgreSQL does this by itself. */
+void
+slrq_restore_user(SlrqSavedUser saved)
+{
+	AtEOXact_GUC(false, saved.settings_level);
+	SetUserIdAndSecContext(saved.id, saved.context);
+}
+
 SlrqTable *
 slrq_open_table(Relation rel)
 {
@@ -122,7 +143,10 @@ slrq_open_table(Relation rel)
 		table->shape_is_valid = true;
 		PG_TRY();
 		{
+			SlrqSavedUser user = slrq_become_owner(rel);
+
 			table->shape = slrq_describe_table(rel, table, built_indexes, rebuilt_indexes);
+			slrq_restore_user(user);
 		}
 		PG_CATCH();
 		{
