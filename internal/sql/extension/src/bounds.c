@@ -34,38 +34,38 @@ typedef enum BoundState
 
 typedef struct Bound
 {
-	ExprState  *expression;
-	SlrqCodec  *codec;
-	bool		is_array;
-	bool		may_fail;
-	bool		from_rows;		/* it uses a column or a sub-select */
-	bool		from_client;	/* it uses a statement's parameter */
-	bool		is_private;		/* it calls a function that the role cannot name */
-	List	   *exec_params;	/* some may stand for a sub-select that has not run */
+	ExprState *expression;
+	SlrqCodec *codec;
+	bool is_array;
+	bool may_fail;
+	bool from_rows;	   /* it uses a column or a sub-select */
+	bool from_client;  /* it uses a statement's parameter */
+	bool is_private;   /* it calls a function that the role cannot name */
+	List *exec_params; /* some may stand for a sub-select that has not run */
 } Bound;
 
 struct SlrqBounds
 {
 	ExprContext *context;
-	TupleTableSlot *slot;		/* for slrq_put_bounds_of_rows() */
-	int			count;
-	Bound	   *items;
+	TupleTableSlot *slot; /* for slrq_put_bounds_of_rows() */
+	int count;
+	Bound *items;
 };
 
 /* The arguments of a function that runs under slrq_try(). */
 typedef struct Work
 {
-	StringInfo	search;
+	StringInfo search;
 	SlrqBounds *bounds;
-	Bound	   *bound;
-	List	   *tuples;
+	Bound *bound;
+	List *tuples;
 } Work;
 
 /* A policy or a view may call a function in a schema that is closed to the role. */
 static bool
 is_private_function(Oid function, void *unused)
 {
-	Datum		schema;
+	Datum schema;
 
 	if (function < FirstNormalObjectId)
 		return false;
@@ -76,7 +76,7 @@ is_private_function(Oid function, void *unused)
 static bool
 inspect_bound(Node *node, void *argument)
 {
-	Bound	   *bound = argument;
+	Bound *bound = argument;
 
 	if (node == NULL)
 		return false;
@@ -125,7 +125,7 @@ slrq_prepare_bounds(PlanState *node, List *expressions, List *types, List *array
 	bounds->items = palloc0(bounds->count * sizeof(Bound));
 	for (int i = 0; i < bounds->count; i++)
 	{
-		Bound	   *bound = &bounds->items[i];
+		Bound *bound = &bounds->items[i];
 
 		bound->expression = ExecInitExpr(list_nth(expressions, i), node);
 		bound->codec = slrq_make_codec(list_nth_oid(types, i), false);
@@ -139,8 +139,8 @@ static void
 put_elements(StringInfo search, SlrqCodec *codec, ArrayType *array)
 {
 	ArrayIterator iterator = array_create_iterator(array, 0, NULL);
-	Datum		element;
-	bool		isnull;
+	Datum element;
+	bool isnull;
 
 	pq_sendint32(search, ArrayGetNItems(ARR_NDIM(array), ARR_DIMS(array)));
 	while (array_iterate(iterator, &element, &isnull))
@@ -151,11 +151,11 @@ put_elements(StringInfo search, SlrqCodec *codec, ArrayType *array)
 static void
 put_value(void *argument)
 {
-	Work	   *work = argument;
-	Bound	   *bound = work->bound;
+	Work *work = argument;
+	Bound *bound = work->bound;
 	MemoryContext previous = MemoryContextSwitchTo(work->bounds->context->ecxt_per_tuple_memory);
-	bool		isnull;
-	Datum		value = ExecEvalExpr(bound->expression, work->bounds->context, &isnull);
+	bool isnull;
+	Datum value = ExecEvalExpr(bound->expression, work->bounds->context, &isnull);
 
 	pq_sendbyte(work->search, bound->from_rows || bound->is_private ? BOUND_HIDDEN : BOUND_SHOWN);
 	if (bound->is_array && !isnull)
@@ -180,7 +180,7 @@ put_no_value(StringInfo search, BoundState state)
 static bool
 run_initplans(EState *estate, Bound *bound)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, bound->exec_params)
 	{
@@ -193,8 +193,8 @@ run_initplans(EState *estate, Bound *bound)
 static bool
 try_put_value(StringInfo search, SlrqBounds *bounds, Bound *bound)
 {
-	Work		work = {search, bounds, bound, NIL};
-	int			start = search->len;
+	Work work = {search, bounds, bound, NIL};
+	int start = search->len;
 
 	if (!run_initplans(bounds->context->ecxt_estate, bound))
 		return false;
@@ -214,12 +214,12 @@ void
 slrq_put_bounds(StringInfo search, SlrqBounds *bounds, SlrqEvaluation evaluation)
 {
 	/* EXPLAIN (GENERIC_PLAN) has no values for the statement's parameters. */
-	bool		has_parameters = bounds->context->ecxt_param_list_info != NULL;
+	bool has_parameters = bounds->context->ecxt_param_list_info != NULL;
 
 	for (int i = 0; i < bounds->count; i++)
 	{
-		Bound	   *bound = &bounds->items[i];
-		bool		skipped = (bound->from_rows && evaluation != SLRQ_EVALUATE_ALL) || (bound->from_client && !has_parameters);
+		Bound *bound = &bounds->items[i];
+		bool skipped = (bound->from_rows && evaluation != SLRQ_EVALUATE_ALL) || (bound->from_client && !has_parameters);
 
 		if (skipped)
 			put_no_value(search, evaluation == SLRQ_EVALUATE_EXPLAIN ? BOUND_PENDING : BOUND_UNKNOWN);
@@ -231,9 +231,9 @@ slrq_put_bounds(StringInfo search, SlrqBounds *bounds, SlrqEvaluation evaluation
 static void
 put_rows(void *argument)
 {
-	Work	   *work = argument;
+	Work *work = argument;
 	SlrqBounds *bounds = work->bounds;
-	ListCell   *cell;
+	ListCell *cell;
 
 	bounds->context->ecxt_scantuple = bounds->slot;
 	foreach(cell, work->tuples)
@@ -255,8 +255,8 @@ put_rows(void *argument)
 bool
 slrq_put_bounds_of_rows(StringInfo search, SlrqBounds *bounds, List *tuples)
 {
-	Work		work = {search, bounds, NULL, tuples};
-	bool		may_fail = false;
+	Work work = {search, bounds, NULL, tuples};
+	bool may_fail = false;
 
 	for (int i = 0; i < bounds->count; i++)
 	{

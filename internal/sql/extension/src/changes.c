@@ -59,8 +59,8 @@ note_owner_of_dropped(Oid class, Oid object)
 {
 	if (class == ConstraintRelationId)
 	{
-		HeapTuple	tuple = SearchSysCache1(CONSTROID, ObjectIdGetDatum(object));
-		Oid			domain;
+		HeapTuple tuple = SearchSysCache1(CONSTROID, ObjectIdGetDatum(object));
+		Oid domain;
 
 		if (!HeapTupleIsValid(tuple))
 			return;
@@ -71,9 +71,9 @@ note_owner_of_dropped(Oid class, Oid object)
 	}
 	else if (class == RelationRelationId && get_rel_relkind(object) == RELKIND_SEQUENCE)
 	{
-		Oid			table;
-		int32		column;
-		bool		owned = sequenceIsOwned(object, DEPENDENCY_AUTO, &table, &column);
+		Oid table;
+		int32 column;
+		bool owned = sequenceIsOwned(object, DEPENDENCY_AUTO, &table, &column);
 
 		if (owned)
 			note_altered(RelationRelationId, table);
@@ -122,9 +122,9 @@ static List *
 invalidated_relations(void)
 {
 	SharedInvalidationMessage *messages;
-	bool		init_file_is_stale;
-	int			count = xactGetCommittedInvalidationMessages(&messages, &init_file_is_stale);
-	List	   *relids = NIL;
+	bool init_file_is_stale;
+	int count = xactGetCommittedInvalidationMessages(&messages, &init_file_is_stale);
+	List *relids = NIL;
 
 	for (int i = 0; i < count; i++)
 	{
@@ -138,8 +138,8 @@ invalidated_relations(void)
 static Datum
 call_function(Oid registry, const char *name, int count, const Oid *types, const Datum *arguments)
 {
-	Oid			function;
-	Datum		result;
+	Oid function;
+	Datum result;
 
 	function = GetSysCacheOid3(PROCNAMEARGSNSP, Anum_pg_proc_oid, CStringGetDatum(name),
 							   PointerGetDatum(buildoidvector(types, count)),
@@ -159,7 +159,7 @@ call_function(Oid registry, const char *name, int count, const Oid *types, const
 static Datum
 make_oid_array(List *oids)
 {
-	Datum	   *elements = palloc(sizeof(Datum) * list_length(oids));
+	Datum *elements = palloc(sizeof(Datum) * list_length(oids));
 
 	for (int i = 0; i < list_length(oids); i++)
 		elements[i] = ObjectIdGetDatum(list_nth_oid(oids, i));
@@ -170,11 +170,11 @@ make_oid_array(List *oids)
 static List *
 dependent_tables(Oid registry, List *relids)
 {
-	List	   *classes = list_copy(altered_classes);
-	Oid			types[] = {OIDARRAYOID, OIDARRAYOID};
-	Datum		arguments[2];
-	ArrayType  *found;
-	List	   *tables = NIL;
+	List *classes = list_copy(altered_classes);
+	Oid types[] = {OIDARRAYOID, OIDARRAYOID};
+	Datum arguments[2];
+	ArrayType *found;
+	List *tables = NIL;
 
 	for (int i = 0; i < list_length(relids); i++)
 		classes = lappend_oid(classes, RelationRelationId);
@@ -190,7 +190,7 @@ dependent_tables(Oid registry, List *relids)
 static bool
 is_encrypted_table(Oid relid)
 {
-	char		kind = get_rel_relkind(relid);
+	char kind = get_rel_relkind(relid);
 
 	return (kind == RELKIND_RELATION || kind == RELKIND_MATVIEW) && slrq_relid_is_encrypted(relid);
 }
@@ -198,7 +198,7 @@ is_encrypted_table(Oid relid)
 static bool
 is_or_was_encrypted(Oid relid)
 {
-	bool		set_aside;
+	bool set_aside;
 
 	return is_encrypted_table(relid) || slrq_read_registration(relid, &set_aside) != NULL;
 }
@@ -210,7 +210,7 @@ is_or_was_encrypted(Oid relid)
 static bool
 try_to_lock(Oid relid)
 {
-	LOCKTAG		tag;
+	LOCKTAG tag;
 
 	SET_LOCKTAG_RELATION(tag, MyDatabaseId, relid);
 	for (LOCKMODE mode = AccessShareLock; mode <= AccessExclusiveLock; mode++)
@@ -228,8 +228,8 @@ try_to_lock(Oid relid)
 static List *
 lock_candidates(Oid registry, List *relids)
 {
-	List	   *tables = NIL;
-	ListCell   *cell;
+	List *tables = NIL;
+	ListCell *cell;
 
 	foreach(cell, dependent_tables(registry, relids))
 	{
@@ -264,7 +264,7 @@ static SlrqChangedTable *
 compare_with_registry(Oid registry, Oid relid, bool counts_as_changed)
 {
 	SlrqChangedTable *table = palloc0(sizeof(SlrqChangedTable));
-	bool		set_aside;
+	bool set_aside;
 
 	table->relid = relid;
 	table->was = slrq_read_registration(relid, &set_aside);
@@ -273,8 +273,8 @@ compare_with_registry(Oid registry, Oid relid, bool counts_as_changed)
 
 	if (is_encrypted_table(relid))
 	{
-		Oid			type = OIDOID;
-		Datum		argument = ObjectIdGetDatum(relid);
+		Oid type = OIDOID;
+		Datum argument = ObjectIdGetDatum(relid);
 
 		table->definition = TextDatumGetCString(call_function(registry, "definition", 1, &type, &argument));
 	}
@@ -288,10 +288,10 @@ compare_with_registry(Oid registry, Oid relid, bool counts_as_changed)
 List *
 slrq_changed_tables(List *also)
 {
-	List	   *relids;
-	List	   *changed = NIL;
-	ListCell   *cell;
-	Oid			registry;
+	List *relids;
+	List *changed = NIL;
+	ListCell *cell;
+	Oid registry;
 
 	/* A transaction without an ID has changed no definition. */
 	if (also == NIL && !TransactionIdIsValid(GetTopTransactionIdIfAny()))

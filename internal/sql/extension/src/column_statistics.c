@@ -27,15 +27,15 @@
 /* A row of pg_statistic that is being filled. */
 typedef struct StatisticsRow
 {
-	Datum		values[Natts_pg_statistic];
-	bool		nulls[Natts_pg_statistic];
-	int			slots;
+	Datum values[Natts_pg_statistic];
+	bool nulls[Natts_pg_statistic];
+	int slots;
 } StatisticsRow;
 
 static int
 get_count(StringInfo message)
 {
-	uint32		count = pq_getmsgint(message, 4);
+	uint32 count = pq_getmsgint(message, 4);
 
 	if (count > MAX_VALUES)
 		ereport(ERROR, errcode(ERRCODE_PROTOCOL_VIOLATION), errmsg("the proxy sent malformed statistics"));
@@ -46,16 +46,16 @@ get_count(StringInfo message)
 static ArrayType *
 get_values(StringInfo message, TypeCacheEntry *type)
 {
-	int			count = get_count(message);
-	Datum	   *values = palloc(count * sizeof(Datum));
-	SlrqCodec  *codec;
+	int count = get_count(message);
+	Datum *values = palloc(count * sizeof(Datum));
+	SlrqCodec *codec;
 
 	if (count == 0)
 		return NULL;
 	codec = slrq_make_codec(type->type_id, false);
 	for (int i = 0; i < count; i++)
 	{
-		bool		isnull;
+		bool isnull;
 
 		values[i] = slrq_get_value(message, codec, &isnull);
 		if (isnull)
@@ -67,7 +67,7 @@ get_values(StringInfo message, TypeCacheEntry *type)
 static ArrayType *
 get_frequencies(StringInfo message, int count)
 {
-	Datum	   *frequencies = palloc(count * sizeof(Datum));
+	Datum *frequencies = palloc(count * sizeof(Datum));
 
 	for (int i = 0; i < count; i++)
 		frequencies[i] = Float4GetDatum(pq_getmsgfloat8(message));
@@ -77,7 +77,7 @@ get_frequencies(StringInfo message, int count)
 static void
 add_slot(StatisticsRow *row, int kind, Oid operator, Oid collation, ArrayType *values, ArrayType *numbers)
 {
-	int			slot = row->slots;
+	int slot = row->slots;
 
 	row->values[Anum_pg_statistic_stakind1 - 1 + slot] = Int16GetDatum(kind);
 	row->values[Anum_pg_statistic_staop1 - 1 + slot] = ObjectIdGetDatum(operator);
@@ -94,9 +94,9 @@ static void
 get_distribution(StringInfo message, Form_pg_attribute column, StatisticsRow *row)
 {
 	TypeCacheEntry *type = lookup_type_cache(getBaseType(column->atttypid), TYPECACHE_EQ_OPR | TYPECACHE_LT_OPR);
-	ArrayType  *common = get_values(message, type);
-	ArrayType  *histogram;
-	Oid			sorted_by = column->attcollation;
+	ArrayType *common = get_values(message, type);
+	ArrayType *histogram;
+	Oid sorted_by = column->attcollation;
 
 	if (common != NULL)
 		add_slot(row, STATISTIC_KIND_MCV, type->eq_opr, column->attcollation, common,
@@ -115,8 +115,8 @@ HeapTuple
 slrq_get_column_statistics(StringInfo message, Relation rel, AttrNumber attnum)
 {
 	StatisticsRow row = {0};
-	Relation	catalog;
-	HeapTuple	tuple;
+	Relation catalog;
+	HeapTuple tuple;
 
 	if (pq_getmsgbyte(message) == 0)
 		return NULL;

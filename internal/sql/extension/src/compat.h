@@ -69,11 +69,11 @@ typedef bool TU_UpdateIndexes;
 #if PG_VERSION_NUM >= 180000
 #define CollationIsC(collation) (pg_newlocale_from_collation(collation)->collate_is_c)
 #define PathKeyIsDescending(key) ((key)->pk_cmptype == COMPARE_GT)
-#define ColumnIsNotNull(desc, attnum) (TupleDescCompactAttr(desc, (attnum) - 1)->attnullability == ATTNULLABLE_VALID)
+#define ColumnIsNotNull(desc, attnum) (TupleDescCompactAttr(desc, (attnum) -1)->attnullability == ATTNULLABLE_VALID)
 #else
 #define CollationIsC(collation) lc_collate_is_c(collation)
 #define PathKeyIsDescending(key) ((key)->pk_strategy == BTGreaterStrategyNumber)
-#define ColumnIsNotNull(desc, attnum) (TupleDescAttr(desc, (attnum) - 1)->attnotnull)
+#define ColumnIsNotNull(desc, attnum) (TupleDescAttr(desc, (attnum) -1)->attnotnull)
 #endif
 
 /* Version 17 exported what EXPLAIN does without a hook, and version 18 split its header. */
@@ -98,7 +98,7 @@ typedef bool TU_UpdateIndexes;
 
 /* This steps to ANALYZE's next block without reading it, given ANALYZE_BLOCK_PARAMETERS. */
 #if PG_VERSION_NUM >= 170000
-#define SKIP_TO_ANALYZE_BLOCK() (read_stream_next_block(stream, &(BufferAccessStrategy) {NULL}) != InvalidBlockNumber)
+#define SKIP_TO_ANALYZE_BLOCK() (read_stream_next_block(stream, &(BufferAccessStrategy){NULL}) != InvalidBlockNumber)
 #else
 #define SKIP_TO_ANALYZE_BLOCK() true
 #endif
@@ -120,4 +120,4 @@ typedef bool TU_UpdateIndexes;
 #define RoleOwnsType(role, type) pg_type_ownercheck(type, role)
 #endif
 
-#endif							/* SLRQ_COMPAT_H */
+#endif /* SLRQ_COMPAT_H */

@@ -73,11 +73,11 @@ uses_initplan_with_effects(Node *node, void *root)
 
 	for (PlannerInfo *level = root; level != NULL; level = level->parent_root)
 	{
-		ListCell   *cell;
+		ListCell *cell;
 
 		foreach(cell, level->init_plans)
 		{
-			SubPlan    *subplan = lfirst(cell);
+			SubPlan *subplan = lfirst(cell);
 
 			if (list_member_int(subplan->setParam, ((Param *) node)->paramid))
 				return subplan_has_effects(root, subplan);
@@ -91,9 +91,9 @@ static bool
 is_bound(Reader *reader, Node *expression)
 {
 	return !bms_is_member(reader->rel->relid, pull_varnos(reader->root, expression)) &&
-		!contain_volatile_functions(expression) &&
-		!contain_subplans(expression) &&
-		!uses_initplan_with_effects(expression, reader->root);
+		   !contain_volatile_functions(expression) &&
+		   !contain_subplans(expression) &&
+		   !uses_initplan_with_effects(expression, reader->root);
 }
 
 /*
@@ -104,9 +104,9 @@ static int
 comparison_strategy(Oid operator, Oid type, Oid collation)
 {
 	TypeCacheEntry *entry;
-	int			strategy;
+	int strategy;
 
-	if (operator >= FirstGenbkiObjectId || !slrq_type_is_indexable(type))
+	if (operator>= FirstGenbkiObjectId || !slrq_type_is_indexable(type))
 		return InvalidStrategy;
 	entry = lookup_type_cache(type, TYPECACHE_BTREE_OPFAMILY);
 	strategy = get_op_opfamily_strategy(operator, entry->btree_opf);
@@ -128,7 +128,7 @@ make_comparison(SlrqOperand *operand, const char *operator)
 	comparison = palloc0(sizeof(SlrqPredicate));
 	comparison->kind = SLRQ_PREDICATE_COMPARISON;
 	comparison->operand = operand;
-	comparison->operator = operator;
+	comparison->operator= operator;
 	return comparison;
 }
 
@@ -138,13 +138,13 @@ read_comparison(Reader *reader, Oid operator, Oid collation, Node *left, Node *r
 {
 	SlrqOperand *operand = slrq_read_operand(reader->rel, left);
 	SlrqPredicate *comparison;
-	Oid			left_type;
-	Oid			right_type;
-	int			strategy;
+	Oid left_type;
+	Oid right_type;
+	int strategy;
 
 	if (operand == NULL || !OidIsValid(operator) || !is_bound(reader, right))
 		return NULL;
-	op_input_types(operator, &left_type, &right_type);
+	op_input_types(operator, & left_type, &right_type);
 	strategy = comparison_strategy(operator, left_type, collation);
 	if (strategy == InvalidStrategy)
 		return NULL;
@@ -192,7 +192,7 @@ read_row_comparison(Reader *reader, RowCompareExpr *row)
 
 	if (first == NULL)
 		return NULL;
-	first->operator = first->operator[0] == '<' ? "<=" : ">=";
+	first->operator= first->operator[0] == '<' ? "<=" : ">=";
 	return first;
 }
 
@@ -208,7 +208,7 @@ read_negation(Reader *reader, Node *negated)
 	equality = read_operator(reader, (OpExpr *) negated);
 	if (equality == NULL || strcmp(equality->operator, "=") != 0)
 		return NULL;
-	equality->operator = "IS NOT DISTINCT FROM";
+	equality->operator= "IS NOT DISTINCT FROM";
 	return equality;
 }
 
@@ -246,8 +246,8 @@ join_terms(SlrqPredicateKind kind, List *terms)
 static SlrqPredicate *
 read_boolean(Reader *reader, BoolExpr *clause)
 {
-	List	   *terms = NIL;
-	ListCell   *cell;
+	List *terms = NIL;
+	ListCell *cell;
 
 	if (clause->boolop == NOT_EXPR)
 		return read_negation(reader, linitial(clause->args));
@@ -280,12 +280,12 @@ read_predicate(Reader *reader, Node *clause)
 		case T_BooleanTest:
 			return read_boolean_test(reader, (BooleanTest *) clause);
 		case T_ScalarArrayOpExpr:
-			{
-				ScalarArrayOpExpr *call = (ScalarArrayOpExpr *) clause;
+		{
+			ScalarArrayOpExpr *call = (ScalarArrayOpExpr *) clause;
 
-				return read_comparison(reader, call->opno, call->inputcollid, linitial(call->args),
-									   lsecond(call->args), call->useOr ? "ANY" : "ALL");
-			}
+			return read_comparison(reader, call->opno, call->inputcollid, linitial(call->args),
+								   lsecond(call->args), call->useOr ? "ANY" : "ALL");
+		}
 		case T_NullTest:
 			if (((NullTest *) clause)->nulltesttype != IS_NULL)
 				return NULL;
@@ -304,7 +304,7 @@ read_predicate(Reader *reader, Node *clause)
 SlrqPredicate *
 slrq_read_clause(PlannerInfo *root, RelOptInfo *rel, RestrictInfo *clause)
 {
-	Reader		reader = {root, rel};
+	Reader reader = {root, rel};
 
 	if (clause->pseudoconstant || !restriction_is_securely_promotable(clause, rel))
 		return NULL;
@@ -315,8 +315,8 @@ slrq_read_clause(PlannerInfo *root, RelOptInfo *rel, RestrictInfo *clause)
 SlrqPredicate *
 slrq_read_clauses(PlannerInfo *root, RelOptInfo *rel, List *clauses)
 {
-	List	   *terms = NIL;
-	ListCell   *cell;
+	List *terms = NIL;
+	ListCell *cell;
 
 	foreach(cell, clauses)
 	{
@@ -332,21 +332,21 @@ slrq_read_clauses(PlannerInfo *root, RelOptInfo *rel, List *clauses)
 Bitmapset *
 slrq_narrowed_columns(SlrqPredicate *predicate, Bitmapset *columns)
 {
-	Bitmapset  *narrowed = NULL;
-	ListCell   *cell;
+	Bitmapset *narrowed = NULL;
+	ListCell *cell;
 
 	if (predicate == NULL)
 		return NULL;
 	if (predicate->kind == SLRQ_PREDICATE_COMPARISON)
 	{
-		AttrNumber	attnum = predicate->operand->attnum;
+		AttrNumber attnum = predicate->operand->attnum;
 
 		return bms_is_member(attnum, columns) ? bms_make_singleton(attnum) : NULL;
 	}
 
 	foreach(cell, predicate->terms)
 	{
-		Bitmapset  *by_term = slrq_narrowed_columns(lfirst(cell), columns);
+		Bitmapset *by_term = slrq_narrowed_columns(lfirst(cell), columns);
 
 		if (by_term == NULL && predicate->kind == SLRQ_PREDICATE_OR)
 			return NULL;

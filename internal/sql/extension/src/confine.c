@@ -26,7 +26,7 @@
 PG_FUNCTION_INFO_V1(slrq_unsafe_settings);
 
 /* The temp_file_limit to put back when the transaction ends, or 0. */
-static int	lifted_limit = 0;
+static int lifted_limit = 0;
 
 /* Reports whether a setting of another module exists and has another value. */
 static bool
@@ -43,9 +43,9 @@ unsafe_settings(void)
 {
 	const struct
 	{
-		bool		unsafe;
-		char	   *remedy;
-	}			checks[] = {
+		bool unsafe;
+		char *remedy;
+	} checks[] = {
 		{log_statement != LOGSTMT_NONE, "log_statement = none"},
 		{log_min_messages != LOG && log_min_messages < FATAL, "log_min_messages = log"},
 		{log_min_error_statement != PANIC, "log_min_error_statement = panic"},
@@ -57,9 +57,8 @@ unsafe_settings(void)
 		{Debug_print_rewritten, "debug_print_rewritten = off"},
 		{Debug_print_plan, "debug_print_plan = off"},
 		{differs("auto_explain.log_min_duration", "-1"), "auto_explain.log_min_duration = -1"},
-		{differs("pg_stat_statements.track", "none"), "pg_stat_statements.track = none"}
-	};
-	List	   *remedies = NIL;
+		{differs("pg_stat_statements.track", "none"), "pg_stat_statements.track = none"}};
+	List *remedies = NIL;
 
 	for (size_t i = 0; i < lengthof(checks); i++)
 	{
@@ -72,9 +71,9 @@ unsafe_settings(void)
 static void
 refuse_unsafe_settings(void)
 {
-	List	   *remedies = unsafe_settings();
+	List *remedies = unsafe_settings();
 	StringInfoData hint;
-	ListCell   *cell;
+	ListCell *cell;
 
 	if (remedies == NIL)
 		return;
@@ -132,9 +131,9 @@ slrq_confine(void)
 Datum
 slrq_unsafe_settings(PG_FUNCTION_ARGS)
 {
-	List	   *remedies = unsafe_settings();
+	List *remedies = unsafe_settings();
 	FuncCallContext *calls;
-	int			next;
+	int next;
 
 	if (SRF_IS_FIRSTCALL())
 		SRF_FIRSTCALL_INIT();

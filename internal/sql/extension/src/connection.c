@@ -44,9 +44,9 @@
 
 static pgsocket proxy_socket = PGINVALID_SOCKET;
 
-static StringInfoData request;	/* is being built */
-static StringInfoData output;	/* its cursor is at the first unsent byte */
-static StringInfoData input;	/* the reply so far */
+static StringInfoData request;		/* is being built */
+static StringInfoData output;		/* its cursor is at the first unsent byte */
+static StringInfoData input;		/* the reply so far */
 static StringInfoData closed_reads; /* their ids */
 
 static bool awaiting_reply;
@@ -105,7 +105,7 @@ report_lost_connection(void)
 static int64
 reply_size(void)
 {
-	uint32		length;
+	uint32 length;
 
 	if (input.len < SLRQ_HEADER_SIZE)
 		return SLRQ_HEADER_SIZE;
@@ -129,7 +129,7 @@ static bool
 wait_for_socket(short event)
 {
 	struct pollfd watched = {.fd = proxy_socket, .events = event};
-	int			ready;
+	int ready;
 
 	pgstat_report_wait_start(PG_WAIT_EXTENSION);
 	ready = poll(&watched, 1, POLL_INTERVAL_MS);
@@ -140,7 +140,7 @@ wait_for_socket(short event)
 static bool
 send_some(void)
 {
-	ssize_t		sent = send(proxy_socket, output.data + output.cursor, output.len - output.cursor, MSG_NOSIGNAL);
+	ssize_t sent = send(proxy_socket, output.data + output.cursor, output.len - output.cursor, MSG_NOSIGNAL);
 
 	if (sent < 0)
 		return would_block() && wait_for_socket(POLLOUT);
@@ -153,7 +153,7 @@ send_some(void)
 static bool
 receive_some(void)
 {
-	ssize_t		received;
+	ssize_t received;
 
 	if (reply_size() > SLRQ_MAX_MESSAGE_SIZE || !wait_for_socket(POLLIN))
 		return false;
@@ -287,13 +287,13 @@ raise_conflict_of_whole_transaction(const char *message, const char *hint)
 static void
 raise_proxy_error(StringInfo reply)
 {
-	char	   *code = slrq_get_string(reply);
-	char	   *message = slrq_get_string(reply);
-	char	   *detail = slrq_get_string(reply);
-	char	   *hint = slrq_get_string(reply);
-	char	   *schema = slrq_get_string(reply);
-	char	   *table = slrq_get_string(reply);
-	char	   *constraint = slrq_get_string(reply);
+	char *code = slrq_get_string(reply);
+	char *message = slrq_get_string(reply);
+	char *detail = slrq_get_string(reply);
+	char *hint = slrq_get_string(reply);
+	char *schema = slrq_get_string(reply);
+	char *table = slrq_get_string(reply);
+	char *constraint = slrq_get_string(reply);
 
 	if (strcmp(code, "40001") == 0 && slrq_statement_is_whole_transaction())
 		raise_conflict_of_whole_transaction(message, hint);
@@ -311,9 +311,9 @@ raise_proxy_error(StringInfo reply)
 static StringInfo
 take_reply(void)
 {
-	char		kind = input.data[0];
-	int			length = input.len - SLRQ_HEADER_SIZE;
-	StringInfo	reply = palloc0(sizeof(StringInfoData));
+	char kind = input.data[0];
+	int length = input.len - SLRQ_HEADER_SIZE;
+	StringInfo reply = palloc0(sizeof(StringInfoData));
 
 	reply->data = palloc(length + 1);
 	memcpy(reply->data, input.data + SLRQ_HEADER_SIZE, length);
@@ -358,8 +358,8 @@ void
 slrq_call_commit(void)
 {
 	TimestampTz deadline = TimestampTzPlusMilliseconds(GetCurrentTimestamp(), StatementTimeout);
-	bool		cancelled = false;
-	bool		timed_out = false;
+	bool cancelled = false;
+	bool timed_out = false;
 
 	/* Until the request has been sent whole, an error simply rolls back. */
 	exchange();

@@ -40,7 +40,7 @@ compare_labels(const void *a, const void *b)
 static void
 init_enum(SlrqCodec *codec)
 {
-	CatCList   *list = SearchSysCacheList1(ENUMTYPOIDNAME, ObjectIdGetDatum(codec->type));
+	CatCList *list = SearchSysCacheList1(ENUMTYPOIDNAME, ObjectIdGetDatum(codec->type));
 
 	codec->kind = SLRQ_CODEC_ENUM;
 	codec->nlabels = list->n_members;
@@ -49,7 +49,7 @@ init_enum(SlrqCodec *codec)
 	{
 		Form_pg_enum label = (Form_pg_enum) GETSTRUCT(&list->members[i]->tuple);
 
-		codec->labels[i] = (SlrqLabel) {label->oid, label->enumlabel};
+		codec->labels[i] = (SlrqLabel){label->oid, label->enumlabel};
 	}
 	ReleaseCatCacheList(list);
 	qsort(codec->labels, codec->nlabels, sizeof(SlrqLabel), compare_labels);
@@ -73,11 +73,11 @@ init_composite(SlrqCodec *codec)
 bool
 slrq_init_container_codec(SlrqCodec *codec, bool legacy)
 {
-	char		category = get_typtype(codec->type);
-	Oid			element = get_element_type(codec->type);
+	char category = get_typtype(codec->type);
+	Oid element = get_element_type(codec->type);
 
 	/* A built-in type's OID is the same in every engine. */
-	bool		has_own_oid = codec->type >= FirstGenbkiObjectId && !legacy;
+	bool has_own_oid = codec->type >= FirstGenbkiObjectId && !legacy;
 
 	if (category == TYPTYPE_ENUM)
 		init_enum(codec);
@@ -109,7 +109,7 @@ slrq_init_container_codec(SlrqCodec *codec, bool legacy)
 static void
 encode_enum(StringInfo out, Datum value)
 {
-	HeapTuple	tuple = SearchSysCache1(ENUMOID, value);
+	HeapTuple tuple = SearchSysCache1(ENUMOID, value);
 
 	if (!HeapTupleIsValid(tuple))
 		elog(ERROR, "cache lookup failed for enum value %u", DatumGetObjectId(value));
@@ -120,8 +120,8 @@ encode_enum(StringInfo out, Datum value)
 static Datum
 decode_enum(SlrqCodec *codec, StringInfo in)
 {
-	SlrqLabel	wanted = {0};
-	SlrqLabel  *known;
+	SlrqLabel wanted = {0};
+	SlrqLabel *known;
 
 	if (in->len >= NAMEDATALEN)
 		slrq_report_bad_value(codec);
@@ -140,11 +140,11 @@ decode_enum(SlrqCodec *codec, StringInfo in)
 static void
 encode_array(StringInfo out, SlrqCodec *codec, Datum value)
 {
-	ArrayType  *array = DatumGetArrayTypeP(value);
-	SlrqCodec  *element = codec->element;
-	Datum	   *values;
-	bool	   *isnull;
-	int			count;
+	ArrayType *array = DatumGetArrayTypeP(value);
+	SlrqCodec *element = codec->element;
+	Datum *values;
+	bool *isnull;
+	int count;
 
 	pq_sendint32(out, ARR_NDIM(array));
 	pq_sendint32(out, ARR_HASNULL(array));
@@ -157,8 +157,8 @@ encode_array(StringInfo out, SlrqCodec *codec, Datum value)
 	deconstruct_array(array, ARR_ELEMTYPE(array), element->length, element->by_value, element->align, &values, &isnull, &count);
 	for (int i = 0; i < count; i++)
 	{
-		int			start = out->len;
-		uint32		length;
+		int start = out->len;
+		uint32 length;
 
 		pq_sendint32(out, -1);
 		if (isnull[i])
@@ -172,13 +172,13 @@ encode_array(StringInfo out, SlrqCodec *codec, Datum value)
 static Datum
 decode_array(SlrqCodec *codec, StringInfo in)
 {
-	SlrqCodec  *element = codec->element;
-	uint32		ndims = pq_getmsgint(in, 4);
-	int			dims[MAXDIM] = {0};
-	int			lower_bounds[MAXDIM] = {0};
-	int			count;
-	Datum	   *values;
-	bool	   *isnull;
+	SlrqCodec *element = codec->element;
+	uint32 ndims = pq_getmsgint(in, 4);
+	int dims[MAXDIM] = {0};
+	int lower_bounds[MAXDIM] = {0};
+	int count;
+	Datum *values;
+	bool *isnull;
 
 	/* Skip the flag for NULLs, and the element type's OID in the engine that wrote it. */
 	pq_getmsgbytes(in, 8);
@@ -196,7 +196,7 @@ decode_array(SlrqCodec *codec, StringInfo in)
 	isnull = palloc(count * sizeof(bool));
 	for (int i = 0; i < count; i++)
 	{
-		int			length = pq_getmsgint(in, 4);
+		int length = pq_getmsgint(in, 4);
 
 		isnull[i] = length == -1;
 		if (!isnull[i])
@@ -211,8 +211,8 @@ encode_composite(StringInfo out, SlrqCodec *codec, Datum value)
 {
 	HeapTupleHeader header = DatumGetHeapTupleHeader(value);
 	HeapTupleData tuple = {.t_len = HeapTupleHeaderGetDatumLength(header), .t_data = header};
-	Datum	   *values = palloc(codec->desc->natts * sizeof(Datum));
-	bool	   *isnull = palloc(codec->desc->natts * sizeof(bool));
+	Datum *values = palloc(codec->desc->natts * sizeof(Datum));
+	bool *isnull = palloc(codec->desc->natts * sizeof(bool));
 
 	if ((int) HeapTupleHeaderGetNatts(header) > codec->desc->natts)
 		ereport(ERROR,
@@ -229,8 +229,8 @@ encode_composite(StringInfo out, SlrqCodec *codec, Datum value)
 static Datum
 decode_composite(SlrqCodec *codec, StringInfo in)
 {
-	Datum	   *values = palloc0(codec->desc->natts * sizeof(Datum));
-	bool	   *isnull = palloc(codec->desc->natts * sizeof(bool));
+	Datum *values = palloc0(codec->desc->natts * sizeof(Datum));
+	bool *isnull = palloc(codec->desc->natts * sizeof(bool));
 
 	for (int i = 0; i < codec->desc->natts; i++)
 	{
@@ -245,8 +245,8 @@ decode_composite(SlrqCodec *codec, StringInfo in)
 static void
 encode_range(StringInfo out, SlrqCodec *codec, Datum value)
 {
-	RangeBound	bounds[2];
-	bool		empty;
+	RangeBound bounds[2];
+	bool empty;
 
 	range_deserialize(codec->range, DatumGetRangeTypeP(value), &bounds[0], &bounds[1], &empty);
 	for (int i = 0; i < 2 && !empty; i++)
@@ -259,8 +259,8 @@ encode_range(StringInfo out, SlrqCodec *codec, Datum value)
 static Datum
 decode_range(SlrqCodec *codec, StringInfo in)
 {
-	RangeBound	bounds[2] = {{.lower = true}, {.lower = false}};
-	bool		empty = in->len == 0;
+	RangeBound bounds[2] = {{.lower = true}, {.lower = false}};
+	bool empty = in->len == 0;
 
 	for (int i = 0; i < 2 && !empty; i++)
 	{
@@ -273,7 +273,7 @@ decode_range(SlrqCodec *codec, StringInfo in)
 static void
 encode_multirange(StringInfo out, SlrqCodec *codec, Datum value)
 {
-	int32		count;
+	int32 count;
 	RangeType **ranges;
 
 	multirange_deserialize(codec->element->range, DatumGetMultirangeTypeP(value), &count, &ranges);
@@ -285,12 +285,12 @@ static Datum
 decode_multirange(SlrqCodec *codec, StringInfo in)
 {
 	RangeType **ranges = palloc(in->len * sizeof(RangeType *));
-	int			count = 0;
+	int count = 0;
 
 	while (in->cursor < in->len)
 	{
-		bool		isnull;
-		Datum		range = slrq_get_value(in, codec->element, &isnull);
+		bool isnull;
+		Datum range = slrq_get_value(in, codec->element, &isnull);
 
 		if (isnull)
 			slrq_report_bad_value(codec);
@@ -318,7 +318,7 @@ slrq_encode_container(StringInfo out, SlrqCodec *codec, Datum value)
 Datum
 slrq_decode_container(SlrqCodec *codec, StringInfo in)
 {
-	Datum		value;
+	Datum value;
 
 	check_stack_depth();
 	if (codec->kind == SLRQ_CODEC_ENUM)

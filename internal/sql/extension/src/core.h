@@ -42,7 +42,7 @@ extern void slrq_set_tid(ItemPointer tid, uint64 number);
 extern bool slrq_tid_is_possible(ItemPointer tid);
 
 /* Returns the length of the next value, or -1 for NULL, and stays before its bytes. */
-extern int	slrq_get_value_length(StringInfo message);
+extern int slrq_get_value_length(StringInfo message);
 extern void slrq_skip_value(StringInfo message);
 
 /* value.c */
@@ -58,9 +58,9 @@ extern bool slrq_codec_has_row_type(SlrqCodec *codec);
  */
 typedef struct SlrqSavedUser
 {
-	Oid			id;
-	int			context;
-	int			settings_level;
+	Oid id;
+	int context;
+	int settings_level;
 } SlrqSavedUser;
 
 extern SlrqSavedUser slrq_become_owner(Relation rel);
@@ -78,37 +78,37 @@ typedef enum SlrqPartForm
 typedef struct SlrqPart
 {
 	SlrqPartForm form;
-	Oid			type;
-	Oid			collation;
-	Oid			hash_function;	/* agrees with the part's equality, if valid */
-	FmgrInfo	hasher;
-	SlrqCodec  *codec;
+	Oid type;
+	Oid collation;
+	Oid hash_function; /* agrees with the part's equality, if valid */
+	FmgrInfo hasher;
+	SlrqCodec *codec;
 } SlrqPart;
 
 typedef struct SlrqIndex
 {
-	Oid			oid;
-	bool		checked_by_proxy;	/* at the end of each statement */
-	bool		has_engine_key; /* the proxy needs its parts for each row */
-	int			nparts;
-	SlrqPart   *parts;
-	IndexInfo  *info;
-	ExprState  *predicate;		/* NULL until it is needed */
+	Oid oid;
+	bool checked_by_proxy; /* at the end of each statement */
+	bool has_engine_key;   /* the proxy needs its parts for each row */
+	int nparts;
+	SlrqPart *parts;
+	IndexInfo *info;
+	ExprState *predicate; /* NULL until it is needed */
 } SlrqIndex;
 
 /* A table's columns and indexes.  DDL gives the table a new shape. */
 typedef struct SlrqShape
 {
-	int			natts;
-	bool	   *legacy;
-	Oid		   *types;
-	SlrqCodec **codecs;			/* NULL for a dropped column */
-	bool		has_row_types;
-	int			nindexes;
-	SlrqIndex  *indexes;
-	bool		has_engine_keys;
-	bool		has_checked_keys;
-	EState	   *estate;			/* evaluates the indexes' expressions */
+	int natts;
+	bool *legacy;
+	Oid *types;
+	SlrqCodec **codecs; /* NULL for a dropped column */
+	bool has_row_types;
+	int nindexes;
+	SlrqIndex *indexes;
+	bool has_engine_keys;
+	bool has_checked_keys;
+	EState *estate; /* evaluates the indexes' expressions */
 } SlrqShape;
 
 /* What a row has besides its values. */
@@ -117,32 +117,32 @@ typedef struct SlrqIdentity
 	ItemPointerData tid;
 	TransactionId xmin;
 	TransactionId xmax;
-	CommandId	cmin;
-	TransactionId wait_for;		/* is inserting or removing the row */
+	CommandId cmin;
+	TransactionId wait_for; /* is inserting or removing the row */
 } SlrqIdentity;
 
 struct SlrqTable
 {
-	uint32		handle;
-	Oid			relid;
-	bool		is_new;			/* this transaction has made the file */
-	bool		frozen;			/* a rewrite has kept what the table holds */
+	uint32 handle;
+	Oid relid;
+	bool is_new; /* this transaction has made the file */
+	bool frozen; /* a rewrite has kept what the table holds */
 
-	SlrqShape  *shape;
-	bool		shape_is_valid;
-	bool		indexes_are_taken_over;
+	SlrqShape *shape;
+	bool shape_is_valid;
+	bool indexes_are_taken_over;
 
 	/* The TIDs that the proxy has reserved for new rows. */
-	uint64		next_number;
-	uint64		end_number;
-	uint32		last_reservation;
+	uint64 next_number;
+	uint64 end_number;
+	uint32 last_reservation;
 
-	bool		has_removals;
-	bool		has_unchecked;	/* some rows' unique keys await their check */
-	CommandId	last_unchecked;
+	bool has_removals;
+	bool has_unchecked; /* some rows' unique keys await their check */
+	CommandId last_unchecked;
 
 	/* The last whole row that was read, which an UPDATE usually asks for next. */
-	SlrqShape  *recent_shape;
+	SlrqShape *recent_shape;
 	SlrqIdentity recent_identity;
 	StringInfoData recent_values;
 };
@@ -285,4 +285,4 @@ extern void slrq_end_commit_note(bool keep);
 extern bool slrq_storage_is_off(void);
 extern bool slrq_in_commit_actions(void);
 
-#endif							/* SLRQ_CORE_H */
+#endif /* SLRQ_CORE_H */

@@ -21,28 +21,28 @@
 #include "planner.h"
 
 /* With the default settings, this is roughly how long one unit of cost takes. */
-#define SECONDS_PER_COST	5e-6
+#define SECONDS_PER_COST 5e-6
 
 /* These are rough times, in seconds. */
-#define REQUEST_TIME		40e-6	/* to ask the proxy for a few rows */
-#define UNSEAL_TIME			0.15e-6 /* to open and test one stored row */
-#define TRANSFER_TIME		0.15e-6 /* to move one row into the engine */
-#define JOIN_KEY_TIME		2e-6	/* to turn one row's join keys into a box */
-#define INDEX_SEARCH_TIME	10e-3	/* to run SLRQ once, without the link */
+#define REQUEST_TIME 40e-6		/* to ask the proxy for a few rows */
+#define UNSEAL_TIME 0.15e-6		/* to open and test one stored row */
+#define TRANSFER_TIME 0.15e-6	/* to move one row into the engine */
+#define JOIN_KEY_TIME 2e-6		/* to turn one row's join keys into a box */
+#define INDEX_SEARCH_TIME 10e-3 /* to run SLRQ once, without the link */
 
 /* A private retrieval costs about this share of a download of the table. */
-#define RETRIEVAL_SHARE		0.05
+#define RETRIEVAL_SHARE 0.05
 
 /* Join keys are not sent if they would match more than this share of the rows. */
-#define MAX_KEYED_SHARE		0.5
+#define MAX_KEYED_SHARE 0.5
 
 /*
  * The other side of a join often has fewer rows than estimated, and the
  * executor drops keys that do not pay.  So if the table has at least
  * ROWS_PER_CHEAP_KEY rows for each key, keys are assumed to save something.
  */
-#define ROWS_PER_CHEAP_KEY	8
-#define LEAST_KEYED_SAVING	0.1
+#define ROWS_PER_CHEAP_KEY 8
+#define LEAST_KEYED_SAVING 0.1
 
 /* Without a histogram, all of a scan's ranges together are assumed to keep this share. */
 #define BLIND_RANGE_SELECTIVITY 0.1
@@ -56,7 +56,7 @@ is_range_clause(Expr *clause)
 		return false;
 	estimator = get_oprrest(((OpExpr *) clause)->opno);
 	return estimator == F_SCALARLTSEL || estimator == F_SCALARLESEL ||
-		estimator == F_SCALARGTSEL || estimator == F_SCALARGESEL;
+		   estimator == F_SCALARGTSEL || estimator == F_SCALARGESEL;
 }
 
 /*
@@ -68,9 +68,9 @@ void
 slrq_raise_blind_estimate(PlannerInfo *root, RelOptInfo *rel)
 {
 	SlrqSummary *table = rel->fdw_private;
-	List	   *others = NIL;
+	List *others = NIL;
 	Selectivity selectivity;
-	ListCell   *cell;
+	ListCell *cell;
 
 	if (!table->oblivious)
 		return;
@@ -87,7 +87,7 @@ static double
 download_time(SlrqSummary *table, double share)
 {
 	/* Each index holds its own copy of the rows. */
-	double		bytes = table->bytes / Max(list_length(table->indexes), 1);
+	double bytes = table->bytes / Max(list_length(table->indexes), 1);
 
 	return table->round_trip + share * (bytes / table->bytes_per_second + table->rows * UNSEAL_TIME);
 }
@@ -100,9 +100,9 @@ download_time(SlrqSummary *table, double share)
 static double
 share_of_leaves(SlrqSummary *table, Bitmapset *index, int constrained, Selectivity selectivity)
 {
-	double		leaves = Max(table->rows / table->leaf_rows, 1);
-	double		leaf_side = pow(leaves, -1.0 / bms_num_members(index));
-	double		box_side = pow(selectivity, 1.0 / constrained);
+	double leaves = Max(table->rows / table->leaf_rows, 1);
+	double leaf_side = pow(leaves, -1.0 / bms_num_members(index));
+	double box_side = pow(selectivity, 1.0 / constrained);
 
 	return Min(pow(box_side + leaf_side, constrained), 1);
 }
@@ -112,9 +112,9 @@ static double
 share_downloaded(PlannerInfo *root, RelOptInfo *rel, List *clauses)
 {
 	SlrqSummary *table = rel->fdw_private;
-	List	   *predicates = NIL;
-	double		best = 1;
-	ListCell   *cell;
+	List *predicates = NIL;
+	double best = 1;
+	ListCell *cell;
 
 	if (slrq_strategy == SLRQ_STRATEGY_SCAN)
 		return 1;
@@ -123,15 +123,15 @@ share_downloaded(PlannerInfo *root, RelOptInfo *rel, List *clauses)
 
 	foreach(cell, table->indexes)
 	{
-		Bitmapset  *constrained = NULL;
-		List	   *narrowing = NIL;
-		ListCell   *clause;
-		ListCell   *predicate;
-		double		share;
+		Bitmapset *constrained = NULL;
+		List *narrowing = NIL;
+		ListCell *clause;
+		ListCell *predicate;
+		double share;
 
 		forboth(clause, clauses, predicate, predicates)
 		{
-			Bitmapset  *columns = slrq_narrowed_columns(lfirst(predicate), lfirst(cell));
+			Bitmapset *columns = slrq_narrowed_columns(lfirst(predicate), lfirst(cell));
 
 			if (columns != NULL)
 				narrowing = lappend(narrowing, lfirst(clause));
@@ -151,13 +151,13 @@ List *
 slrq_indexed_clauses(PlannerInfo *root, RelOptInfo *rel, List *clauses)
 {
 	SlrqSummary *table = rel->fdw_private;
-	List	   *indexed = NIL;
-	ListCell   *cell;
+	List *indexed = NIL;
+	ListCell *cell;
 
 	foreach(cell, clauses)
 	{
 		SlrqPredicate *predicate = slrq_read_clause(root, rel, lfirst(cell));
-		ListCell   *index;
+		ListCell *index;
 
 		foreach(index, table->indexes)
 		{
@@ -172,8 +172,8 @@ slrq_indexed_clauses(PlannerInfo *root, RelOptInfo *rel, List *clauses)
 static double
 rows_transferred(PlannerInfo *root, RelOptInfo *rel, List *clauses)
 {
-	List	   *pushed = slrq_indexed_clauses(root, rel, clauses);
-	double		rows = clamp_row_est(rel->tuples * clauselist_selectivity(root, pushed, rel->relid, JOIN_INNER, NULL));
+	List *pushed = slrq_indexed_clauses(root, rel, clauses);
+	double rows = clamp_row_est(rel->tuples * clauselist_selectivity(root, pushed, rel->relid, JOIN_INNER, NULL));
 
 	/* slrq_raise_blind_estimate() may have raised the estimate for these clauses. */
 	return clauses == rel->baserestrictinfo ? Max(rows, rel->rows) : rows;
@@ -183,8 +183,8 @@ rows_transferred(PlannerInfo *root, RelOptInfo *rel, List *clauses)
 static double
 count_loops(PlannerInfo *root, Path *path)
 {
-	Relids		outer = PATH_REQ_OUTER(path);
-	double		loops = 0;
+	Relids outer = PATH_REQ_OUTER(path);
+	double loops = 0;
 
 	for (int relid = bms_next_member(outer, -1); relid >= 0; relid = bms_next_member(outer, relid))
 	{
@@ -204,7 +204,7 @@ count_loops(PlannerInfo *root, Path *path)
 static double
 lookup_time(SlrqSummary *table, double share, double loops)
 {
-	double		miss;
+	double miss;
 
 	if (table->oblivious)
 		miss = download_time(table, Max(share, RETRIEVAL_SHARE));
@@ -223,14 +223,14 @@ static void
 set_costs(PlannerInfo *root, Path *path, List *clauses, double read_time, double transferred)
 {
 	SlrqSummary *table = path->parent->fdw_private;
-	QualCost	filter;
+	QualCost filter;
 
 	cost_qual_eval(&filter, clauses, root);
 	path->startup_cost = filter.startup + path->pathtarget->cost.startup;
 	path->total_cost = path->startup_cost +
-		(REQUEST_TIME + read_time + transferred * TRANSFER_TIME) / SECONDS_PER_COST +
-		transferred * (cpu_tuple_cost + filter.per_tuple) +
-		path->rows * path->pathtarget->cost.per_tuple;
+					   (REQUEST_TIME + read_time + transferred * TRANSFER_TIME) / SECONDS_PER_COST +
+					   transferred * (cpu_tuple_cost + filter.per_tuple) +
+					   path->rows * path->pathtarget->cost.per_tuple;
 
 	/* A read of an oblivious table returns nothing until it has everything. */
 	if (!table->oblivious)
@@ -243,9 +243,9 @@ void
 slrq_cost_scan(PlannerInfo *root, Path *path)
 {
 	RelOptInfo *rel = path->parent;
-	List	   *clauses = rel->baserestrictinfo;
-	double		share;
-	double		read_time;
+	List *clauses = rel->baserestrictinfo;
+	double share;
+	double read_time;
 
 	if (path->param_info != NULL)
 		clauses = list_concat_copy(clauses, path->param_info->ppi_clauses);
@@ -263,13 +263,13 @@ slrq_cost_ordered_scan(PlannerInfo *root, Path *path, const SlrqOrdering *orderi
 {
 	RelOptInfo *rel = path->parent;
 	SlrqSummary *table = rel->fdw_private;
-	double		spanned = Min(ordering->first_rows / Max(rel->tuples, 1), 1);
-	double		transferred = rows_transferred(root, rel, rel->baserestrictinfo);
-	double		whole_share = share_downloaded(root, rel, rel->baserestrictinfo);
-	double		share = whole_share;
-	Cost		sort = 2 * cpu_operator_cost * transferred * log2(transferred + 1);
-	Cost		first_window;
-	ListCell   *cell;
+	double spanned = Min(ordering->first_rows / Max(rel->tuples, 1), 1);
+	double transferred = rows_transferred(root, rel, rel->baserestrictinfo);
+	double whole_share = share_downloaded(root, rel, rel->baserestrictinfo);
+	double share = whole_share;
+	Cost sort = 2 * cpu_operator_cost * transferred * log2(transferred + 1);
+	Cost first_window;
+	ListCell *cell;
 
 	foreach(cell, table->indexes)
 	{
@@ -289,7 +289,7 @@ int
 slrq_max_join_keys(PlannerInfo *root, RelOptInfo *rel, List *join_clauses)
 {
 	Selectivity per_key = clauselist_selectivity(root, join_clauses, rel->relid, JOIN_INNER, NULL);
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, join_clauses)
 	{
@@ -306,9 +306,9 @@ slrq_cost_keyed_scan(PlannerInfo *root, Path *path, List *join_clauses, double k
 	RelOptInfo *rel = path->parent;
 	Selectivity per_key = clauselist_selectivity(root, join_clauses, rel->relid, JOIN_INNER, NULL);
 	Selectivity selectivity = Min(keys * per_key, 1 - LEAST_KEYED_SAVING);
-	double		key_share = share_downloaded(root, rel, list_concat_copy(rel->baserestrictinfo, join_clauses));
-	double		own_share = share_downloaded(root, rel, rel->baserestrictinfo);
-	double		share = own_share * (1 - pow(1 - Min(key_share / own_share, 1), keys));
+	double key_share = share_downloaded(root, rel, list_concat_copy(rel->baserestrictinfo, join_clauses));
+	double own_share = share_downloaded(root, rel, rel->baserestrictinfo);
+	double share = own_share * (1 - pow(1 - Min(key_share / own_share, 1), keys));
 
 	path->rows = clamp_row_est(rel->rows * selectivity);
 	set_costs(root, path, rel->baserestrictinfo,

@@ -42,8 +42,8 @@ void
 slrq_put_missing_value(StringInfo message, TupleDesc desc, AttrNumber attnum)
 {
 	Form_pg_attribute column = TupleDescAttr(desc, attnum - 1);
-	bool		isnull = true;
-	Datum		value = (Datum) 0;
+	bool isnull = true;
+	Datum value = (Datum) 0;
 
 	if (!column->attisdropped && column->atthasmissing)
 		value = getmissingattr(desc, attnum, &isnull);
@@ -58,7 +58,7 @@ has_portable_hash(SlrqCodec *codec)
 		return false;
 	if (codec->element)
 		return has_portable_hash(codec->element) &&
-			OidIsValid(lookup_type_cache(codec->element->type, TYPECACHE_HASH_EXTENDED_PROC)->hash_extended_proc);
+			   OidIsValid(lookup_type_cache(codec->element->type, TYPECACHE_HASH_EXTENDED_PROC)->hash_extended_proc);
 	return true;
 }
 
@@ -66,8 +66,8 @@ has_portable_hash(SlrqCodec *codec)
 static Oid
 find_hash_function(Oid operator)
 {
-	CatCList   *list = SearchSysCacheList1(AMOPOPID, ObjectIdGetDatum(operator));
-	Oid			function = InvalidOid;
+	CatCList *list = SearchSysCacheList1(AMOPOPID, ObjectIdGetDatum(operator));
+	Oid function = InvalidOid;
 
 	for (int i = 0; i < list->n_members && !OidIsValid(function); i++)
 	{
@@ -94,17 +94,17 @@ constraint_operator(Relation index, IndexInfo *info, int part)
 static void
 describe_part(StringInfo message, SlrqPart *part, AttrNumber attnum, Oid operator)
 {
-	Equality	equality = NO_EQUALITY;
-	char	   *hasher = NULL;
+	Equality equality = NO_EQUALITY;
+	char *hasher = NULL;
 
 	part->codec = slrq_make_codec(part->type, false);
 	if (OidIsValid(operator))
 	{
-		bool		deterministic = !OidIsValid(part->collation) || get_collation_isdeterministic(part->collation);
+		bool deterministic = !OidIsValid(part->collation) || get_collation_isdeterministic(part->collation);
 
 		if (has_portable_hash(part->codec))
 			part->hash_function = find_hash_function(operator);
-		if (deterministic && operator == lookup_type_cache(part->codec->type, TYPECACHE_EQ_OPR)->eq_opr)
+		if (deterministic && operator== lookup_type_cache(part->codec->type, TYPECACHE_EQ_OPR)->eq_opr)
 			equality = STANDARD_EQUALITY;
 		else if (OidIsValid(part->hash_function))
 			equality = CUSTOM_EQUALITY;
@@ -120,9 +120,9 @@ describe_part(StringInfo message, SlrqPart *part, AttrNumber attnum, Oid operato
 static void
 describe_index(StringInfo message, SlrqIndex *described, Relation rel, Relation index, bool built, bool rebuilt)
 {
-	IndexInfo  *info = BuildIndexInfo(index);
-	ListCell   *expression = list_head(info->ii_Expressions);
-	Oid			method = index->rd_rel->relam;
+	IndexInfo *info = BuildIndexInfo(index);
+	ListCell *expression = list_head(info->ii_Expressions);
+	Oid method = index->rd_rel->relam;
 
 	described->oid = RelationGetRelid(index);
 	described->info = info;
@@ -142,8 +142,8 @@ describe_index(StringInfo message, SlrqIndex *described, Relation rel, Relation 
 	pq_sendint32(message, described->nparts);
 	for (int i = 0; i < described->nparts; i++)
 	{
-		SlrqPart   *part = &described->parts[i];
-		AttrNumber	attnum = info->ii_IndexAttrNumbers[i];
+		SlrqPart *part = &described->parts[i];
+		AttrNumber attnum = info->ii_IndexAttrNumbers[i];
 
 		if (attnum > 0)
 			part->type = TupleDescAttr(RelationGetDescr(rel), attnum - 1)->atttypid;
@@ -160,16 +160,16 @@ describe_index(StringInfo message, SlrqIndex *described, Relation rel, Relation 
 static void
 describe_indexes(StringInfo message, SlrqShape *shape, Relation rel, List *built, List *rebuilt)
 {
-	List	   *oids = RelationGetIndexList(rel);
+	List *oids = RelationGetIndexList(rel);
 	StringInfoData described;
-	ListCell   *cell;
+	ListCell *cell;
 
 	initStringInfo(&described);
 	shape->indexes = palloc0(list_length(oids) * sizeof(SlrqIndex));
 	foreach(cell, oids)
 	{
-		Oid			oid = lfirst_oid(cell);
-		Relation	index = index_open(oid, AccessShareLock);
+		Oid oid = lfirst_oid(cell);
+		Relation index = index_open(oid, AccessShareLock);
 
 		if (index->rd_index->indisready || list_member_oid(built, oid))
 			describe_index(&described, &shape->indexes[shape->nindexes++], rel, index,
@@ -183,8 +183,8 @@ describe_indexes(StringInfo message, SlrqShape *shape, Relation rel, List *built
 static void
 describe_columns(StringInfo message, Relation rel)
 {
-	TupleDesc	desc = RelationGetDescr(rel);
-	Bitmapset  *referenced = RelationGetIndexAttrBitmap(rel, INDEX_ATTR_BITMAP_KEY);
+	TupleDesc desc = RelationGetDescr(rel);
+	Bitmapset *referenced = RelationGetIndexAttrBitmap(rel, INDEX_ATTR_BITMAP_KEY);
 
 	pq_sendint32(message, desc->natts);
 	for (int i = 0; i < desc->natts; i++)
@@ -218,7 +218,7 @@ registration_of(Relation rel, SlrqTable *table)
 static void
 apply_reply(SlrqShape *shape, Relation rel, StringInfo reply)
 {
-	TupleDesc	desc = RelationGetDescr(rel);
+	TupleDesc desc = RelationGetDescr(rel);
 
 	shape->natts = desc->natts;
 	shape->legacy = palloc(desc->natts * sizeof(bool));
@@ -235,7 +235,7 @@ apply_reply(SlrqShape *shape, Relation rel, StringInfo reply)
 	}
 	for (int i = 0; i < shape->nindexes; i++)
 	{
-		SlrqIndex  *index = &shape->indexes[i];
+		SlrqIndex *index = &shape->indexes[i];
 
 		index->checked_by_proxy = pq_getmsgbyte(reply) != 0;
 		index->has_engine_key = pq_getmsgbyte(reply) != 0;
@@ -243,7 +243,7 @@ apply_reply(SlrqShape *shape, Relation rel, StringInfo reply)
 		shape->has_engine_keys |= index->has_engine_key;
 		for (int j = 0; j < index->nparts; j++)
 		{
-			SlrqPart   *part = &index->parts[j];
+			SlrqPart *part = &index->parts[j];
 
 			part->form = pq_getmsgbyte(reply);
 			if (part->form > SLRQ_PART_AS_HASH)
@@ -260,7 +260,7 @@ SlrqShape *
 slrq_describe_table(Relation rel, SlrqTable *table, List *built, List *rebuilt)
 {
 	MemoryContext old = MemoryContextSwitchTo(TopTransactionContext);
-	SlrqShape  *shape = palloc0(sizeof(SlrqShape));
+	SlrqShape *shape = palloc0(sizeof(SlrqShape));
 	SlrqRegistration *registration = registration_of(rel, table);
 	StringInfoData message;
 

@@ -39,10 +39,10 @@ static needs_fmgr_hook_type previous_needs_fmgr_hook;
 static fmgr_hook_type previous_fmgr_hook;
 
 /* How many watched calls are running, and what to restore after the outermost. */
-static int	depth;
-static Oid	outer_user;
-static int	outer_context;
-static int	outer_settings;
+static int depth;
+static Oid outer_user;
+static int outer_context;
+static int outer_settings;
 
 static bool
 is_distrusting(void)
@@ -53,8 +53,8 @@ is_distrusting(void)
 static bool
 is_compiled(Oid function)
 {
-	HeapTuple	tuple = SearchSysCache1(PROCOID, ObjectIdGetDatum(function));
-	Oid			language;
+	HeapTuple tuple = SearchSysCache1(PROCOID, ObjectIdGetDatum(function));
+	Oid language;
 
 	if (!HeapTupleIsValid(tuple))
 		elog(ERROR, "cache lookup failed for function %u", function);

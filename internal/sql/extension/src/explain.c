@@ -21,12 +21,12 @@
 /* A statement that is being explained.  It lives in the executor's memory. */
 typedef struct Explained
 {
-	dlist_node	link;
+	dlist_node link;
 	MemoryContextCallback unlink;
-	EState	   *estate;
-	ExplainState *es;			/* NULL until it is known */
-	List	   *scans;			/* SlrqScanReports */
-	List	   *nested;			/* SlrqNestedReports */
+	EState *estate;
+	ExplainState *es; /* NULL until it is known */
+	List *scans;	  /* SlrqScanReports */
+	List *nested;	  /* SlrqNestedReports */
 } Explained;
 
 /* The innermost statement comes first. */
@@ -42,11 +42,11 @@ static ExecutorEnd_hook_type next_end_hook;
 static Explained *
 find_explained(EState *estate)
 {
-	dlist_iter	iterator;
+	dlist_iter iterator;
 
 	dlist_foreach(iterator, &explained)
 	{
-		Explained  *statement = dlist_container(Explained, link, iterator.cur);
+		Explained *statement = dlist_container(Explained, link, iterator.cur);
 
 		if (statement->estate == estate)
 			return statement;
@@ -58,8 +58,8 @@ find_explained(EState *estate)
 static bool
 table_recurs(SlrqScan *scan)
 {
-	int			scans = 0;
-	ListCell   *cell;
+	int scans = 0;
+	ListCell *cell;
 
 	foreach(cell, scan->node.ss.ps.state->es_range_table)
 	{
@@ -73,8 +73,8 @@ table_recurs(SlrqScan *scan)
 static StringInfo
 plan_search(SlrqScan *scan)
 {
-	SlrqWindow	window = {.pending = true};
-	bool		has_windows = scan->windows != NULL && scan->strategy != SLRQ_STRATEGY_SCAN;
+	SlrqWindow window = {.pending = true};
+	bool has_windows = scan->windows != NULL && scan->strategy != SLRQ_STRATEGY_SCAN;
 
 	/* The proxy changes its strategy once a statement has read a table a few times. */
 	if (table_recurs(scan))
@@ -87,8 +87,8 @@ plan_search(SlrqScan *scan)
 void
 slrq_explain_scan(CustomScanState *node, List *ancestors, ExplainState *es)
 {
-	SlrqScan   *scan = (SlrqScan *) node;
-	Explained  *statement = find_explained(node->ss.ps.state);
+	SlrqScan *scan = (SlrqScan *) node;
+	Explained *statement = find_explained(node->ss.ps.state);
 	SlrqScanReport *report;
 	MemoryContext previous;
 
@@ -115,7 +115,7 @@ add_nested(Explained *statement, const SlrqNestedReport *entry)
 {
 	MemoryContext previous;
 	SlrqNestedReport *report;
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, statement->nested)
 	{
@@ -142,8 +142,8 @@ add_nested(Explained *statement, const SlrqNestedReport *entry)
 void
 slrq_end_scan_read(SlrqScan *scan)
 {
-	Explained  *outermost = NULL;
-	StringInfo	entries;
+	Explained *outermost = NULL;
+	StringInfo entries;
 
 	if (scan->read == NULL)
 		return;
@@ -174,8 +174,8 @@ forget_explained(void *statement)
 static void
 start_executor(QueryDesc *query, int eflags)
 {
-	bool		is_explained = query->instrument_options != 0 || (eflags & EXEC_FLAG_EXPLAIN_ONLY) != 0;
-	Explained  *statement;
+	bool is_explained = query->instrument_options != 0 || (eflags & EXEC_FLAG_EXPLAIN_ONLY) != 0;
+	Explained *statement;
 
 	if (next_start_hook)
 		next_start_hook(query, eflags);
@@ -204,7 +204,7 @@ is_open(ExplainState *es)
 static void
 end_executor(QueryDesc *query)
 {
-	Explained  *statement = find_explained(query->estate);
+	Explained *statement = find_explained(query->estate);
 
 	if (statement != NULL && is_open(statement->es))
 		slrq_print_searches(statement->es, query, statement->scans, statement->nested);
@@ -222,8 +222,8 @@ standard_ExplainOneQuery(Query *query, int options, IntoClause *into, ExplainSta
 {
 	BufferUsage buffers_before = pgBufferUsage;
 	BufferUsage buffers = {0};
-	instr_time	began;
-	instr_time	took;
+	instr_time began;
+	instr_time took;
 	PlannedStmt *plan;
 
 	INSTR_TIME_SET_CURRENT(began);

@@ -15,8 +15,8 @@
 /* The searches of one of the statement's own scans. */
 typedef struct SlrqScanReport
 {
-	char	   *relation;
-	StringInfo	entries;		/* as the proxy's search.Report wrote them */
+	char *relation;
+	StringInfo entries; /* as the proxy's search.Report wrote them */
 } SlrqScanReport;
 
 /*
@@ -25,15 +25,15 @@ typedef struct SlrqScanReport
  */
 typedef struct SlrqNestedReport
 {
-	char	   *relation;
-	char	   *strategy;
-	char	   *dsp_learns;
-	char	   *dap_learns;
-	int64		reads;
+	char *relation;
+	char *strategy;
+	char *dsp_learns;
+	char *dap_learns;
+	int64 reads;
 } SlrqNestedReport;
 
 extern char *slrq_relation_label(Relation rel);
 extern SlrqNestedReport slrq_skip_entry(StringInfo message);
 extern void slrq_print_searches(ExplainState *es, QueryDesc *query, List *scans, List *nested);
 
-#endif							/* SLRQ_EXPLAIN_H */
+#endif /* SLRQ_EXPLAIN_H */

@@ -27,7 +27,7 @@ slrq_relation_label(Relation rel)
 static char *
 get_text(StringInfo message)
 {
-	int			length;
+	int length;
 	const char *bytes = slrq_get_bytes(message, &length);
 
 	return pg_any_to_server(pnstrdup(bytes, length), length, PG_UTF8);
@@ -36,8 +36,8 @@ get_text(StringInfo message)
 static void
 print_list(const char *name, StringInfo message, ExplainState *es)
 {
-	List	   *items = NIL;
-	ListCell   *cell;
+	List *items = NIL;
+	ListCell *cell;
 
 	for (uint32 count = pq_getmsgint(message, 4); count > 0; count--)
 		items = lappend(items, get_text(message));
@@ -55,8 +55,8 @@ print_facts(StringInfo message, ExplainState *es)
 {
 	for (uint32 count = pq_getmsgint(message, 4); count > 0; count--)
 	{
-		char	   *name = get_text(message);
-		int			kind = pq_getmsgbyte(message);
+		char *name = get_text(message);
+		int kind = pq_getmsgbyte(message);
 
 		if (kind == 's')
 			ExplainPropertyText(name, get_text(message), es);
@@ -121,7 +121,7 @@ close_search(ExplainState *es)
 static void
 print_scan(SlrqScanReport *report, ExplainState *es)
 {
-	uint32		count = pq_getmsgint(report->entries, 4);
+	uint32 count = pq_getmsgint(report->entries, 4);
 
 	if (count == 0)
 	{
@@ -169,7 +169,7 @@ find_other_uses(PlanState *node, void *uses)
 	if (IsA(node, ModifyTableState))
 	{
 		ModifyTableState *write = (ModifyTableState *) node;
-		bool		encrypted = false;
+		bool encrypted = false;
 
 		for (int i = 0; i < write->mt_nrels; i++)
 			encrypted = encrypted || slrq_holds_encrypted_rows(write->resultRelInfo[i].ri_RelationDesc);
@@ -196,10 +196,9 @@ static void
 print_writes(List *uses, ExplainState *es)
 {
 	static const char *const verbs[] = {
-		[CMD_INSERT] = "INSERT", [CMD_UPDATE] = "UPDATE", [CMD_DELETE] = "DELETE", [CMD_MERGE] = "MERGE"
-	};
-	StringInfo	writes = makeStringInfo();
-	ListCell   *cell;
+		[CMD_INSERT] = "INSERT", [CMD_UPDATE] = "UPDATE", [CMD_DELETE] = "DELETE", [CMD_MERGE] = "MERGE"};
+	StringInfo writes = makeStringInfo();
+	ListCell *cell;
 
 	foreach(cell, uses)
 	{
@@ -214,15 +213,16 @@ print_writes(List *uses, ExplainState *es)
 	ExplainPropertyText("Encrypted Write", writes->data, es);
 	ExplainPropertyText("Write Shows",
 						"the DSP which leaves change, or only the padded size if the table is oblivious; "
-						"checks of unique and foreign keys are further reads", es);
+						"checks of unique and foreign keys are further reads",
+						es);
 }
 
 /* scans is a list of SlrqScanReports, and nested a list of SlrqNestedReports. */
 void
 slrq_print_searches(ExplainState *es, QueryDesc *query, List *scans, List *nested)
 {
-	List	   *uses = NIL;
-	ListCell   *cell;
+	List *uses = NIL;
+	ListCell *cell;
 
 	find_other_uses(query->planstate, &uses);
 	if (scans == NIL && nested == NIL && uses == NIL)

@@ -55,12 +55,12 @@ slrq_remember_row(SlrqTable *table, SlrqShape *shape, const SlrqIdentity *identi
 static bool
 ask_for_row(Relation rel, SlrqTable *table, ItemPointer tid, Snapshot snapshot, bool keep, ItemPointer next)
 {
-	SlrqShape  *shape = table->shape;
-	uint32		epoch = snapshot->snapshot_type == SNAPSHOT_MVCC ? slrq_snapshot_epoch() : slrq_current_epoch();
-	int			ncolumns = 0;
-	StringInfo	request;
-	StringInfo	reply;
-	bool		visible;
+	SlrqShape *shape = table->shape;
+	uint32 epoch = snapshot->snapshot_type == SNAPSHOT_MVCC ? slrq_snapshot_epoch() : slrq_current_epoch();
+	int ncolumns = 0;
+	StringInfo request;
+	StringInfo reply;
+	bool visible;
 
 	PredicateLockRelation(rel, snapshot);
 	request = slrq_begin_table_request(SLRQ_REQUEST_FETCH, table);
@@ -77,7 +77,7 @@ ask_for_row(Relation rel, SlrqTable *table, ItemPointer tid, Snapshot snapshot, 
 		pq_sendint16(request, i + 1);
 		slrq_put_value(request, NULL, (Datum) 0, true);
 	}
-	pq_sendint32(request, 0);	/* one row has no order to hide */
+	pq_sendint32(request, 0); /* one row has no order to hide */
 
 	reply = slrq_call();
 	for (uint32 writers = pq_getmsgint(reply, 4); writers > 0; writers--)
@@ -100,7 +100,7 @@ static void
 store_recent_row(Relation rel, SlrqTable *table, TupleTableSlot *slot)
 {
 	static MemoryContext scratch;
-	SlrqShape  *shape = table->recent_shape;
+	SlrqShape *shape = table->recent_shape;
 	MemoryContext old;
 
 	if (scratch == NULL)
@@ -124,9 +124,9 @@ store_recent_row(Relation rel, SlrqTable *table, TupleTableSlot *slot)
 bool
 slrq_fetch_row(Relation rel, ItemPointer tid, Snapshot snapshot, TupleTableSlot *slot)
 {
-	SlrqTable  *table;
+	SlrqTable *table;
 	ItemPointerData next;
-	bool		is_recent;
+	bool is_recent;
 
 	if (slrq_storage_is_off() || !slrq_tid_is_possible(tid))
 		return false;
@@ -143,7 +143,7 @@ slrq_fetch_row(Relation rel, ItemPointer tid, Snapshot snapshot, TupleTableSlot 
 bool
 slrq_row_satisfies_snapshot(Relation rel, TupleTableSlot *slot, Snapshot snapshot)
 {
-	SlrqTable  *table = slrq_open_table(rel);
+	SlrqTable *table = slrq_open_table(rel);
 	ItemPointerData next;
 
 	/* A foreign key asks whether the row that it is about to check is still there. */
@@ -156,7 +156,7 @@ slrq_row_satisfies_snapshot(Relation rel, TupleTableSlot *slot, Snapshot snapsho
 void
 slrq_get_latest_tid(TableScanDesc scan, ItemPointer tid)
 {
-	SlrqTable  *table = slrq_open_table(scan->rs_rd);
+	SlrqTable *table = slrq_open_table(scan->rs_rd);
 	ItemPointerData version = *tid;
 	ItemPointerData next;
 

@@ -22,8 +22,8 @@
 /* This node takes the place of a sub-select that has failed. */
 typedef struct FailedPlan
 {
-	PlanState	node;
-	ErrorData  *error;
+	PlanState node;
+	ErrorData *error;
 } FailedPlan;
 
 /* Reports whether an error is about the session or the system, and not about a value. */
@@ -51,11 +51,11 @@ must_be_raised_now(ErrorData *error)
  * buffer pins of the statement's own plan nodes must.
  */
 static ErrorData *
-catch_error(void (*function) (void *), void *argument, bool keeps_resources)
+catch_error(void (*function)(void *), void *argument, bool keeps_resources)
 {
 	MemoryContext memory = CurrentMemoryContext;
 	ResourceOwner owner = CurrentResourceOwner;
-	ErrorData  *volatile error = NULL;
+	ErrorData *volatile error = NULL;
 
 	BeginInternalSubTransaction(NULL);
 	MemoryContextSwitchTo(memory);
@@ -85,9 +85,9 @@ catch_error(void (*function) (void *), void *argument, bool keeps_resources)
 
 /* Runs a function, and reports whether it succeeded. */
 bool
-slrq_try(void (*function) (void *), void *argument)
+slrq_try(void (*function)(void *), void *argument)
 {
-	ErrorData  *error;
+	ErrorData *error;
 
 	/* A parallel query cannot start a subtransaction. */
 	if (IsInParallelMode())
@@ -129,7 +129,7 @@ replace_by_error(EState *estate, SubPlanState *subplan, ErrorData *error)
 {
 	SubPlanState *copy = palloc(sizeof(SubPlanState));
 	FailedPlan *failed = palloc0(sizeof(FailedPlan));
-	ListCell   *cell;
+	ListCell *cell;
 
 	stop_timers(subplan->planstate, NULL);
 	failed->node.state = estate;
@@ -156,7 +156,7 @@ slrq_try_initplan(EState *estate, int param)
 	SubPlanState *subplan = estate->es_param_exec_vals[param].execPlan;
 	ScanDirection direction = estate->es_direction;
 	MemoryContext previous;
-	ErrorData  *error;
+	ErrorData *error;
 
 	if (subplan == NULL)
 		return true;

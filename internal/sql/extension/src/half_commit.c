@@ -59,7 +59,7 @@ is_lasting_table(Oid relid)
 static bool
 has_written_both_kinds(StringInfo names)
 {
-	bool		wrote_plaintext = false;
+	bool wrote_plaintext = false;
 
 	if (!pgstat_track_counts)
 	{
@@ -68,7 +68,7 @@ has_written_both_kinds(StringInfo names)
 	}
 	for (PgStat_TableXactStatus *written = pgstat_get_xact_stack_level(1)->first; written; written = written->next)
 	{
-		Oid			relid = StatisticsRelid(written->parent);
+		Oid relid = StatisticsRelid(written->parent);
 
 		if (!is_lasting_table(relid))
 			continue;
@@ -83,8 +83,8 @@ has_written_both_kinds(StringInfo names)
 static void
 write_note(const char *text)
 {
-	int			length = (int) strlen(text);
-	int			file;
+	int length = (int) strlen(text);
+	int file;
 
 	if (MakePGDirectory(NOTE_DIRECTORY) == 0)
 		fsync_fname(".", true);
@@ -108,7 +108,7 @@ write_note(const char *text)
 static void
 log_transaction_id(void)
 {
-	char		nothing = 0;
+	char nothing = 0;
 
 	XLogBeginInsert();
 	XLogRegisterData(&nothing, sizeof(nothing));
@@ -145,7 +145,7 @@ slrq_end_commit_note(bool keep)
 Datum
 slrq_remove_commit_note(PG_FUNCTION_ARGS)
 {
-	char		path[MAXPGPATH];
+	char path[MAXPGPATH];
 
 	make_path(path, PG_GETARG_FULLTRANSACTIONID(0));
 	if (unlink(path) != 0 && errno != ENOENT)

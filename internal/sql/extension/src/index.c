@@ -26,21 +26,21 @@
 typedef struct ConflictScan
 {
 	MemoryContext context;
-	SlrqRead   *read;
+	SlrqRead *read;
 	TupleTableSlot *slot;
 } ConflictScan;
 
 typedef struct IndexFetch
 {
 	IndexFetchTableData base;
-	ConflictScan *conflicts;	/* whose row is fetched, if any */
+	ConflictScan *conflicts; /* whose row is fetched, if any */
 } IndexFetch;
 
 static bool
 insert_key(Relation index, Datum *values, bool *isnull, ItemPointer tid, Relation rel,
 		   IndexUniqueCheck check, bool unchanged, IndexInfo *info)
 {
-	SlrqIndex  *described;
+	SlrqIndex *described;
 
 	/* A key WITHOUT OVERLAPS is unique, and is enforced as an exclusion constraint. */
 	if (check == UNIQUE_CHECK_NO || index->rd_index->indisexclusion)
@@ -86,8 +86,8 @@ static void
 restart_search(IndexScanDesc scan, ScanKey keys, int nkeys, ScanKey orderbys, int norderbys)
 {
 	IndexFetch *fetch = (IndexFetch *) scan->xs_heapfetch;
-	Datum		values[INDEX_MAX_KEYS];
-	bool		isnull[INDEX_MAX_KEYS];
+	Datum values[INDEX_MAX_KEYS];
+	bool isnull[INDEX_MAX_KEYS];
 	MemoryContext context;
 	MemoryContext old;
 	ConflictScan *conflicts;
@@ -119,18 +119,18 @@ restart_search(IndexScanDesc scan, ScanKey keys, int nkeys, ScanKey orderbys, in
 static bool
 matches_scan_keys(IndexScanDesc scan, TupleTableSlot *slot)
 {
-	SlrqShape  *shape = slrq_open_table(scan->heapRelation)->shape;
-	Datum		values[INDEX_MAX_KEYS];
-	bool		isnull[INDEX_MAX_KEYS];
+	SlrqShape *shape = slrq_open_table(scan->heapRelation)->shape;
+	Datum values[INDEX_MAX_KEYS];
+	bool isnull[INDEX_MAX_KEYS];
 	MemoryContext old;
-	bool		matches = true;
+	bool matches = true;
 
 	if (!slrq_form_key(shape, slrq_find_index(shape, RelationGetRelid(scan->indexRelation)), slot, values, isnull))
 		return false;
 	old = MemoryContextSwitchTo(GetPerTupleMemoryContext(shape->estate));
 	for (int i = 0; i < scan->numberOfKeys && matches; i++)
 	{
-		ScanKey		key = &scan->keyData[i];
+		ScanKey key = &scan->keyData[i];
 
 		if (isnull[i] || (key->sk_flags & SK_ISNULL))
 			matches = isnull[i] && (key->sk_flags & SK_SEARCHNULL);
@@ -176,8 +176,8 @@ slrq_take_over_indexes(Relation rel, SlrqTable *table)
 {
 	while (!table->indexes_are_taken_over)
 	{
-		List	   *oids;
-		ListCell   *cell;
+		List *oids;
+		ListCell *cell;
 
 		table->indexes_are_taken_over = true;
 		PG_TRY();
@@ -185,7 +185,7 @@ slrq_take_over_indexes(Relation rel, SlrqTable *table)
 			oids = RelationGetIndexList(rel);
 			foreach(cell, oids)
 			{
-				Relation	index = index_open(lfirst_oid(cell), AccessShareLock);
+				Relation index = index_open(lfirst_oid(cell), AccessShareLock);
 				IndexAmRoutine *routine = index->rd_indam;
 
 				routine->aminsert = insert_key;

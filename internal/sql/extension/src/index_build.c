@@ -23,23 +23,23 @@
 #include "core.h"
 
 /* The table whose exclusion constraint has just been built, and is about to be checked. */
-static Oid	unchecked_exclusion_table;
+static Oid unchecked_exclusion_table;
 
 /* Evaluates an index for every row, which raises the errors that a real build would. */
 static void
 compute_keys(Relation rel, SlrqTable *table, SlrqIndex *index, Snapshot snapshot)
 {
-	SlrqRead   *read = slrq_prepare_read(rel, snapshot, slrq_all_columns(rel), index->has_engine_key ? SLRQ_READ_IDENTITY : 0);
+	SlrqRead *read = slrq_prepare_read(rel, snapshot, slrq_all_columns(rel), index->has_engine_key ? SLRQ_READ_IDENTITY : 0);
 	TupleTableSlot *slot = table_slot_create(rel, NULL);
-	SlrqShape  *shape = table->shape;
+	SlrqShape *shape = table->shape;
 	MemoryContext row_context = AllocSetContextCreate(CurrentMemoryContext, "index build", ALLOCSET_DEFAULT_SIZES);
 	MemoryContext old = MemoryContextSwitchTo(row_context);
 
 	slrq_start_read(read, NULL);
 	while (slrq_read_next(read, ForwardScanDirection, slot))
 	{
-		Datum		values[INDEX_MAX_KEYS];
-		bool		isnull[INDEX_MAX_KEYS];
+		Datum values[INDEX_MAX_KEYS];
+		bool isnull[INDEX_MAX_KEYS];
 
 		CHECK_FOR_INTERRUPTS();
 		if (index->has_engine_key)
@@ -58,11 +58,11 @@ compute_keys(Relation rel, SlrqTable *table, SlrqIndex *index, Snapshot snapshot
 static void
 check_suspect(Relation rel, Relation index, TupleTableSlot *slot)
 {
-	SlrqShape  *shape = slrq_open_table(rel)->shape;
-	SlrqIndex  *described = slrq_find_index(shape, RelationGetRelid(index));
-	Datum		values[INDEX_MAX_KEYS];
-	bool		isnull[INDEX_MAX_KEYS];
-	char	   *key;
+	SlrqShape *shape = slrq_open_table(rel)->shape;
+	SlrqIndex *described = slrq_find_index(shape, RelationGetRelid(index));
+	Datum values[INDEX_MAX_KEYS];
+	bool isnull[INDEX_MAX_KEYS];
+	char *key;
 
 	if (!slrq_form_key(shape, described, slot, values, isnull))
 		return;
@@ -70,7 +70,7 @@ check_suspect(Relation rel, Relation index, TupleTableSlot *slot)
 	/* The check forms the keys of other rows in the same memory. */
 	for (int i = 0; i < described->nparts; i++)
 	{
-		Oid			type = described->parts[i].type;
+		Oid type = described->parts[i].type;
 
 		if (!isnull[i])
 			values[i] = datumCopy(values[i], get_typbyval(type), get_typlen(type));
@@ -89,7 +89,7 @@ check_suspect(Relation rel, Relation index, TupleTableSlot *slot)
 static void
 build_constraint(Relation rel, Relation index, Snapshot snapshot)
 {
-	SlrqRead   *read = slrq_prepare_read(rel, snapshot, slrq_all_columns(rel), SLRQ_READ_IDENTITY);
+	SlrqRead *read = slrq_prepare_read(rel, snapshot, slrq_all_columns(rel), SLRQ_READ_IDENTITY);
 	TupleTableSlot *slot = table_slot_create(rel, NULL);
 	StringInfoData fields;
 
@@ -114,9 +114,9 @@ static double
 build_index(Relation rel, Relation index, IndexInfo *info, bool allow_sync, bool any_visible, bool progress,
 			BlockNumber first_block, BlockNumber blocks, IndexBuildCallback callback, void *state, TableScanDesc scan)
 {
-	SlrqTable  *table;
-	SlrqIndex  *described;
-	Snapshot	snapshot;
+	SlrqTable *table;
+	SlrqIndex *described;
+	Snapshot snapshot;
 
 	/* BRIN summarizes a range of blocks through this callback too. */
 	if (blocks != InvalidBlockNumber || slrq_storage_is_off() || slrq_in_commit_actions())
@@ -156,7 +156,7 @@ build_index(Relation rel, Relation index, IndexInfo *info, bool allow_sync, bool
 bool
 slrq_is_checking_exclusion(Relation rel)
 {
-	bool		checking = unchecked_exclusion_table == RelationGetRelid(rel);
+	bool checking = unchecked_exclusion_table == RelationGetRelid(rel);
 
 	unchecked_exclusion_table = InvalidOid;
 	return checking;

@@ -22,21 +22,21 @@
 typedef struct Collector
 {
 	CustomScanState node;
-	PlanState  *child;
+	PlanState *child;
 	SlrqBounds *bounds;
-	MemoryContext memory;		/* holds tuples */
-	List	   *tuples;			/* the MinimalTuples that were read ahead */
-	int			next;			/* the place of the next tuple to return */
-	bool		has_read_ahead;
-	bool		complete;		/* tuples has all of the child's rows */
+	MemoryContext memory; /* holds tuples */
+	List *tuples;		  /* the MinimalTuples that were read ahead */
+	int next;			  /* the place of the next tuple to return */
+	bool has_read_ahead;
+	bool complete; /* tuples has all of the child's rows */
 } Collector;
 
 static void
 begin_collector(CustomScanState *node, EState *estate, int eflags)
 {
-	Collector  *collector = (Collector *) node;
+	Collector *collector = (Collector *) node;
 	CustomScan *plan = (CustomScan *) node->ss.ps.plan;
-	int			param = intVal(list_nth(plan->custom_private, SLRQ_COLLECTOR_PARAM));
+	int param = intVal(list_nth(plan->custom_private, SLRQ_COLLECTOR_PARAM));
 
 	collector->child = ExecInitNode(linitial(plan->custom_plans), estate, eflags & ~EXEC_FLAG_REWIND);
 	node->custom_ps = list_make1(collector->child);
@@ -77,7 +77,7 @@ static bool
 fetch_row(Collector *collector, TupleTableSlot *slot)
 {
 	TupleTableSlot *row;
-	int			columns = slot->tts_tupleDescriptor->natts;
+	int columns = slot->tts_tupleDescriptor->natts;
 
 	if (collector->next < list_length(collector->tuples))
 	{
@@ -102,7 +102,7 @@ fetch_row(Collector *collector, TupleTableSlot *slot)
 static TupleTableSlot *
 run_collector(CustomScanState *node)
 {
-	Collector  *collector = (Collector *) node;
+	Collector *collector = (Collector *) node;
 	TupleTableSlot *slot = node->ss.ss_ScanTupleSlot;
 	ExprContext *context = node->ss.ps.ps_ExprContext;
 
@@ -120,7 +120,7 @@ run_collector(CustomScanState *node)
 static void
 rescan_collector(CustomScanState *node)
 {
-	Collector  *collector = (Collector *) node;
+	Collector *collector = (Collector *) node;
 
 	collector->next = 0;
 	if (node->ss.ps.chgParam != NULL)
@@ -156,7 +156,7 @@ static const CustomExecMethods collector_exec_methods = {
 static Node *
 make_collector(CustomScan *plan)
 {
-	Collector  *collector = palloc0(sizeof(Collector));
+	Collector *collector = palloc0(sizeof(Collector));
 
 	NodeSetTag(collector, T_CustomScanState);
 	collector->node.methods = &collector_exec_methods;
@@ -183,8 +183,8 @@ put_keys(StringInfo search, Collector *collector, int max_keys)
 void
 slrq_put_join_keys(StringInfo search, EState *estate, const SlrqScanOptions *options, bool explain)
 {
-	Collector  *collector = (Collector *) DatumGetPointer(estate->es_param_exec_vals[options->join_param].value);
-	int			start = search->len;
+	Collector *collector = (Collector *) DatumGetPointer(estate->es_param_exec_vals[options->join_param].value);
+	int start = search->len;
 
 	pq_sendbyte(search, true);
 	if (explain)

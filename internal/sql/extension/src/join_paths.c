@@ -27,7 +27,7 @@ static Plan *
 make_collector_plan(PlannerInfo *root, RelOptInfo *rel, CustomPath *path, List *targets, List *clauses, List *children)
 {
 	CustomScan *plan = makeNode(CustomScan);
-	Plan	   *child = linitial(children);
+	Plan *child = linitial(children);
 
 	plan->methods = &slrq_collector_methods;
 	plan->scan.plan.targetlist = targets;
@@ -96,7 +96,7 @@ typedef struct Pairing
 	RelOptInfo *joinrel;
 	RelOptInfo *outer;
 	RelOptInfo *inner;
-	JoinType	type;
+	JoinType type;
 	JoinPathExtraData *extra;
 } Pairing;
 
@@ -104,8 +104,8 @@ typedef struct Pairing
 static List *
 list_key_clauses(PlannerInfo *root, Pairing *join, RelOptInfo *table)
 {
-	List	   *clauses = NIL;
-	ListCell   *cell;
+	List *clauses = NIL;
+	ListCell *cell;
 
 	foreach(cell, join->extra->restrictlist)
 	{
@@ -142,13 +142,13 @@ join_param(PlannerInfo *root, RelOptInfo *table)
 static void
 add_keyed_joins(PlannerInfo *root, Pairing *join, RelOptInfo *table, RelOptInfo *source)
 {
-	Path	   *rows = source->cheapest_total_path;
+	Path *rows = source->cheapest_total_path;
 	SlrqScanOptions options;
 	SlrqBoundList bounds;
-	RelOptInfo	saved_table;
-	RelOptInfo	saved_source;
+	RelOptInfo saved_table;
+	RelOptInfo saved_source;
 	CustomPath *scan;
-	List	   *clauses;
+	List *clauses;
 
 	if (!slrq_is_scan_path(table->cheapest_total_path) || table->rows <= SLRQ_FEW_ROWS ||
 		rows->param_info != NULL || rows->rows > SLRQ_MAX_JOIN_KEYS)
@@ -178,9 +178,9 @@ static void
 add_join_paths(PlannerInfo *root, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
 			   JoinType type, JoinPathExtraData *extra)
 {
-	Pairing		join = {joinrel, outer, inner, type, extra};
-	bool		keeps_outer = type == JOIN_LEFT || type == JOIN_ANTI || type == JOIN_FULL;
-	bool		keeps_inner = IS_OUTER_JOIN(type) && type != JOIN_LEFT && type != JOIN_ANTI;
+	Pairing join = {joinrel, outer, inner, type, extra};
+	bool keeps_outer = type == JOIN_LEFT || type == JOIN_ANTI || type == JOIN_FULL;
+	bool keeps_inner = IS_OUTER_JOIN(type) && type != JOIN_LEFT && type != JOIN_ANTI;
 
 	/* add_keyed_joins() comes back here. */
 	if (is_collector_path(outer->cheapest_total_path) || is_collector_path(inner->cheapest_total_path))

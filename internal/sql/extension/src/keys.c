@@ -64,7 +64,7 @@ slrq_put_key(StringInfo message, SlrqIndex *index, const Datum *values, const bo
 {
 	for (int i = 0; i < index->nparts; i++)
 	{
-		SlrqPart   *part = &index->parts[i];
+		SlrqPart *part = &index->parts[i];
 
 		if (part->form == SLRQ_PART_OMITTED)
 			continue;
@@ -72,7 +72,7 @@ slrq_put_key(StringInfo message, SlrqIndex *index, const Datum *values, const bo
 			slrq_put_value(message, part->codec, values[i], isnull[i]);
 		else
 		{
-			Datum		hash = FunctionCall2Coll(&part->hasher, part->collation, values[i], Int64GetDatum(0));
+			Datum hash = FunctionCall2Coll(&part->hasher, part->collation, values[i], Int64GetDatum(0));
 
 			pq_sendbyte(message, sizeof(int64) + 1);
 			pq_sendint64(message, DatumGetInt64(hash));
@@ -85,9 +85,9 @@ slrq_put_engine_keys(StringInfo message, SlrqShape *shape, TupleTableSlot *slot,
 {
 	for (int i = 0; shape->has_engine_keys && i < shape->nindexes; i++)
 	{
-		SlrqIndex  *index = &shape->indexes[i];
-		Datum		values[INDEX_MAX_KEYS];
-		bool		isnull[INDEX_MAX_KEYS];
+		SlrqIndex *index = &shape->indexes[i];
+		Datum values[INDEX_MAX_KEYS];
+		bool isnull[INDEX_MAX_KEYS];
 
 		if (!index->has_engine_key)
 			continue;

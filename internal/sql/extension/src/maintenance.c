@@ -41,7 +41,7 @@ slrq_in_maintenance(void)
 static void
 trust_foreign_keys(AlterTableStmt *statement)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, statement->cmds)
 	{
@@ -62,13 +62,13 @@ target_schema(Node *statement)
 		return ((ViewStmt *) statement)->view->schemaname;
 	if (IsA(statement, CreateFunctionStmt))
 	{
-		List	   *name = ((CreateFunctionStmt *) statement)->funcname;
+		List *name = ((CreateFunctionStmt *) statement)->funcname;
 
 		return list_length(name) == 2 ? strVal(linitial(name)) : NULL;
 	}
 	if (IsA(statement, CreateExtensionStmt))
 	{
-		ListCell   *cell;
+		ListCell *cell;
 
 		foreach(cell, ((CreateExtensionStmt *) statement)->options)
 		{
@@ -131,9 +131,9 @@ slrq_init_maintenance(void)
 Datum
 slrq_set_row_count(PG_FUNCTION_ARGS)
 {
-	Oid			relid = PG_GETARG_OID(0);
-	bool		locked = ConditionalLockRelationOid(relid, ShareUpdateExclusiveLock);
-	Relation	rel;
+	Oid relid = PG_GETARG_OID(0);
+	bool locked = ConditionalLockRelationOid(relid, ShareUpdateExclusiveLock);
+	Relation rel;
 
 	if (!locked)
 		PG_RETURN_VOID();

@@ -62,7 +62,7 @@ slrq_get_bytes(StringInfo message, int *length)
 char *
 slrq_get_string(StringInfo message)
 {
-	int			length;
+	int length;
 	const char *data = slrq_get_bytes(message, &length);
 
 	return pnstrdup(data, length);
@@ -71,11 +71,11 @@ slrq_get_string(StringInfo message)
 int
 slrq_get_value_length(StringInfo message)
 {
-	uint64		size = 0;
+	uint64 size = 0;
 
 	for (int i = 0; i < MAX_VARINT_SIZE && message->cursor < message->len; i++)
 	{
-		uint8		byte = message->data[message->cursor++];
+		uint8 byte = message->data[message->cursor++];
 
 		size |= (uint64) (byte & 0x7F) << (7 * i);
 		if (byte & 0x80)
@@ -91,7 +91,7 @@ slrq_get_value_length(StringInfo message)
 void
 slrq_skip_value(StringInfo message)
 {
-	int			length = slrq_get_value_length(message);
+	int length = slrq_get_value_length(message);
 
 	message->cursor += Max(length, 0);
 }
@@ -99,8 +99,8 @@ slrq_skip_value(StringInfo message)
 void
 slrq_put_snapshot(StringInfo message, Snapshot snapshot, uint32 epoch)
 {
-	bool		is_mvcc = snapshot->snapshot_type == SNAPSHOT_MVCC;
-	uint32		running = is_mvcc ? snapshot->xcnt : 0;
+	bool is_mvcc = snapshot->snapshot_type == SNAPSHOT_MVCC;
+	uint32 running = is_mvcc ? snapshot->xcnt : 0;
 
 	if (is_mvcc)
 		pq_sendbyte(message, SNAPSHOT_KIND_MVCC);

@@ -50,9 +50,9 @@ slrq_is_oblivious(Relation rel)
 bool
 slrq_is_encrypted_method(Oid amoid)
 {
-	HeapTuple	tuple = SearchSysCache1(AMOID, ObjectIdGetDatum(amoid));
+	HeapTuple tuple = SearchSysCache1(AMOID, ObjectIdGetDatum(amoid));
 	const TableAmRoutine *routine = NULL;
-	Form_pg_am	method;
+	Form_pg_am method;
 
 	if (!HeapTupleIsValid(tuple))
 		return false;
@@ -67,8 +67,8 @@ slrq_is_encrypted_method(Oid amoid)
 bool
 slrq_relid_is_encrypted(Oid relid)
 {
-	HeapTuple	tuple = SearchSysCache1(RELOID, ObjectIdGetDatum(relid));
-	Oid			method = InvalidOid;
+	HeapTuple tuple = SearchSysCache1(RELOID, ObjectIdGetDatum(relid));
+	Oid method = InvalidOid;
 	Form_pg_class entry;
 
 	if (!HeapTupleIsValid(tuple))
@@ -116,7 +116,7 @@ set_new_file(Relation rel, const RelFileLocator *file, char persistence, Transac
 static void
 truncate_in_place(Relation rel)
 {
-	SlrqTable  *table;
+	SlrqTable *table;
 
 	if (slrq_storage_is_off())
 		return;
@@ -139,7 +139,7 @@ move_to_tablespace(Relation rel, const RelFileLocator *file)
 static bool
 is_unchanged(Relation rel)
 {
-	SlrqTable  *table;
+	SlrqTable *table;
 
 	if (slrq_storage_is_off())
 		return false;
@@ -150,8 +150,8 @@ is_unchanged(Relation rel)
 static double
 copy_rows(Relation to, SlrqRead *rows, TupleTableSlot *slot, bool unchanged)
 {
-	CommandId	cid = GetCurrentCommandId(true);
-	double		count = 0;
+	CommandId cid = GetCurrentCommandId(true);
+	double count = 0;
 
 	while (slrq_read_next(rows, ForwardScanDirection, slot))
 	{
@@ -168,7 +168,7 @@ copy_rows(Relation to, SlrqRead *rows, TupleTableSlot *slot, bool unchanged)
 void
 slrq_rewrite_table(Relation rel, SlrqRead *rows)
 {
-	bool		unchanged = is_unchanged(rel);
+	bool unchanged = is_unchanged(rel);
 	SlrqSavedUser user = slrq_become_owner(rel);
 
 	RelationSetNewRelfilenumber(rel, rel->rd_rel->relpersistence);
@@ -184,8 +184,8 @@ static void
 copy_for_cluster(Relation from, Relation to, Relation index, bool use_sort, TransactionId oldest_xmin,
 				 TransactionId *frozen_xid, MultiXactId *oldest_multixact, double *kept, double *removed, double *recently_dead)
 {
-	Snapshot	snapshot = RegisterSnapshot(GetLatestSnapshot());
-	SlrqRead   *rows = slrq_prepare_read(from, snapshot, slrq_all_columns(from), SLRQ_READ_FOR_REWRITE);
+	Snapshot snapshot = RegisterSnapshot(GetLatestSnapshot());
+	SlrqRead *rows = slrq_prepare_read(from, snapshot, slrq_all_columns(from), SLRQ_READ_FOR_REWRITE);
 
 	slrq_start_read(rows, NULL);
 	*kept = copy_rows(to, rows, table_slot_create(from, NULL), is_unchanged(from));

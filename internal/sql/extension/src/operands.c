@@ -26,11 +26,11 @@
 #include "planner.h"
 
 /* These are the kinds of step.  The proxy's package search has the same constants. */
-#define STEP_CAST		'c'
-#define STEP_ROUND		'r'
-#define STEP_TRUNCATE	't'
-#define STEP_ZONE		'z'
-#define STEP_FIELD		'f'
+#define STEP_CAST 'c'
+#define STEP_ROUND 'r'
+#define STEP_TRUNCATE 't'
+#define STEP_ZONE 'z'
+#define STEP_FIELD 'f'
 
 /* This is the longest chain of functions that is followed. */
 #define MAX_STEPS 8
@@ -75,7 +75,7 @@ slrq_collation_orders_bytes(Oid collation)
 static Const *
 constant_argument(FuncExpr *call, int place)
 {
-	Node	   *argument = list_nth(call->args, place);
+	Node *argument = list_nth(call->args, place);
 
 	if (!IsA(argument, Const) || ((Const *) argument)->constisnull)
 		return NULL;
@@ -86,7 +86,7 @@ constant_argument(FuncExpr *call, int place)
 static Node *
 read_named_step(FuncExpr *call, char kind, SlrqStep *step)
 {
-	Const	   *name = constant_argument(call, 0);
+	Const *name = constant_argument(call, 0);
 
 	if (name == NULL)
 		return NULL;
@@ -99,7 +99,7 @@ read_named_step(FuncExpr *call, char kind, SlrqStep *step)
 static Node *
 read_rounding_step(FuncExpr *call, SlrqStep *step)
 {
-	Const	   *typmod = constant_argument(call, 1);
+	Const *typmod = constant_argument(call, 1);
 
 	if (typmod == NULL)
 		return NULL;
@@ -114,8 +114,8 @@ read_rounding_step(FuncExpr *call, SlrqStep *step)
 static Node *
 read_cast_step(FuncExpr *call, SlrqStep *step)
 {
-	Oid			source;
-	Oid			function;
+	Oid source;
+	Oid function;
 
 	if (call->funcid >= FirstGenbkiObjectId || list_length(call->args) != 1)
 		return NULL;
@@ -160,13 +160,13 @@ read_call(FuncExpr *call, SlrqStep *step)
 SlrqOperand *
 slrq_read_operand(RelOptInfo *rel, Node *expression)
 {
-	List	   *steps = NIL;
+	List *steps = NIL;
 	SlrqOperand *operand;
-	Var		   *column;
+	Var *column;
 
 	while (!IsA(expression, Var))
 	{
-		SlrqStep   *step = palloc0(sizeof(SlrqStep));
+		SlrqStep *step = palloc0(sizeof(SlrqStep));
 
 		step->type = getBaseType(exprType(expression));
 		step->kind = STEP_CAST;

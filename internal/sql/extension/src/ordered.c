@@ -45,29 +45,29 @@
 
 typedef struct Row
 {
-	Datum		value;			/* of the ordering column */
-	bool		isnull;
+	Datum value; /* of the ordering column */
+	bool isnull;
 	ItemPointerData tid;
 	MinimalTuple tuple;
 } Row;
 
 struct SlrqWindows
 {
-	SlrqScan   *scan;
+	SlrqScan *scan;
 	Form_pg_attribute column;
 	SortSupportData order;
-	SlrqCodec  *codec;
+	SlrqCodec *codec;
 
-	MemoryContext memory;		/* holds rows, and what they point to */
-	Row		   *rows;			/* the last window, or all if the scan keeps its rows */
-	int64		count;
-	int64		capacity;
-	int64		position;		/* of the current row; -1 before the first */
+	MemoryContext memory; /* holds rows, and what they point to */
+	Row *rows;			  /* the last window, or all if the scan keeps its rows */
+	int64 count;
+	int64 capacity;
+	int64 position; /* of the current row; -1 before the first */
 
-	SlrqWindow	next;
+	SlrqWindow next;
 	StringInfoData last_value;
-	int			windows_read;
-	bool		exhausted;
+	int windows_read;
+	bool exhausted;
 };
 
 /* Returns the indexed column whose keys have exactly the order of a pathkey, or 0. */
@@ -75,8 +75,8 @@ static AttrNumber
 find_ordering_column(RelOptInfo *rel, Relation table, PathKey *key)
 {
 	SlrqSummary *summary = rel->fdw_private;
-	Bitmapset  *indexed = NULL;
-	ListCell   *cell;
+	Bitmapset *indexed = NULL;
+	ListCell *cell;
 
 	if (key->pk_eclass->ec_has_volatile)
 		return 0;
@@ -86,8 +86,8 @@ find_ordering_column(RelOptInfo *rel, Relation table, PathKey *key)
 	for (int attnum = bms_next_member(indexed, -1); attnum >= 0; attnum = bms_next_member(indexed, attnum))
 	{
 		Form_pg_attribute column = TupleDescAttr(RelationGetDescr(table), attnum - 1);
-		Var		   *var = makeVar(rel->relid, attnum, column->atttypid, column->atttypmod, column->attcollation, 0);
-		Oid			type = getBaseType(column->atttypid);
+		Var *var = makeVar(rel->relid, attnum, column->atttypid, column->atttypmod, column->attcollation, 0);
+		Oid type = getBaseType(column->atttypid);
 
 		if (!slrq_type_is_indexable(type) ||
 			lookup_type_cache(type, TYPECACHE_BTREE_OPFAMILY)->btree_opf != key->pk_opfamily)
@@ -104,8 +104,8 @@ find_ordering_column(RelOptInfo *rel, Relation table, PathKey *key)
 static bool
 needs_other_system_columns(RelOptInfo *rel)
 {
-	Bitmapset  *used = NULL;
-	ListCell   *cell;
+	Bitmapset *used = NULL;
+	ListCell *cell;
 
 	pull_varattnos((Node *) rel->reltarget->exprs, rel->relid, &used);
 	foreach(cell, rel->baserestrictinfo)
@@ -119,11 +119,11 @@ needs_other_system_columns(RelOptInfo *rel)
 static bool
 rejects_nulls(RelOptInfo *rel, AttrNumber attnum)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, rel->baserestrictinfo)
 	{
-		NullTest   *test = (NullTest *) lfirst_node(RestrictInfo, cell)->clause;
+		NullTest *test = (NullTest *) lfirst_node(RestrictInfo, cell)->clause;
 		SlrqOperand *operand;
 
 		if (!IsA(test, NullTest) || test->nulltesttype != IS_NOT_NULL)
@@ -139,9 +139,9 @@ rejects_nulls(RelOptInfo *rel, AttrNumber attnum)
 static Selectivity
 window_selectivity(PlannerInfo *root, RelOptInfo *rel, AttrNumber attnum)
 {
-	Bitmapset  *column = bms_make_singleton(attnum);
-	List	   *others = NIL;
-	ListCell   *cell;
+	Bitmapset *column = bms_make_singleton(attnum);
+	List *others = NIL;
+	ListCell *cell;
 
 	foreach(cell, rel->baserestrictinfo)
 	{
@@ -157,10 +157,10 @@ slrq_add_ordered_path(PlannerInfo *root, RelOptInfo *rel)
 {
 	SlrqScanOptions options = slrq_default_options(root, rel);
 	SlrqOrdering *ordering = &options.ordering;
-	double		limit = root->limit_tuples > 0 ? root->limit_tuples : ASSUMED_LIMIT;
-	double		first_rows;
-	Relation	table;
-	PathKey    *key;
+	double limit = root->limit_tuples > 0 ? root->limit_tuples : ASSUMED_LIMIT;
+	double first_rows;
+	Relation table;
+	PathKey *key;
 	CustomPath *path;
 
 	if (root->query_pathkeys == NIL || (root->parse->limitCount == NULL && root->tuple_fraction < 1) ||
@@ -172,7 +172,7 @@ slrq_add_ordered_path(PlannerInfo *root, RelOptInfo *rel)
 	ordering->attnum = find_ordering_column(rel, table, key);
 	if (ordering->attnum != 0)
 		ordering->may_be_null = !ColumnIsNotNull(RelationGetDescr(table), ordering->attnum) &&
-			!rejects_nulls(rel, ordering->attnum);
+								!rejects_nulls(rel, ordering->attnum);
 	table_close(table, NoLock);
 	if (ordering->attnum == 0)
 		return;
@@ -227,7 +227,7 @@ forget_rows(SlrqWindows *windows)
 void
 slrq_restart_windows(SlrqWindows *windows, bool same_rows)
 {
-	SlrqScan   *scan = windows->scan;
+	SlrqScan *scan = windows->scan;
 
 	windows->position = -1;
 	if (same_rows)
@@ -243,9 +243,9 @@ slrq_restart_windows(SlrqWindows *windows, bool same_rows)
 static bool
 should_take_rest(SlrqWindows *windows)
 {
-	SlrqScan   *scan = windows->scan;
-	StringInfo	search;
-	StringInfo	request;
+	SlrqScan *scan = windows->scan;
+	StringInfo search;
+	StringInfo request;
 
 	if (windows->next.rows == 0 || windows->next.rows > MAX_WINDOW_SHARE * scan->options.table_rows)
 		return true;
@@ -263,7 +263,7 @@ static void
 add_row(SlrqWindows *windows, TupleTableSlot *slot)
 {
 	MemoryContext previous = MemoryContextSwitchTo(windows->memory);
-	Row		   *row;
+	Row *row;
 
 	if (windows->rows == NULL)
 	{
@@ -289,8 +289,8 @@ add_row(SlrqWindows *windows, TupleTableSlot *slot)
 static int
 compare_rows(const void *a, const void *b, void *order)
 {
-	const Row  *first = a;
-	const Row  *second = b;
+	const Row *first = a;
+	const Row *second = b;
 
 	return ApplySortComparator(first->value, first->isnull, second->value, second->isnull, order);
 }
@@ -313,9 +313,9 @@ advance(SlrqWindows *windows, int64 start)
 static void
 read_window(SlrqWindows *windows, TupleTableSlot *slot)
 {
-	SlrqScan   *scan = windows->scan;
+	SlrqScan *scan = windows->scan;
 	SlrqOrdering *ordering = &scan->options.ordering;
-	int64		start;
+	int64 start;
 
 	ExecClearTuple(slot);
 	if (!scan->keeps_rows)
@@ -326,7 +326,7 @@ read_window(SlrqWindows *windows, TupleTableSlot *slot)
 	if (windows->exhausted)
 		windows->next.rows = 0;
 	windows->next.nulls = ordering->may_be_null &&
-		(ordering->nulls_first ? windows->windows_read == 0 : windows->exhausted);
+						  (ordering->nulls_first ? windows->windows_read == 0 : windows->exhausted);
 
 	slrq_start_read(scan->read, slrq_finish_search(scan, &windows->next));
 	while (slrq_read_next(scan->read, ForwardScanDirection, slot))

@@ -29,8 +29,8 @@ static planner_hook_type next_planner_hook;
 static bool
 may_run_queries(Oid function, void *unused)
 {
-	HeapTuple	tuple;
-	bool		compiled;
+	HeapTuple tuple;
+	bool compiled;
 
 	if (function < FirstNormalObjectId)
 		return false;
@@ -50,7 +50,7 @@ calls_user_function(Node *node, void *unused)
 	if (IsA(node, Query))
 		return query_tree_walker((Query *) node, calls_user_function, NULL, 0);
 	return check_functions_in_node(node, may_run_queries, NULL) ||
-		expression_tree_walker(node, calls_user_function, NULL);
+		   expression_tree_walker(node, calls_user_function, NULL);
 }
 
 static PlannedStmt *

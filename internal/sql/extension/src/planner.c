@@ -25,15 +25,14 @@
 
 #include "planner.h"
 
-int			slrq_strategy = SLRQ_STRATEGY_AUTO;
+int slrq_strategy = SLRQ_STRATEGY_AUTO;
 
 static const struct config_enum_entry strategies[] = {
 	{"auto", SLRQ_STRATEGY_AUTO, false},
 	{"index", SLRQ_STRATEGY_INDEX, false},
 	{"fetch", SLRQ_STRATEGY_FETCH, false},
 	{"scan", SLRQ_STRATEGY_SCAN, false},
-	{NULL, 0, false}
-};
+	{NULL, 0, false}};
 
 static get_relation_info_hook_type next_relation_info_hook;
 static set_rel_pathlist_hook_type next_pathlist_hook;
@@ -42,7 +41,7 @@ static set_rel_pathlist_hook_type next_pathlist_hook;
 static Const *
 pack_bytes(const void *data, int length)
 {
-	text	   *bytes = cstring_to_text_with_len(data, length);
+	text *bytes = cstring_to_text_with_len(data, length);
 
 	return makeConst(BYTEAOID, -1, InvalidOid, -1, PointerGetDatum(bytes), false, false);
 }
@@ -51,7 +50,7 @@ pack_bytes(const void *data, int length)
 void
 slrq_unpack_options(List *custom_private, SlrqScanOptions *options)
 {
-	Const	   *packed = list_nth_node(Const, custom_private, SLRQ_SCAN_OPTIONS);
+	Const *packed = list_nth_node(Const, custom_private, SLRQ_SCAN_OPTIONS);
 
 	memcpy(options, VARDATA(DatumGetPointer(packed->constvalue)), sizeof(*options));
 }
@@ -64,7 +63,7 @@ make_plan(PlannerInfo *root, RelOptInfo *rel, CustomPath *path, List *targets, L
 	SlrqPredicate *join = slrq_read_clauses(root, rel, lsecond(path->custom_private));
 	SlrqBoundList bounds = slrq_list_bounds(own);
 	SlrqScanOptions options;
-	StringInfo	template;
+	StringInfo template;
 
 	slrq_unpack_options(path->custom_private, &options);
 	template = slrq_make_template(planner_rt_fetch(rel->relid, root)->relid, own, join, &options.ordering);
@@ -116,7 +115,7 @@ slrq_default_options(PlannerInfo *root, RelOptInfo *rel)
 
 	memset(&options, 0, sizeof(options));
 	options.for_write = bms_is_member(rel->relid, root->all_result_relids) ||
-		(mark != NULL && RowMarkRequiresRowShareLock(mark->markType));
+						(mark != NULL && RowMarkRequiresRowShareLock(mark->markType));
 	options.repeats = slrq_query_repeats(root);
 	options.table_rows = rel->tuples;
 	options.join_param = -1;
@@ -174,9 +173,9 @@ static List *
 list_join_clauses(PlannerInfo *root, RelOptInfo *rel)
 {
 	SlrqSummary *summary = rel->fdw_private;
-	Bitmapset  *indexed = NULL;
-	List	   *clauses = NIL;
-	ListCell   *cell;
+	Bitmapset *indexed = NULL;
+	List *clauses = NIL;
+	ListCell *cell;
 
 	foreach(cell, rel->joininfo)
 	{
@@ -187,8 +186,8 @@ list_join_clauses(PlannerInfo *root, RelOptInfo *rel)
 		indexed = bms_add_members(indexed, lfirst(cell));
 	for (int attnum = bms_next_member(indexed, -1); attnum >= 0; attnum = bms_next_member(indexed, attnum))
 	{
-		List	   *equalities = generate_implied_equalities_for_column(root, rel, member_is_column, &attnum,
-																		rel->lateral_referencers);
+		List *equalities = generate_implied_equalities_for_column(root, rel, member_is_column, &attnum,
+																  rel->lateral_referencers);
 
 		clauses = list_concat(clauses, equalities);
 	}
@@ -199,13 +198,13 @@ list_join_clauses(PlannerInfo *root, RelOptInfo *rel)
 static void
 add_parameterized_paths(PlannerInfo *root, RelOptInfo *rel)
 {
-	List	   *tried = NIL;
-	Relids		all = NULL;
-	ListCell   *cell;
+	List *tried = NIL;
+	Relids all = NULL;
+	ListCell *cell;
 
 	foreach(cell, list_join_clauses(root, rel))
 	{
-		Relids		outer = bms_union(lfirst_node(RestrictInfo, cell)->clause_relids, rel->lateral_relids);
+		Relids outer = bms_union(lfirst_node(RestrictInfo, cell)->clause_relids, rel->lateral_relids);
 
 		outer = bms_del_member(outer, rel->relid);
 		if (bms_is_empty(outer) || bms_equal(outer, rel->lateral_relids))
@@ -223,7 +222,7 @@ add_parameterized_paths(PlannerInfo *root, RelOptInfo *rel)
 static bool
 has_current_of(RelOptInfo *rel)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, rel->baserestrictinfo)
 	{
@@ -268,8 +267,8 @@ replace_paths(PlannerInfo *root, RelOptInfo *rel, Index rti, RangeTblEntry *rte)
 static List *
 disable_indexes(List *indexes)
 {
-	List	   *unique = NIL;
-	ListCell   *cell;
+	List *unique = NIL;
+	ListCell *cell;
 
 	foreach(cell, indexes)
 	{
@@ -290,7 +289,7 @@ disable_indexes(List *indexes)
 static void
 adjust_relation_info(PlannerInfo *root, Oid relid, bool inhparent, RelOptInfo *rel)
 {
-	Relation	table;
+	Relation table;
 
 	if (next_relation_info_hook)
 		next_relation_info_hook(root, relid, inhparent, rel);

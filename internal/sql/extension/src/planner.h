@@ -26,7 +26,7 @@ typedef enum SlrqStrategy
 } SlrqStrategy;
 
 /* This is the setting slrq.strategy. */
-extern int	slrq_strategy;
+extern int slrq_strategy;
 
 /* A read of fewer rows is not worth narrowing by an order or by join keys. */
 #define SLRQ_FEW_ROWS 500
@@ -34,34 +34,34 @@ extern int	slrq_strategy;
 /* The order of an ordered scan. */
 typedef struct SlrqOrdering
 {
-	AttrNumber	attnum;			/* 0 if the scan is not ordered */
-	int			place;			/* among the template's columns */
-	bool		descending;
-	bool		nulls_first;
-	bool		may_be_null;
-	int64		limit;			/* the rows that the statement takes, or 0 */
-	int64		first_rows;		/* the rows that the first window spans */
+	AttrNumber attnum; /* 0 if the scan is not ordered */
+	int place;		   /* among the template's columns */
+	bool descending;
+	bool nulls_first;
+	bool may_be_null;
+	int64 limit;	  /* the rows that the statement takes, or 0 */
+	int64 first_rows; /* the rows that the first window spans */
 } SlrqOrdering;
 
 /* What the planner tells the executor about a scan. */
 typedef struct SlrqScanOptions
 {
-	bool		for_write;		/* the statement changes or locks the rows */
-	bool		repeats;		/* the scan may run again with other bounds */
-	int64		limit;			/* a hint at how many rows are taken, or 0 */
-	double		table_rows;		/* the table's size when it was planned */
-	int			join_param;		/* the PARAM_EXEC of the join keys, or -1 */
-	int			max_join_keys;	/* more would narrow too little to pay */
+	bool for_write;	   /* the statement changes or locks the rows */
+	bool repeats;	   /* the scan may run again with other bounds */
+	int64 limit;	   /* a hint at how many rows are taken, or 0 */
+	double table_rows; /* the table's size when it was planned */
+	int join_param;	   /* the PARAM_EXEC of the join keys, or -1 */
+	int max_join_keys; /* more would narrow too little to pay */
 	SlrqOrdering ordering;
 } SlrqScanOptions;
 
 /* These are the items of a scan plan's custom_private. */
 typedef enum SlrqScanItem
 {
-	SLRQ_SCAN_OPTIONS,			/* a bytea Const that holds SlrqScanOptions */
-	SLRQ_SCAN_TEMPLATE,			/* a bytea Const from slrq_make_template() */
-	SLRQ_SCAN_BOUND_TYPES,		/* SlrqBoundList.types */
-	SLRQ_SCAN_BOUND_ARRAYS		/* SlrqBoundList.arrays */
+	SLRQ_SCAN_OPTIONS,	   /* a bytea Const that holds SlrqScanOptions */
+	SLRQ_SCAN_TEMPLATE,	   /* a bytea Const from slrq_make_template() */
+	SLRQ_SCAN_BOUND_TYPES, /* SlrqBoundList.types */
+	SLRQ_SCAN_BOUND_ARRAYS /* SlrqBoundList.arrays */
 } SlrqScanItem;
 
 extern CustomPath *slrq_make_path(PlannerInfo *root, RelOptInfo *rel, Relids required_outer,
@@ -80,15 +80,15 @@ extern void slrq_init_parallel(void);
 /* A function that keeps the order of its argument, or nearly. */
 typedef struct SlrqStep
 {
-	char		kind;
-	Oid			type;			/* of the result */
-	char	   *argument;		/* a unit, a field or a time zone */
+	char kind;
+	Oid type;		/* of the result */
+	char *argument; /* a unit, a field or a time zone */
 } SlrqStep;
 
 typedef struct SlrqOperand
 {
-	AttrNumber	attnum;
-	List	   *steps;			/* SlrqSteps, innermost first */
+	AttrNumber attnum;
+	List *steps; /* SlrqSteps, innermost first */
 } SlrqOperand;
 
 extern SlrqOperand *slrq_read_operand(RelOptInfo *rel, Node *expression);
@@ -108,14 +108,14 @@ typedef enum SlrqPredicateKind
 typedef struct SlrqPredicate
 {
 	SlrqPredicateKind kind;
-	List	   *terms;			/* of an AND or an OR */
+	List *terms; /* of an AND or an OR */
 
 	/* The other fields describe a comparison. */
 	SlrqOperand *operand;
 	const char *operator;
-	const char *quantifier;		/* "ANY", "ALL" or NULL */
-	Expr	   *bound;			/* NULL for a test such as IS NULL */
-	Oid			bound_type;		/* of an element, if there is a quantifier */
+	const char *quantifier; /* "ANY", "ALL" or NULL */
+	Expr *bound;			/* NULL for a test such as IS NULL */
+	Oid bound_type;			/* of an element, if there is a quantifier */
 } SlrqPredicate;
 
 extern SlrqPredicate *slrq_read_clause(PlannerInfo *root, RelOptInfo *rel, RestrictInfo *clause);
@@ -127,9 +127,9 @@ extern Bitmapset *slrq_narrowed_columns(SlrqPredicate *predicate, Bitmapset *col
 /* The parameters of a condition, in order. */
 typedef struct SlrqBoundList
 {
-	List	   *expressions;
-	List	   *types;			/* OIDs */
-	List	   *arrays;			/* integers that say whether each is an array */
+	List *expressions;
+	List *types;  /* OIDs */
+	List *arrays; /* integers that say whether each is an array */
 } SlrqBoundList;
 
 extern SlrqBoundList slrq_list_bounds(SlrqPredicate *predicate);
@@ -141,7 +141,7 @@ extern List *slrq_indexed_clauses(PlannerInfo *root, RelOptInfo *rel, List *clau
 extern void slrq_raise_blind_estimate(PlannerInfo *root, RelOptInfo *rel);
 extern void slrq_cost_scan(PlannerInfo *root, Path *path);
 extern void slrq_cost_ordered_scan(PlannerInfo *root, Path *path, const SlrqOrdering *ordering);
-extern int	slrq_max_join_keys(PlannerInfo *root, RelOptInfo *rel, List *join_clauses);
+extern int slrq_max_join_keys(PlannerInfo *root, RelOptInfo *rel, List *join_clauses);
 extern void slrq_cost_keyed_scan(PlannerInfo *root, Path *path, List *join_clauses, double keys);
 
 /* join_paths.c and join_keys.c: narrowing a read by the other side of a join */
@@ -152,7 +152,7 @@ extern void slrq_cost_keyed_scan(PlannerInfo *root, Path *path, List *join_claus
 /* These are the items of a key collector's custom_private. */
 typedef enum SlrqCollectorItem
 {
-	SLRQ_COLLECTOR_PARAM,		/* an Integer, as SlrqScanOptions.join_param */
+	SLRQ_COLLECTOR_PARAM, /* an Integer, as SlrqScanOptions.join_param */
 	SLRQ_COLLECTOR_BOUND_TYPES,
 	SLRQ_COLLECTOR_BOUND_ARRAYS
 } SlrqCollectorItem;
@@ -169,8 +169,8 @@ typedef struct SlrqBounds SlrqBounds;
 typedef enum SlrqEvaluation
 {
 	SLRQ_EVALUATE_ALL,
-	SLRQ_EVALUATE_FIXED,		/* leave out the bounds that come from rows */
-	SLRQ_EVALUATE_EXPLAIN		/* report those bounds as pending */
+	SLRQ_EVALUATE_FIXED,  /* leave out the bounds that come from rows */
+	SLRQ_EVALUATE_EXPLAIN /* report those bounds as pending */
 } SlrqEvaluation;
 
 extern SlrqBounds *slrq_prepare_bounds(PlanState *node, List *expressions, List *types, List *arrays);
@@ -179,7 +179,7 @@ extern bool slrq_put_bounds_of_rows(StringInfo search, SlrqBounds *bounds, List 
 
 /* guard.c: evaluating what PostgreSQL itself might never evaluate */
 
-extern bool slrq_try(void (*function) (void *), void *argument);
+extern bool slrq_try(void (*function)(void *), void *argument);
 extern bool slrq_try_initplan(EState *estate, int param);
 
 /* scan.c: the executor's node */
@@ -192,13 +192,13 @@ typedef struct SlrqScan
 	SlrqScanOptions options;
 	SlrqStrategy strategy;
 	SlrqBounds *bounds;
-	SlrqRead   *read;			/* NULL once it has been ended */
-	bool		keeps_rows;		/* it can step backward and rewind */
-	bool		started;		/* since the last rescan */
-	double		rows;			/* returned since the last rescan */
-	StringInfoData conditions;	/* the current search, without its window */
+	SlrqRead *read;			   /* NULL once it has been ended */
+	bool keeps_rows;		   /* it can step backward and rewind */
+	bool started;			   /* since the last rescan */
+	double rows;			   /* returned since the last rescan */
+	StringInfoData conditions; /* the current search, without its window */
 	StringInfoData scratch;
-	SlrqWindows *windows;		/* NULL unless the scan is ordered */
+	SlrqWindows *windows; /* NULL unless the scan is ordered */
 } SlrqScan;
 
 extern const CustomScanMethods slrq_scan_methods;
@@ -208,10 +208,10 @@ extern const CustomScanMethods slrq_scan_methods;
 /* One step of an ordered scan. */
 typedef struct SlrqWindow
 {
-	bool		nulls;			/* it includes the NULLs */
-	bool		pending;		/* EXPLAIN asks about all windows */
-	int64		rows;			/* to span, or 0 for all that are left */
-	StringInfo	after;			/* the encoded value that came last, or NULL */
+	bool nulls;		  /* it includes the NULLs */
+	bool pending;	  /* EXPLAIN asks about all windows */
+	int64 rows;		  /* to span, or 0 for all that are left */
+	StringInfo after; /* the encoded value that came last, or NULL */
 } SlrqWindow;
 
 extern void slrq_encode_conditions(StringInfo search, SlrqScan *scan, bool explain);
@@ -247,14 +247,14 @@ typedef enum SlrqQuestion
 /* The planner keeps this in the fdw_private of an encrypted table's RelOptInfo. */
 typedef struct SlrqSummary
 {
-	double		rows;
-	double		bytes;
-	double		round_trip;		/* to the DSP, in seconds */
-	double		bytes_per_second;
-	double		leaf_rows;
-	bool		oblivious;
-	List	   *indexes;		/* a Bitmapset of attribute numbers for each */
-	int			join_param;		/* as in SlrqScanOptions; -1 until it is needed */
+	double rows;
+	double bytes;
+	double round_trip; /* to the DSP, in seconds */
+	double bytes_per_second;
+	double leaf_rows;
+	bool oblivious;
+	List *indexes;	/* a Bitmapset of attribute numbers for each */
+	int join_param; /* as in SlrqScanOptions; -1 until it is needed */
 } SlrqSummary;
 
 extern void slrq_init_statistics(void);
@@ -271,4 +271,4 @@ extern double slrq_count_for_analyze(Relation rel);
 
 extern HeapTuple slrq_get_column_statistics(StringInfo message, Relation rel, AttrNumber attnum);
 
-#endif							/* SLRQ_PLANNER_H */
+#endif /* SLRQ_PLANNER_H */

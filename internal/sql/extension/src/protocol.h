@@ -51,4 +51,4 @@ typedef enum SlrqRequestKind
 #define SLRQ_REPLY_OK 'Y'
 #define SLRQ_REPLY_ERROR 'Z'
 
-#endif							/* SLRQ_PROTOCOL_H */
+#endif /* SLRQ_PROTOCOL_H */

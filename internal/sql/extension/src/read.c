@@ -29,9 +29,9 @@
 
 typedef struct ReadColumn
 {
-	int			index;			/* its attribute number, less one */
-	bool		wanted;			/* or else it is only for slrq_remember_row() */
-	SlrqCodec  *codec;
+	int index;	 /* its attribute number, less one */
+	bool wanted; /* or else it is only for slrq_remember_row() */
+	SlrqCodec *codec;
 } ReadColumn;
 
 struct SlrqRead
@@ -39,36 +39,36 @@ struct SlrqRead
 	MemoryContext context;
 	MemoryContext row_context;
 	MemoryContextCallback on_free;
-	dlist_node	node;			/* in open_reads */
+	dlist_node node; /* in open_reads */
 
-	Relation	rel;
-	TupleDesc	desc;
-	Snapshot	snapshot;
-	uint32		epoch;
-	uint32		id;
-	int			flags;
-	Bitmapset  *wanted;
+	Relation rel;
+	TupleDesc desc;
+	Snapshot snapshot;
+	uint32 epoch;
+	uint32 id;
+	int flags;
+	Bitmapset *wanted;
 
 	/* These are set when the read first starts. */
-	SlrqTable  *table;
-	SlrqShape  *shape;
-	StringInfo	request;		/* the fields that every search has */
-	int			ncolumns;
+	SlrqTable *table;
+	SlrqShape *shape;
+	StringInfo request; /* the fields that every search has */
+	int ncolumns;
 	ReadColumn *columns;
-	bool		has_whole_rows;
+	bool has_whole_rows;
 
 	SlrqReadKind kind;
 	StringInfoData search;
-	bool		is_open;		/* at the proxy */
+	bool is_open; /* at the proxy */
 
-	StringInfo	batch;
-	uint32		batch_number;
-	bool		batch_is_last;
-	int64		batch_rows;
-	int			batch_start;	/* the offset of the first row */
-	int		   *row_offsets;	/* NULL until the read steps backward */
-	int64		position;		/* of the last row returned, from -1 to batch_rows */
-	SlrqIdentity identity;		/* of that row */
+	StringInfo batch;
+	uint32 batch_number;
+	bool batch_is_last;
+	int64 batch_rows;
+	int batch_start;	   /* the offset of the first row */
+	int *row_offsets;	   /* NULL until the read steps backward */
+	int64 position;		   /* of the last row returned, from -1 to batch_rows */
+	SlrqIdentity identity; /* of that row */
 };
 
 static dlist_head open_reads = DLIST_STATIC_INIT(open_reads);
@@ -86,7 +86,7 @@ close_at_proxy(SlrqRead *read)
 static void
 forget_read(void *argument)
 {
-	SlrqRead   *read = argument;
+	SlrqRead *read = argument;
 
 	close_at_proxy(read);
 	dlist_delete(&read->node);
@@ -97,7 +97,7 @@ slrq_prepare_read(Relation rel, Snapshot snapshot, Bitmapset *columns, int flags
 {
 	MemoryContext context = AllocSetContextCreate(CurrentMemoryContext, "encrypted read", ALLOCSET_SMALL_SIZES);
 	MemoryContext old = MemoryContextSwitchTo(context);
-	SlrqRead   *read = palloc0(sizeof(SlrqRead));
+	SlrqRead *read = palloc0(sizeof(SlrqRead));
 
 	read->context = context;
 	read->row_context = AllocSetContextCreate(context, "encrypted row", ALLOCSET_DEFAULT_SIZES);
@@ -110,7 +110,7 @@ slrq_prepare_read(Relation rel, Snapshot snapshot, Bitmapset *columns, int flags
 	read->wanted = bms_copy(columns);
 	initStringInfo(&read->search);
 
-	read->on_free = (MemoryContextCallback) {.func = forget_read, .arg = read};
+	read->on_free = (MemoryContextCallback){.func = forget_read, .arg = read};
 	dlist_push_head(&open_reads, &read->node);
 	MemoryContextRegisterResetCallback(context, &read->on_free);
 	MemoryContextSwitchTo(old);
@@ -124,7 +124,7 @@ slrq_prepare_read(Relation rel, Snapshot snapshot, Bitmapset *columns, int flags
 static Bitmapset *
 live_columns(TupleDesc desc)
 {
-	Bitmapset  *columns = NULL;
+	Bitmapset *columns = NULL;
 
 	for (int i = 0; i < desc->natts; i++)
 	{
@@ -154,8 +154,8 @@ slrq_set_read_row_type(SlrqRead *read, TupleDesc desc)
 void
 slrq_put_open_epochs(StringInfo message, uint32 also)
 {
-	dlist_iter	iterator;
-	int			count = 1;
+	dlist_iter iterator;
+	int count = 1;
 
 	dlist_foreach(iterator, &open_reads)
 		count++;
@@ -178,7 +178,7 @@ slrq_put_read_flags(StringInfo message, Relation rel, Snapshot snapshot, int fla
 static bool
 may_read_all_columns(Relation rel, Oid role)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	if (pg_class_aclcheck(RelationGetRelid(rel), role, ACL_SELECT) == ACLCHECK_OK)
 		return true;
@@ -199,9 +199,9 @@ may_read_all_columns(Relation rel, Oid role)
 static void
 put_hidden_columns(StringInfo message, SlrqRead *read)
 {
-	Oid			role = GetOuterUserId();
-	Bitmapset  *hidden = NULL;
-	int			attnum = -1;
+	Oid role = GetOuterUserId();
+	Bitmapset *hidden = NULL;
+	int attnum = -1;
 
 	if (!may_read_all_columns(read->rel, role))
 		hidden = slrq_all_columns(read->rel);
@@ -221,8 +221,8 @@ static void
 set_up(SlrqRead *read)
 {
 	MemoryContext old = MemoryContextSwitchTo(read->context);
-	StringInfo	request = makeStringInfo();
-	bool		keeps_rows = (read->flags & SLRQ_READ_FOR_WRITE) && (read->flags & SLRQ_READ_IDENTITY);
+	StringInfo request = makeStringInfo();
+	bool keeps_rows = (read->flags & SLRQ_READ_FOR_WRITE) && (read->flags & SLRQ_READ_IDENTITY);
 
 	read->table = slrq_open_table(read->rel);
 	read->shape = read->table->shape;
@@ -232,7 +232,7 @@ set_up(SlrqRead *read)
 	for (int i = 0; i < read->desc->natts; i++)
 	{
 		Form_pg_attribute attribute = TupleDescAttr(read->desc, i);
-		ReadColumn	column = {i, bms_is_member(i + 1, read->wanted), read->shape->codecs[i]};
+		ReadColumn column = {i, bms_is_member(i + 1, read->wanted), read->shape->codecs[i]};
 
 		if (attribute->attisdropped || !(column.wanted || keeps_rows))
 			continue;
@@ -283,8 +283,8 @@ rows_have_bytes(SlrqRead *read)
 static void
 take_batch(SlrqRead *read, StringInfo reply, uint32 number)
 {
-	int64		rows = pq_getmsgint64(reply);
-	bool		is_last = pq_getmsgbyte(reply) != 0;
+	int64 rows = pq_getmsgint64(reply);
+	bool is_last = pq_getmsgbyte(reply) != 0;
 
 	if (rows < 0 || (rows_have_bytes(read) && rows > reply->len))
 		ereport(ERROR,
@@ -302,7 +302,7 @@ static StringInfo
 call_in_context(SlrqRead *read)
 {
 	MemoryContext old = MemoryContextSwitchTo(read->context);
-	StringInfo	reply = slrq_call();
+	StringInfo reply = slrq_call();
 
 	MemoryContextSwitchTo(old);
 	return reply;
@@ -311,7 +311,7 @@ call_in_context(SlrqRead *read)
 static void
 load_batch(SlrqRead *read, uint32 number)
 {
-	StringInfo	request = slrq_begin_request(SLRQ_REQUEST_BATCH);
+	StringInfo request = slrq_begin_request(SLRQ_REQUEST_BATCH);
 
 	pq_sendint32(request, read->id);
 	pq_sendint32(request, number);
@@ -321,8 +321,8 @@ load_batch(SlrqRead *read, uint32 number)
 static void
 run_search(SlrqRead *read)
 {
-	StringInfo	request;
-	StringInfo	reply;
+	StringInfo request;
+	StringInfo reply;
 
 	drop_batch(read);
 	if (slrq_storage_is_off())
@@ -438,10 +438,10 @@ step_backward(SlrqRead *read)
 static void
 store_row(SlrqRead *read, TupleTableSlot *slot)
 {
-	StringInfo	batch = read->batch;
-	int			natts = slot->tts_tupleDescriptor->natts;
+	StringInfo batch = read->batch;
+	int natts = slot->tts_tupleDescriptor->natts;
 	MemoryContext old;
-	int			start;
+	int start;
 
 	if (read->flags & SLRQ_READ_IDENTITY)
 		slrq_get_identity(batch, &read->identity);
@@ -485,7 +485,7 @@ slrq_read_identity(SlrqRead *read)
 uint64
 slrq_count_rows(SlrqRead *read)
 {
-	uint64		rows = 0;
+	uint64 rows = 0;
 
 	while (read->batch && step_forward(read))
 	{
@@ -499,7 +499,7 @@ slrq_count_rows(SlrqRead *read)
 static StringInfo
 empty_report(void)
 {
-	StringInfo	report = makeStringInfo();
+	StringInfo report = makeStringInfo();
 
 	pq_sendint32(report, 0);
 	return report;
@@ -530,7 +530,7 @@ slrq_free_read(SlrqRead *read)
 StringInfo
 slrq_explain_read(SlrqRead *read, StringInfo search)
 {
-	StringInfo	request;
+	StringInfo request;
 
 	if (slrq_storage_is_off())
 		return empty_report();

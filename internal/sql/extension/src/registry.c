@@ -64,9 +64,9 @@ slrq_lock_catalog(void)
 Oid
 slrq_registry_oid(void)
 {
-	HeapTuple	tuple = SearchSysCache1(NAMESPACENAME, CStringGetDatum("slrq"));
-	Oid			namespace;
-	Oid			owner;
+	HeapTuple tuple = SearchSysCache1(NAMESPACENAME, CStringGetDatum("slrq"));
+	Oid namespace;
+	Oid owner;
 
 	if (!HeapTupleIsValid(tuple))
 		return InvalidOid;
@@ -83,8 +83,8 @@ slrq_registry_oid(void)
 static Relation
 open_registry(LOCKMODE lockmode)
 {
-	Oid			relid = slrq_registry_oid();
-	Relation	registry;
+	Oid relid = slrq_registry_oid();
+	Relation registry;
 
 	if (!OidIsValid(relid))
 		ereport(ERROR,
@@ -110,8 +110,8 @@ open_registry(LOCKMODE lockmode)
 static HeapTuple
 find_row(Relation registry, Oid relid)
 {
-	Oid			index = get_relname_relid("registry_relid_key", RelationGetNamespace(registry));
-	HeapTuple	row = NULL;
+	Oid index = get_relname_relid("registry_relid_key", RelationGetNamespace(registry));
+	HeapTuple row = NULL;
 
 	for (int attempt = 0; attempt < 2 && row == NULL; attempt++)
 	{
@@ -129,18 +129,18 @@ find_row(Relation registry, Oid relid)
 SlrqRegistration *
 slrq_read_registration(Oid relid, bool *set_aside)
 {
-	Relation	registry = open_registry(AccessShareLock);
+	Relation registry = open_registry(AccessShareLock);
 	SlrqRegistration *registration = NULL;
 
 	/* Values in the TOAST table can be read only while a snapshot is held. */
-	Snapshot	snapshot = RegisterSnapshot(GetCatalogSnapshot(RelationRelationId));
-	HeapTuple	row = find_row(registry, relid);
+	Snapshot snapshot = RegisterSnapshot(GetCatalogSnapshot(RelationRelationId));
+	HeapTuple row = find_row(registry, relid);
 
 	*set_aside = false;
 	if (row != NULL)
 	{
-		Datum		values[REGISTRY_COLUMNS];
-		bool		nulls[REGISTRY_COLUMNS];
+		Datum values[REGISTRY_COLUMNS];
+		bool nulls[REGISTRY_COLUMNS];
 
 		heap_deform_tuple(row, RelationGetDescr(registry), values, nulls);
 		registration = palloc(sizeof(SlrqRegistration));
@@ -158,7 +158,7 @@ slrq_read_registration(Oid relid, bool *set_aside)
 SlrqRegistration *
 slrq_find_registration(Oid relid)
 {
-	bool		set_aside;
+	bool set_aside;
 	SlrqRegistration *registration = slrq_read_registration(relid, &set_aside);
 
 	if (set_aside)
@@ -173,10 +173,10 @@ slrq_find_registration(Oid relid)
 static void
 mark_departed(Relation registry, HeapTuple row)
 {
-	int			columns[] = {REGISTRY_RELID, REGISTRY_DEPARTED};
-	Datum		values[] = {(Datum) 0, BoolGetDatum(true)};
-	bool		nulls[] = {true, false};
-	HeapTuple	departed;
+	int columns[] = {REGISTRY_RELID, REGISTRY_DEPARTED};
+	Datum values[] = {(Datum) 0, BoolGetDatum(true)};
+	bool nulls[] = {true, false};
+	HeapTuple departed;
 
 	departed = heap_modify_tuple_by_cols(row, RelationGetDescr(registry), lengthof(columns), columns, values, nulls);
 	CatalogTupleUpdate(registry, &row->t_self, departed);
@@ -185,8 +185,8 @@ mark_departed(Relation registry, HeapTuple row)
 static HeapTuple
 form_row(Relation registry, const SlrqChangedTable *table, const char *table_id, const char *meta)
 {
-	Datum		values[REGISTRY_COLUMNS];
-	bool		nulls[REGISTRY_COLUMNS] = {false};
+	Datum values[REGISTRY_COLUMNS];
+	bool nulls[REGISTRY_COLUMNS] = {false};
 
 	values[REGISTRY_RELID - 1] = ObjectIdGetDatum(table->relid);
 	values[REGISTRY_TABLE_ID - 1] = CStringGetTextDatum(table_id);
@@ -200,14 +200,14 @@ form_row(Relation registry, const SlrqChangedTable *table, const char *table_id,
 void
 slrq_register(const SlrqChangedTable *table, const char *table_id, const char *meta)
 {
-	Relation	registry = open_registry(RowExclusiveLock);
-	HeapTuple	row;
-	bool		same_table;
+	Relation registry = open_registry(RowExclusiveLock);
+	HeapTuple row;
+	bool same_table;
 
 	PushActiveSnapshot(GetLatestSnapshot());
 	row = find_row(registry, table->relid);
 	same_table = row != NULL && table_id != NULL && table->was != NULL &&
-		strcmp(table->was->table_id, table_id) == 0;
+				 strcmp(table->was->table_id, table_id) == 0;
 	if (same_table)
 		CatalogTupleUpdate(registry, &row->t_self, form_row(registry, table, table_id, meta));
 	else
@@ -229,9 +229,9 @@ slrq_register(const SlrqChangedTable *table, const char *table_id, const char *m
 Datum
 slrq_report(PG_FUNCTION_ARGS)
 {
-	char	   *topic = text_to_cstring(PG_GETARG_TEXT_PP(0));
+	char *topic = text_to_cstring(PG_GETARG_TEXT_PP(0));
 	const char *report;
-	int			length;
+	int length;
 
 	if (!slrq_has_proxy())
 		PG_RETURN_NULL();

@@ -20,7 +20,7 @@
 extern void slrq_lock_catalog(void);
 
 /* Returns the OID of slrq.registry, or InvalidOid if this database has none. */
-extern Oid	slrq_registry_oid(void);
+extern Oid slrq_registry_oid(void);
 
 /* As slrq_find_registration(), but reports a table that has been set aside. */
 extern SlrqRegistration *slrq_read_registration(Oid relid, bool *set_aside);
@@ -37,4 +37,4 @@ extern void slrq_init_distrust(void);
 
 extern void slrq_init_maintenance(void);
 
-#endif							/* SLRQ_REGISTRY_H */
+#endif /* SLRQ_REGISTRY_H */

@@ -32,22 +32,22 @@ opening_cursor(void)
 	if (ActivePortal == NULL || ActivePortal->status != PORTAL_DEFINED)
 		return false;
 	return (ActivePortal->cursorOptions & CURSOR_OPT_FAST_PLAN) != 0 ||
-		(ActivePortal->name[0] != '\0' && ActivePortal->name[0] != '<');
+		   (ActivePortal->name[0] != '\0' && ActivePortal->name[0] != '<');
 }
 
 /* Returns the columns that the plan uses, and adds SLRQ_READ_IDENTITY to flags if needed. */
 static Bitmapset *
 find_columns(SlrqScan *scan, int *flags)
 {
-	Scan	   *plan = (Scan *) scan->node.ss.ps.plan;
-	Bitmapset  *used = NULL;
-	Bitmapset  *columns = NULL;
+	Scan *plan = (Scan *) scan->node.ss.ps.plan;
+	Bitmapset *used = NULL;
+	Bitmapset *columns = NULL;
 
 	pull_varattnos((Node *) plan->plan.targetlist, plan->scanrelid, &used);
 	pull_varattnos((Node *) plan->plan.qual, plan->scanrelid, &used);
 	for (int member = bms_next_member(used, -1); member >= 0; member = bms_next_member(used, member))
 	{
-		AttrNumber	attnum = member + FirstLowInvalidHeapAttributeNumber;
+		AttrNumber attnum = member + FirstLowInvalidHeapAttributeNumber;
 
 		if (attnum > 0)
 			columns = bms_add_member(columns, attnum);
@@ -76,15 +76,15 @@ replace_slot(ScanState *node, EState *estate)
 static void
 begin_scan(CustomScanState *node, EState *estate, int eflags)
 {
-	SlrqScan   *scan = (SlrqScan *) node;
+	SlrqScan *scan = (SlrqScan *) node;
 	CustomScan *plan = (CustomScan *) node->ss.ps.plan;
-	int			flags = 0;
-	Bitmapset  *columns;
+	int flags = 0;
+	Bitmapset *columns;
 
 	slrq_unpack_options(plan->custom_private, &scan->options);
 	scan->strategy = slrq_strategy;
 	scan->keeps_rows = (eflags & (EXEC_FLAG_BACKWARD | EXEC_FLAG_REWIND)) != 0 ||
-		(scan->strategy == SLRQ_STRATEGY_SCAN && scan->options.repeats);
+					   (scan->strategy == SLRQ_STRATEGY_SCAN && scan->options.repeats);
 	scan->bounds = slrq_prepare_bounds(&node->ss.ps, plan->custom_exprs,
 									   list_nth(plan->custom_private, SLRQ_SCAN_BOUND_TYPES),
 									   list_nth(plan->custom_private, SLRQ_SCAN_BOUND_ARRAYS));
@@ -111,13 +111,13 @@ static void
 start_scan(SlrqScan *scan)
 {
 	StringInfoData earlier = scan->conditions;
-	bool		same_rows;
+	bool same_rows;
 
 	slrq_encode_conditions(&scan->scratch, scan, false);
 	scan->conditions = scan->scratch;
 	scan->scratch = earlier;
 	same_rows = scan->keeps_rows && earlier.len == scan->conditions.len &&
-		memcmp(earlier.data, scan->conditions.data, earlier.len) == 0;
+				memcmp(earlier.data, scan->conditions.data, earlier.len) == 0;
 
 	if (scan->windows != NULL)
 		slrq_restart_windows(scan->windows, same_rows);
@@ -132,10 +132,10 @@ start_scan(SlrqScan *scan)
 static TupleTableSlot *
 next_row(ScanState *node)
 {
-	SlrqScan   *scan = (SlrqScan *) node;
+	SlrqScan *scan = (SlrqScan *) node;
 	TupleTableSlot *slot = node->ss_ScanTupleSlot;
 	ScanDirection direction = node->ps.state->es_direction;
-	bool		found;
+	bool found;
 
 	if (!scan->started)
 		start_scan(scan);
@@ -174,7 +174,7 @@ rescan(CustomScanState *node)
 static void
 end_scan(CustomScanState *node)
 {
-	SlrqScan   *scan = (SlrqScan *) node;
+	SlrqScan *scan = (SlrqScan *) node;
 
 	ExecClearTuple(node->ss.ss_ScanTupleSlot);
 	slrq_end_scan_read(scan);
@@ -196,7 +196,7 @@ static const CustomExecMethods scan_exec_methods = {
 static Node *
 make_scan(CustomScan *plan)
 {
-	SlrqScan   *scan = palloc0(sizeof(SlrqScan));
+	SlrqScan *scan = palloc0(sizeof(SlrqScan));
 
 	NodeSetTag(scan, T_CustomScanState);
 	scan->node.methods = &scan_exec_methods;

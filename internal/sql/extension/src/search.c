@@ -33,8 +33,8 @@ void
 slrq_encode_conditions(StringInfo search, SlrqScan *scan, bool explain)
 {
 	CustomScan *plan = (CustomScan *) scan->node.ss.ps.plan;
-	Pointer		template = DatumGetPointer(list_nth_node(Const, plan->custom_private, SLRQ_SCAN_TEMPLATE)->constvalue);
-	bool		downloads = scan->strategy == SLRQ_STRATEGY_SCAN;
+	Pointer template = DatumGetPointer(list_nth_node(Const, plan->custom_private, SLRQ_SCAN_TEMPLATE)->constvalue);
+	bool downloads = scan->strategy == SLRQ_STRATEGY_SCAN;
 	SlrqEvaluation evaluation = explain ? SLRQ_EVALUATE_EXPLAIN : SLRQ_EVALUATE_ALL;
 
 	resetStringInfo(search);
@@ -54,7 +54,7 @@ slrq_encode_conditions(StringInfo search, SlrqScan *scan, bool explain)
 StringInfo
 slrq_finish_search(SlrqScan *scan, const SlrqWindow *window)
 {
-	StringInfo	search = &scan->scratch;
+	StringInfo search = &scan->scratch;
 
 	resetStringInfo(search);
 	appendBinaryStringInfo(search, scan->conditions.data, scan->conditions.len);
@@ -79,8 +79,8 @@ StringInfo
 slrq_strategy_search(void)
 {
 	SlrqOrdering unordered = {0};
-	StringInfo	template = slrq_make_template(InvalidOid, NULL, NULL, &unordered);
-	StringInfo	search = makeStringInfo();
+	StringInfo template = slrq_make_template(InvalidOid, NULL, NULL, &unordered);
+	StringInfo search = makeStringInfo();
 
 	put_header(search, slrq_strategy, 0, false);
 	slrq_put_bytes(search, template->data, template->len);

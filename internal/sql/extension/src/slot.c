@@ -20,7 +20,7 @@
 typedef struct SlrqSlot
 {
 	VirtualTupleTableSlot base;
-	SlrqIdentity identity;		/* counts only while the slot's TID is valid */
+	SlrqIdentity identity; /* counts only while the slot's TID is valid */
 } SlrqSlot;
 
 static TupleTableSlotOps slot_ops;
@@ -67,7 +67,7 @@ copy_slot(TupleTableSlot *to, TupleTableSlot *from)
 static HeapTuple
 copy_heap_tuple(TupleTableSlot *slot)
 {
-	HeapTuple	tuple = TTSOpsVirtual.copy_heap_tuple(slot);
+	HeapTuple tuple = TTSOpsVirtual.copy_heap_tuple(slot);
 
 	tuple->t_self = slot->tts_tid;
 	tuple->t_tableOid = slot->tts_tableOid;

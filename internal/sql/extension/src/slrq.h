@@ -97,13 +97,13 @@ extern const TupleTableSlotOps *slrq_slot_ops(void);
 typedef struct SlrqRead SlrqRead;
 
 /* The caller needs ctid, xmin or another system column. */
-#define SLRQ_READ_IDENTITY		0x01
+#define SLRQ_READ_IDENTITY 0x01
 /* The caller may step backward or rewind, so the proxy keeps the rows. */
-#define SLRQ_READ_KEEP			0x02
+#define SLRQ_READ_KEEP 0x02
 /* The statement changes or locks the rows that it finds. */
-#define SLRQ_READ_FOR_WRITE		0x04
+#define SLRQ_READ_FOR_WRITE 0x04
 /* The rows are stored anew, and get their TIDs in the order of the read. */
-#define SLRQ_READ_FOR_REWRITE	0x08
+#define SLRQ_READ_FOR_REWRITE 0x08
 
 /*
  * Prepares a read without contacting the proxy.  Call it when the executor
@@ -165,9 +165,9 @@ extern void slrq_confine(void);
 
 typedef struct SlrqRegistration
 {
-	char	   *table_id;		/* the stored table's id, in hexadecimal */
-	char	   *meta;			/* the definition that the DSP holds */
-	char	   *definition;		/* what slrq.definition() said at that time */
+	char *table_id;	  /* the stored table's id, in hexadecimal */
+	char *meta;		  /* the definition that the DSP holds */
+	char *definition; /* what slrq.definition() said at that time */
 } SlrqRegistration;
 
 /* Returns the newest committed registration, or NULL. */
@@ -176,9 +176,9 @@ extern SlrqRegistration *slrq_find_registration(Oid relid);
 /* An encrypted table whose definition or file this transaction has changed. */
 typedef struct SlrqChangedTable
 {
-	Oid			relid;
-	SlrqRegistration *was;		/* NULL if the table is new */
-	char	   *definition;		/* NULL if dropped, or no longer encrypted */
+	Oid relid;
+	SlrqRegistration *was; /* NULL if the table is new */
+	char *definition;	   /* NULL if dropped, or no longer encrypted */
 } SlrqChangedTable;
 
 /*
@@ -203,4 +203,4 @@ extern bool slrq_in_maintenance(void);
 extern void slrq_estimate_size(Relation rel, int32 *attr_widths, BlockNumber *pages, double *tuples, double *allvisfrac);
 extern uint64 slrq_stored_size(Relation rel);
 
-#endif							/* SLRQ_H */
+#endif /* SLRQ_H */

@@ -31,17 +31,17 @@ static ExecutorRun_hook_type next_executor_run;
 static ExecutorFinish_hook_type next_executor_finish;
 static ProcessUtility_hook_type next_process_utility;
 
-static int	nesting;
+static int nesting;
 static uint32 epoch = 1;
 static TimestampTz epoch_start;
-static uint32 transaction_epoch;	/* that of the transaction's snapshot, or 0 */
+static uint32 transaction_epoch; /* that of the transaction's snapshot, or 0 */
 
 /* This is the start of the last statement in which a transaction ended.  A procedure can end several. */
 static TimestampTz last_ending_statement;
 
 /* The client's latest command, and the SQLSTATE of its failure until that is reported. */
 static CommandTag command = CMDTAG_UNKNOWN;
-static int	failure;
+static int failure;
 
 uint32
 slrq_current_epoch(void)
@@ -83,7 +83,7 @@ slrq_last_command(void)
 static void
 end_statement(uint64 rows, int code)
 {
-	StringInfo	message;
+	StringInfo message;
 
 	epoch++;
 	if (!slrq_begin_quiet_request(SLRQ_REQUEST_STATEMENT_END, &message))
@@ -131,7 +131,7 @@ slrq_statement_end_transaction(void)
 static bool
 enter_statement(CommandTag tag)
 {
-	bool		is_clients = nesting == 0 && ActivePortal != NULL;
+	bool is_clients = nesting == 0 && ActivePortal != NULL;
 
 	slrq_current_epoch();
 	if (is_clients)
@@ -158,13 +158,13 @@ static void
 on_executor_start(QueryDesc *query, int flags)
 {
 	slrq_current_epoch();
-	(next_executor_start ? next_executor_start : standard_ExecutorStart) (query, flags);
+	(next_executor_start ? next_executor_start : standard_ExecutorStart)(query, flags);
 }
 
 static void
 on_executor_run(EXECUTOR_RUN_PARAMETERS)
 {
-	bool		is_clients;
+	bool is_clients;
 
 	/* A portal reads at the epoch of its Bind, however late its Execute comes. */
 	if (nesting == 0)
@@ -172,7 +172,7 @@ on_executor_run(EXECUTOR_RUN_PARAMETERS)
 	is_clients = enter_statement(CreateCommandTag((Node *) query->plannedstmt));
 	PG_TRY();
 	{
-		(next_executor_run ? next_executor_run : standard_ExecutorRun) (EXECUTOR_RUN_ARGUMENTS);
+		(next_executor_run ? next_executor_run : standard_ExecutorRun)(EXECUTOR_RUN_ARGUMENTS);
 	}
 	PG_CATCH();
 	{
@@ -190,7 +190,7 @@ static void
 on_executor_finish(QueryDesc *query)
 {
 	ExecutorFinish_hook_type finish = next_executor_finish ? next_executor_finish : standard_ExecutorFinish;
-	bool		is_clients;
+	bool is_clients;
 
 	if (!writes_rows(query))
 	{
@@ -220,9 +220,9 @@ on_process_utility(PlannedStmt *statement, const char *text, bool read_only_tree
 				   ParamListInfo parameters, QueryEnvironment *environment, DestReceiver *destination, QueryCompletion *completion)
 {
 	ProcessUtility_hook_type process = next_process_utility ? next_process_utility : standard_ProcessUtility;
-	bool		is_copy = IsA(statement->utilityStmt, CopyStmt);
-	CommandId	cid = is_copy ? GetCurrentCommandId(false) : InvalidCommandId;
-	bool		is_clients = enter_statement(CreateCommandTag(statement->utilityStmt));
+	bool is_copy = IsA(statement->utilityStmt, CopyStmt);
+	CommandId cid = is_copy ? GetCurrentCommandId(false) : InvalidCommandId;
+	bool is_clients = enter_statement(CreateCommandTag(statement->utilityStmt));
 
 	PG_TRY();
 	{

@@ -36,18 +36,18 @@
 /* What a backend remembers of one table. */
 typedef struct CachedTable
 {
-	Oid			relid;			/* the hash key */
-	MemoryContext memory;		/* holds columns */
-	uint64		stamp;			/* identifies the statistics; 0 if there are none */
-	bool		outdated;		/* the proxy should be asked to refresh them */
-	bool		invalidated;	/* the table's definition may have changed */
-	List	   *columns;		/* CachedColumns */
+	Oid relid;			  /* the hash key */
+	MemoryContext memory; /* holds columns */
+	uint64 stamp;		  /* identifies the statistics; 0 if there are none */
+	bool outdated;		  /* the proxy should be asked to refresh them */
+	bool invalidated;	  /* the table's definition may have changed */
+	List *columns;		  /* CachedColumns */
 } CachedTable;
 
 typedef struct CachedColumn
 {
-	AttrNumber	attnum;
-	HeapTuple	tuple;			/* in the form of pg_statistic, or NULL */
+	AttrNumber attnum;
+	HeapTuple tuple; /* in the form of pg_statistic, or NULL */
 } CachedColumn;
 
 /* How long a request to refresh statistics waits.  The proxy's planner.go has the same order. */
@@ -62,14 +62,14 @@ static HTAB *cached_tables;
 
 /* slrq_estimate_size() leaves this for slrq_planned_summary(), which is called next. */
 static SlrqSummary *last_summary;
-static Oid	last_summary_relid;
+static Oid last_summary_relid;
 
 static get_relation_stats_hook_type next_statistics_hook;
 
 StringInfo
 slrq_begin_question(Relation rel, SlrqQuestion question)
 {
-	StringInfo	request = slrq_begin_table_request(SLRQ_REQUEST_PLANNER, slrq_open_table(rel));
+	StringInfo request = slrq_begin_table_request(SLRQ_REQUEST_PLANNER, slrq_open_table(rel));
 
 	pq_sendbyte(request, question);
 	return request;
@@ -102,11 +102,11 @@ invalidate_tables(Datum unused, Oid relid)
 static CachedTable *
 find_cached_table(Oid relid)
 {
-	bool		found;
+	bool found;
 	CachedTable *table = hash_search(cached_tables, &relid, HASH_ENTER, &found);
 
 	if (!found)
-		*table = (CachedTable) {.relid = relid};
+		*table = (CachedTable){.relid = relid};
 	return table;
 }
 
@@ -129,7 +129,7 @@ ask_summary(Relation rel)
 {
 	SlrqSummary *summary = palloc0(sizeof(SlrqSummary));
 	CachedTable *table;
-	StringInfo	reply;
+	StringInfo reply;
 
 	summary->oblivious = slrq_is_oblivious(rel);
 	summary->bytes_per_second = 1;
@@ -147,11 +147,11 @@ ask_summary(Relation rel)
 	summary->leaf_rows = pq_getmsgint(reply, 4);
 	for (uint32 indexes = pq_getmsgint(reply, 4); indexes > 0; indexes--)
 	{
-		Bitmapset  *index = NULL;
+		Bitmapset *index = NULL;
 
 		for (uint32 columns = pq_getmsgint(reply, 4); columns > 0; columns--)
 		{
-			int			attnum = pq_getmsgint(reply, 2);
+			int attnum = pq_getmsgint(reply, 2);
 
 			if (attnum > 0 && attnum <= RelationGetNumberOfAttributes(rel))
 				index = bms_add_member(index, attnum);
@@ -266,8 +266,8 @@ find_column(Relation rel, AttrNumber attnum, Patience patience)
 	CachedTable *table = find_cached_table(RelationGetRelid(rel));
 	CachedColumn *column;
 	MemoryContext previous;
-	HeapTuple	tuple;
-	ListCell   *cell;
+	HeapTuple tuple;
+	ListCell *cell;
 
 	if (table->outdated)
 		refresh(rel, patience);
@@ -303,16 +303,16 @@ static RangeTblEntry *
 find_largest_child(PlannerInfo *root, RangeTblEntry *parent, AttrNumber *attnum)
 {
 	RangeTblEntry *largest = NULL;
-	AttrNumber	parent_attnum = *attnum;
-	double		most_rows = 0;
-	ListCell   *cell;
+	AttrNumber parent_attnum = *attnum;
+	double most_rows = 0;
+	ListCell *cell;
 
 	foreach(cell, root->append_rel_list)
 	{
 		AppendRelInfo *link = lfirst(cell);
 		RangeTblEntry *child = planner_rt_fetch(link->child_relid, root);
 		RelOptInfo *rel = root->simple_rel_array[link->child_relid];
-		Var		   *column;
+		Var *column;
 
 		if (planner_rt_fetch(link->parent_relid, root) != parent || rel == NULL || child->inh ||
 			rel->tuples <= most_rows || !slrq_relid_is_encrypted(child->relid))
@@ -335,16 +335,16 @@ may_read_column(RangeTblEntry *rte, AttrNumber attnum)
 	if (rte->securityQuals != NIL || check_enable_rls(rte->relid, InvalidOid, true) == RLS_ENABLED)
 		return false;
 	return pg_class_aclcheck(rte->relid, GetUserId(), ACL_SELECT) == ACLCHECK_OK ||
-		pg_attribute_aclcheck(rte->relid, attnum, GetUserId(), ACL_SELECT) == ACLCHECK_OK;
+		   pg_attribute_aclcheck(rte->relid, attnum, GetUserId(), ACL_SELECT) == ACLCHECK_OK;
 }
 
 static bool
 serve_statistics(PlannerInfo *root, RangeTblEntry *rte, AttrNumber attnum, VariableStatData *data)
 {
 	RangeTblEntry *source = rte;
-	AttrNumber	source_attnum = attnum;
-	bool		has_joins = bms_membership(root->all_baserels) == BMS_MULTIPLE;
-	Relation	rel;
+	AttrNumber source_attnum = attnum;
+	bool has_joins = bms_membership(root->all_baserels) == BMS_MULTIPLE;
+	Relation rel;
 
 	if (rte->rtekind == RTE_RELATION && rte->inh && attnum > 0)
 		source = find_largest_child(root, rte, &source_attnum);
@@ -369,7 +369,7 @@ serve_statistics(PlannerInfo *root, RangeTblEntry *rte, AttrNumber attnum, Varia
 bool
 slrq_holds_encrypted_rows(Relation rel)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	if (rel->rd_rel->relkind != RELKIND_PARTITIONED_TABLE)
 		return slrq_is_encrypted(rel);
@@ -384,7 +384,7 @@ slrq_holds_encrypted_rows(Relation rel)
 void
 slrq_init_statistics(void)
 {
-	HASHCTL		control = {.keysize = sizeof(Oid), .entrysize = sizeof(CachedTable)};
+	HASHCTL control = {.keysize = sizeof(Oid), .entrysize = sizeof(CachedTable)};
 
 	cached_tables = hash_create("slrq statistics", 64, &control, HASH_ELEM | HASH_BLOBS);
 	CacheRegisterRelcacheCallback(invalidate_tables, (Datum) 0);

@@ -32,14 +32,14 @@
 
 typedef struct TableKey
 {
-	Oid			new_file;		/* exactly one of these is valid */
-	Oid			relid;
+	Oid new_file; /* exactly one of these is valid */
+	Oid relid;
 } TableKey;
 
 typedef struct TableEntry
 {
-	TableKey	key;
-	SlrqTable  *table;
+	TableKey key;
+	SlrqTable *table;
 } TableEntry;
 
 /* All of these are in TopTransactionContext. */
@@ -55,12 +55,12 @@ static object_access_hook_type next_object_access_hook;
 static TableEntry *
 find_entry(TableKey key, HASHACTION action)
 {
-	bool		found;
+	bool found;
 	TableEntry *entry;
 
 	if (tables_by_key == NULL)
 	{
-		HASHCTL		options = {.keysize = sizeof(TableKey), .entrysize = sizeof(TableEntry), .hcxt = TopTransactionContext};
+		HASHCTL options = {.keysize = sizeof(TableKey), .entrysize = sizeof(TableEntry), .hcxt = TopTransactionContext};
 
 		tables_by_key = hash_create("encrypted tables", 16, &options, HASH_ELEM | HASH_BLOBS | HASH_CONTEXT);
 	}
@@ -74,7 +74,7 @@ static SlrqTable *
 new_table(Relation rel, bool is_new)
 {
 	MemoryContext old = MemoryContextSwitchTo(TopTransactionContext);
-	SlrqTable  *table = palloc0(sizeof(SlrqTable));
+	SlrqTable *table = palloc0(sizeof(SlrqTable));
 
 	table->handle = list_length(all_tables);
 	table->relid = RelationGetRelid(rel);
@@ -87,7 +87,7 @@ new_table(Relation rel, bool is_new)
 static SlrqTable *
 find_new_file(Relation rel)
 {
-	TableEntry *entry = has_new_files ? find_entry((TableKey) {.new_file = RelationFileNumber(rel)}, HASH_FIND) : NULL;
+	TableEntry *entry = has_new_files ? find_entry((TableKey){.new_file = RelationFileNumber(rel)}, HASH_FIND) : NULL;
 
 	return entry ? entry->table : NULL;
 }
@@ -95,12 +95,12 @@ find_new_file(Relation rel)
 static SlrqTable *
 find_table(Relation rel)
 {
-	SlrqTable  *table = find_new_file(rel);
+	SlrqTable *table = find_new_file(rel);
 	TableEntry *entry;
 
 	if (table)
 		return table;
-	entry = find_entry((TableKey) {.relid = RelationGetRelid(rel)}, HASH_ENTER);
+	entry = find_entry((TableKey){.relid = RelationGetRelid(rel)}, HASH_ENTER);
 	if (entry->table == NULL)
 		entry->table = new_table(rel, false);
 	return entry->table;
@@ -128,7 +128,7 @@ slrq_restore_user(SlrqSavedUser saved)
 SlrqTable *
 slrq_open_table(Relation rel)
 {
-	SlrqTable  *table = find_table(rel);
+	SlrqTable *table = find_table(rel);
 
 	/* A rewrite fills a transient relation, and then gives its file to the real one. */
 	if (table->relid != RelationGetRelid(rel))
@@ -161,7 +161,7 @@ slrq_open_table(Relation rel)
 StringInfo
 slrq_begin_table_request(SlrqRequestKind kind, SlrqTable *table)
 {
-	StringInfo	request = slrq_begin_request(kind);
+	StringInfo request = slrq_begin_request(kind);
 
 	pq_sendint32(request, table->handle);
 	pq_sendint32(request, slrq_current_epoch());
@@ -186,7 +186,7 @@ remember_oid(List **list, Oid oid)
 void
 slrq_note_new_file(Relation rel, Oid file)
 {
-	find_entry((TableKey) {.new_file = file}, HASH_ENTER)->table = new_table(rel, true);
+	find_entry((TableKey){.new_file = file}, HASH_ENTER)->table = new_table(rel, true);
 	has_new_files = true;
 	remember_oid(&maybe_rebuilt_tables, RelationGetRelid(rel));
 }
@@ -194,10 +194,10 @@ slrq_note_new_file(Relation rel, Oid file)
 void
 slrq_note_moved_file(Relation rel, Oid file)
 {
-	SlrqTable  *table = find_new_file(rel);
+	SlrqTable *table = find_new_file(rel);
 
 	if (table)
-		find_entry((TableKey) {.new_file = file}, HASH_ENTER)->table = table;
+		find_entry((TableKey){.new_file = file}, HASH_ENTER)->table = table;
 }
 
 void
@@ -219,7 +219,7 @@ slrq_note_built_index(Relation rel, Relation index)
 static bool
 has_built_index(Relation rel)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, RelationGetIndexList(rel))
 	{
@@ -232,12 +232,12 @@ has_built_index(Relation rel)
 List *
 slrq_rebuilt_tables(void)
 {
-	List	   *relids = NIL;
-	ListCell   *cell;
+	List *relids = NIL;
+	ListCell *cell;
 
 	foreach(cell, maybe_rebuilt_tables)
 	{
-		Relation	rel;
+		Relation rel;
 
 		if (!slrq_relid_is_encrypted(lfirst_oid(cell)))
 			continue;
@@ -281,12 +281,12 @@ on_object_access(ObjectAccessType access, Oid class_id, Oid object_id, int sub_i
 static void
 on_invalidation(Datum argument, Oid relid)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, all_tables)
 	{
-		SlrqTable  *table = lfirst(cell);
-		SlrqShape  *shape = table->shape;
+		SlrqTable *table = lfirst(cell);
+		SlrqShape *shape = table->shape;
 
 		/* The relation may be an index, or a composite type that a column uses. */
 		table->indexes_are_taken_over = false;

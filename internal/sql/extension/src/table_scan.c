@@ -25,12 +25,12 @@
 typedef struct SlrqTableScan
 {
 	TableScanDescData base;
-	SlrqRead   *read;			/* NULL for a scan that reads no rows in order */
-	bool		started;
+	SlrqRead *read; /* NULL for a scan that reads no rows in order */
+	bool started;
 
 	/* for TABLESAMPLE */
-	uint64		rows;
-	uint64		rows_read;
+	uint64 rows;
+	uint64 rows_read;
 	BlockNumber block;
 } SlrqTableScan;
 
@@ -51,10 +51,10 @@ begin_scan(Relation rel, Snapshot snapshot, int nkeys, ScanKey keys, ParallelTab
 	else if (!(flags & SO_TYPE_TIDSCAN))
 	{
 		/* The check of a new exclusion constraint tells rows apart by their TIDs. */
-		bool		needs_identity = (flags & SO_TYPE_SAMPLESCAN) || slrq_is_checking_exclusion(rel);
+		bool needs_identity = (flags & SO_TYPE_SAMPLESCAN) || slrq_is_checking_exclusion(rel);
 
 		/* ALTER TABLE does not say that it is rewriting, but it cannot without this lock. */
-		bool		may_rewrite = CheckRelationLockedByMe(rel, AccessExclusiveLock, false);
+		bool may_rewrite = CheckRelationLockedByMe(rel, AccessExclusiveLock, false);
 
 		scan->read = slrq_prepare_read(rel, snapshot, NULL, (needs_identity ? SLRQ_READ_IDENTITY : 0) | (may_rewrite ? SLRQ_READ_FOR_REWRITE : 0));
 	}
@@ -108,8 +108,8 @@ next_row(TableScanDesc base, ScanDirection direction, TupleTableSlot *slot)
 static uint64
 count_rows(TableScanDesc base)
 {
-	SlrqRead   *read = slrq_prepare_read(base->rs_rd, base->rs_snapshot, NULL, 0);
-	uint64		rows;
+	SlrqRead *read = slrq_prepare_read(base->rs_rd, base->rs_snapshot, NULL, 0);
+	uint64 rows;
 
 	slrq_start_read(read, slrq_strategy_search());
 	rows = slrq_count_rows(read);
@@ -132,7 +132,7 @@ next_sample_block(TableScanDesc base, SampleScanState *state)
 	if (state->tsmroutine->NextSampleBlock)
 		scan->block = state->tsmroutine->NextSampleBlock(state, blocks);
 	else
-		scan->block++;			/* InvalidBlockNumber wraps around to 0 */
+		scan->block++; /* InvalidBlockNumber wraps around to 0 */
 	return scan->block < blocks;
 }
 
@@ -140,7 +140,7 @@ static bool
 next_sample_row(TableScanDesc base, SampleScanState *state, TupleTableSlot *slot)
 {
 	SlrqTableScan *scan = (SlrqTableScan *) base;
-	uint64		first = (uint64) scan->block * SAMPLE_BLOCK_ROWS;
+	uint64 first = (uint64) scan->block * SAMPLE_BLOCK_ROWS;
 	OffsetNumber offset = state->tsmroutine->NextSampleTuple(state, scan->block, Min(scan->rows - first, SAMPLE_BLOCK_ROWS));
 
 	if (!OffsetNumberIsValid(offset))

@@ -19,16 +19,16 @@
 
 typedef struct Template
 {
-	List	   *columns;		/* attribute numbers */
-	StringInfoData operands;	/* encoded */
-	int			operand_count;
-	int			parameter_count;	/* of the condition that is being written */
+	List *columns;			 /* attribute numbers */
+	StringInfoData operands; /* encoded */
+	int operand_count;
+	int parameter_count; /* of the condition that is being written */
 } Template;
 
 static void
 collect_bounds(SlrqPredicate *predicate, SlrqBoundList *bounds)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, predicate->terms)
 		collect_bounds(lfirst(cell), bounds);
@@ -54,7 +54,7 @@ slrq_list_bounds(SlrqPredicate *predicate)
 static int
 place_column(Template *template, AttrNumber attnum)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, template->columns)
 	{
@@ -69,14 +69,14 @@ place_column(Template *template, AttrNumber attnum)
 static int
 add_operand(Template *template, SlrqOperand *operand)
 {
-	StringInfo	out = &template->operands;
-	ListCell   *cell;
+	StringInfo out = &template->operands;
+	ListCell *cell;
 
 	pq_sendint16(out, place_column(template, operand->attnum));
 	pq_sendint32(out, list_length(operand->steps));
 	foreach(cell, operand->steps)
 	{
-		SlrqStep   *step = lfirst(cell);
+		SlrqStep *step = lfirst(cell);
 
 		pq_sendbyte(out, step->kind);
 		pq_sendint32(out, step->type);
@@ -103,7 +103,7 @@ deparse_comparison(StringInfo text, Template *template, SlrqPredicate *compariso
 static void
 deparse(StringInfo text, Template *template, SlrqPredicate *predicate)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	if (predicate->kind == SLRQ_PREDICATE_COMPARISON)
 	{
@@ -125,9 +125,9 @@ deparse(StringInfo text, Template *template, SlrqPredicate *predicate)
 static void
 put_condition(StringInfo out, Template *template, SlrqPredicate *predicate)
 {
-	List	   *types = slrq_list_bounds(predicate).types;
-	StringInfo	text = makeStringInfo();
-	ListCell   *cell;
+	List *types = slrq_list_bounds(predicate).types;
+	StringInfo text = makeStringInfo();
+	ListCell *cell;
 
 	template->parameter_count = 0;
 	if (predicate != NULL)
@@ -145,10 +145,10 @@ put_condition(StringInfo out, Template *template, SlrqPredicate *predicate)
 StringInfo
 slrq_make_template(Oid relid, SlrqPredicate *own, SlrqPredicate *join, SlrqOrdering *ordering)
 {
-	Template	template = {0};
-	StringInfo	conditions = makeStringInfo();
-	StringInfo	out = makeStringInfo();
-	ListCell   *cell;
+	Template template = {0};
+	StringInfo conditions = makeStringInfo();
+	StringInfo out = makeStringInfo();
+	ListCell *cell;
 
 	initStringInfo(&template.operands);
 	put_condition(conditions, &template, own);
@@ -159,8 +159,8 @@ slrq_make_template(Oid relid, SlrqPredicate *own, SlrqPredicate *join, SlrqOrder
 	pq_sendint32(out, list_length(template.columns));
 	foreach(cell, template.columns)
 	{
-		AttrNumber	attnum = lfirst_int(cell);
-		char	   *name = get_attname(relid, attnum, false);
+		AttrNumber attnum = lfirst_int(cell);
+		char *name = get_attname(relid, attnum, false);
 
 		/* EXPLAIN prints the name beside values, which are in UTF-8. */
 		name = pg_server_to_any(name, strlen(name), PG_UTF8);

@@ -49,15 +49,15 @@ redefine_table(SlrqChangedTable *changed)
 {
 	SlrqRegistration none = {0};
 	SlrqRegistration *was = changed->was ? changed->was : &none;
-	SlrqTable  *table = NULL;
-	StringInfo	request;
-	StringInfo	reply;
-	char	   *table_id;
-	char	   *meta;
+	SlrqTable *table = NULL;
+	StringInfo request;
+	StringInfo reply;
+	char *table_id;
+	char *meta;
 
 	if (changed->definition)
 	{
-		Relation	rel = relation_open(changed->relid, AccessShareLock);
+		Relation rel = relation_open(changed->relid, AccessShareLock);
 
 		/* DDL under a weak lock may have registered another definition meanwhile. */
 		slrq_invalidate_shape(rel);
@@ -102,7 +102,7 @@ run_commit_actions(void)
 static void
 request_commit(void)
 {
-	StringInfo	request = slrq_begin_request(SLRQ_REQUEST_COMMIT);
+	StringInfo request = slrq_begin_request(SLRQ_REQUEST_COMMIT);
 
 	pq_sendint32(request, GetTopTransactionId());
 	slrq_put_string(request, slrq_last_command());
@@ -123,8 +123,8 @@ request_commit(void)
 static void
 commit_at_dsp(void)
 {
-	ListCell   *cell;
-	bool		has_tables = slrq_transaction_has_tables();
+	ListCell *cell;
+	bool has_tables = slrq_transaction_has_tables();
 
 	if (has_tables)
 	{
@@ -166,8 +166,8 @@ refuse_prepare(void)
 static void
 end_transaction(bool committed)
 {
-	bool		waits = committed && has_redefined;
-	StringInfo	message;
+	bool waits = committed && has_redefined;
+	StringInfo message;
 
 	if (!committed)
 		slrq_report_failed_statement();
@@ -227,7 +227,7 @@ on_transaction_event(XactEvent event, void *argument)
 static void
 on_subtransaction_event(SubXactEvent event, SubTransactionId id, SubTransactionId parent, void *argument)
 {
-	StringInfo	message;
+	StringInfo message;
 
 	if (event != SUBXACT_EVENT_ABORT_SUB)
 		return;

@@ -51,7 +51,7 @@ static struct sockaddr_un proxy_address;
 void
 slrq_init_transport(void)
 {
-	void	  **loaded = find_rendezvous_variable("pgslrq library");
+	void **loaded = find_rendezvous_variable("pgslrq library");
 
 	if (*loaded != NULL)
 		ereport(FATAL,
@@ -93,8 +93,8 @@ slrq_prepare_socket(pgsocket sock)
 static pgsocket
 try_connect(const struct sockaddr_un *address, int type)
 {
-	pgsocket	sock = socket(AF_UNIX, type, 0);
-	int			cause;
+	pgsocket sock = socket(AF_UNIX, type, 0);
+	int cause;
 
 	if (sock < 0)
 		return PGINVALID_SOCKET;
@@ -124,7 +124,7 @@ slrq_connect_to_proxy(void)
 
 	for (int attempt = 1;; attempt++)
 	{
-		pgsocket	sock = try_connect(&proxy_address, SOCK_STREAM);
+		pgsocket sock = try_connect(&proxy_address, SOCK_STREAM);
 
 		if (sock != PGINVALID_SOCKET)
 			return sock;
@@ -178,12 +178,12 @@ has_prefix(const char *string, const char *prefix)
 static void
 remove_dead_sockets(void)
 {
-	DIR		   *folder = AllocateDir(SOCKET_FOLDER);
+	DIR *folder = AllocateDir(SOCKET_FOLDER);
 
 	for (struct dirent *entry = ReadDir(folder, SOCKET_FOLDER); entry != NULL; entry = ReadDir(folder, SOCKET_FOLDER))
 	{
 		struct sockaddr_un address = {.sun_family = AF_UNIX};
-		pgsocket	sock;
+		pgsocket sock;
 
 		if (!has_prefix(entry->d_name, FILE_PREFIX))
 			continue;
@@ -204,10 +204,10 @@ remove_dead_sockets(void)
 static void
 remove_other_libraries(const char *library)
 {
-	char	   *prefix = psprintf(FILE_PREFIX "%u-", MyDatabaseId);
-	char	   *feed_script = psprintf(FILE_PREFIX "feed-%u", MyDatabaseId);
+	char *prefix = psprintf(FILE_PREFIX "%u-", MyDatabaseId);
+	char *feed_script = psprintf(FILE_PREFIX "feed-%u", MyDatabaseId);
 	const char *keep = has_prefix(library, "./") ? library + 2 : library;
-	DIR		   *folder = AllocateDir(".");
+	DIR *folder = AllocateDir(".");
 
 	for (struct dirent *entry = ReadDir(folder, "."); entry != NULL; entry = ReadDir(folder, "."))
 	{

@@ -18,4 +18,4 @@ extern bool slrq_prepare_socket(pgsocket sock);
 
 extern void slrq_require_superuser(void);
 
-#endif							/* SLRQ_TRANSPORT_H */
+#endif /* SLRQ_TRANSPORT_H */

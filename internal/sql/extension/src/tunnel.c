@@ -45,9 +45,9 @@
 
 #include "transport.h"
 
-#define FRAME_OPEN 'O'			/* to the proxy; has the backend's process id */
+#define FRAME_OPEN 'O' /* to the proxy; has the backend's process id */
 #define FRAME_DATA 'D'
-#define FRAME_ACKNOWLEDGE 'A'	/* has the number of bytes that were consumed */
+#define FRAME_ACKNOWLEDGE 'A' /* has the number of bytes that were consumed */
 #define FRAME_CLOSE 'C'
 
 #define WINDOW (1024 * 1024)
@@ -58,12 +58,12 @@
 
 typedef struct Stream
 {
-	uint32		number;
-	pgsocket	sock;			/* PGINVALID_SOCKET once the stream is over */
-	int			credit;			/* bytes that may still be sent to the proxy */
-	StringInfoData pending;		/* bytes for the backend, from the cursor on */
-	int			consumed;		/* bytes delivered but not yet acknowledged */
-	bool		closing;		/* the proxy will send no more */
+	uint32 number;
+	pgsocket sock;			/* PGINVALID_SOCKET once the stream is over */
+	int credit;				/* bytes that may still be sent to the proxy */
+	StringInfoData pending; /* bytes for the backend, from the cursor on */
+	int consumed;			/* bytes delivered but not yet acknowledged */
+	bool closing;			/* the proxy will send no more */
 } Stream;
 
 PG_FUNCTION_INFO_V1(slrq_tunnel);
@@ -153,18 +153,18 @@ start_listening(void)
 static pid_t
 peer_process(pgsocket sock)
 {
-	uid_t		user;
-	gid_t		group;
+	uid_t user;
+	gid_t group;
 #ifdef LOCAL_PEERPID
-	pid_t		pid;
-	socklen_t	size = sizeof(pid);
+	pid_t pid;
+	socklen_t size = sizeof(pid);
 
 	if (getsockopt(sock, SOL_LOCAL, LOCAL_PEERPID, &pid, &size) != 0)
 		return 0;
 #else
 	struct ucred peer;
-	socklen_t	size = sizeof(peer);
-	pid_t		pid;
+	socklen_t size = sizeof(peer);
+	pid_t pid;
 
 	if (getsockopt(sock, SOL_SOCKET, SO_PEERCRED, &peer, &size) != 0)
 		return 0;
@@ -179,9 +179,9 @@ static void
 accept_stream(void)
 {
 	static uint32 last_number = 0;
-	pgsocket	sock = accept(listener, NULL, NULL);
-	pid_t		pid;
-	Stream	   *stream;
+	pgsocket sock = accept(listener, NULL, NULL);
+	pid_t pid;
+	Stream *stream;
 
 	if (sock == PGINVALID_SOCKET)
 	{
@@ -212,7 +212,7 @@ static void
 read_from_backend(Stream *stream)
 {
 	static char payload[MAX_PAYLOAD];
-	ssize_t		size = recv(stream->sock, payload, Min(stream->credit, MAX_PAYLOAD), 0);
+	ssize_t size = recv(stream->sock, payload, Min(stream->credit, MAX_PAYLOAD), 0);
 
 	if (size < 0 && would_block())
 		return;
@@ -231,8 +231,8 @@ read_from_backend(Stream *stream)
 static void
 write_to_backend(Stream *stream)
 {
-	StringInfo	pending = &stream->pending;
-	ssize_t		size = send(stream->sock, pending->data + pending->cursor, pending->len - pending->cursor, 0);
+	StringInfo pending = &stream->pending;
+	ssize_t size = send(stream->sock, pending->data + pending->cursor, pending->len - pending->cursor, 0);
 
 	if (size < 0)
 	{
@@ -273,11 +273,11 @@ refuse_frame(void)
 static Stream *
 find_stream(uint32 number)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, streams)
 	{
-		Stream	   *stream = lfirst(cell);
+		Stream *stream = lfirst(cell);
 
 		if (stream->number == number)
 			return stream;
@@ -288,10 +288,10 @@ find_stream(uint32 number)
 static void
 handle_frame(StringInfo frame)
 {
-	int			kind = pq_getmsgbyte(frame);
-	Stream	   *stream = find_stream(pq_getmsgint(frame, 4));
-	int			size = frame->len - frame->cursor;
-	uint32		acknowledged;
+	int kind = pq_getmsgbyte(frame);
+	Stream *stream = find_stream(pq_getmsgint(frame, 4));
+	int size = frame->len - frame->cursor;
+	uint32 acknowledged;
 
 	/* A frame can cross the news that its stream is over. */
 	if (stream == NULL)
@@ -324,7 +324,7 @@ read_from_proxy(StringInfo frame)
 	for (;;)
 	{
 		unsigned char type;
-		int			got;
+		int got;
 
 		pq_startmsgread();
 		got = pq_getbyte_if_available(&type);
@@ -343,11 +343,11 @@ read_from_proxy(StringInfo frame)
 static void
 serve_streams(void)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, streams)
 	{
-		Stream	   *stream = lfirst(cell);
+		Stream *stream = lfirst(cell);
 
 		if (stream->sock != PGINVALID_SOCKET && has_pending(stream))
 			write_to_backend(stream);
@@ -366,12 +366,12 @@ serve_streams(void)
 static void
 poll_backends(void)
 {
-	int			count = list_length(streams);
+	int count = list_length(streams);
 	struct pollfd *waits = palloc0((count + 2) * sizeof(struct pollfd));
 
 	for (int i = 0; i < count; i++)
 	{
-		Stream	   *stream = list_nth(streams, i);
+		Stream *stream = list_nth(streams, i);
 
 		waits[i].events = (stream->credit > 0 ? POLLIN : 0) | (has_pending(stream) ? POLLOUT : 0);
 		waits[i].fd = waits[i].events != 0 ? stream->sock : -1;
@@ -385,7 +385,7 @@ poll_backends(void)
 	{
 		for (int i = 0; i < count; i++)
 		{
-			Stream	   *stream = list_nth(streams, i);
+			Stream *stream = list_nth(streams, i);
 
 			if ((waits[i].revents & ~POLLOUT) != 0 && stream->credit > 0)
 				read_from_backend(stream);
@@ -401,7 +401,7 @@ static void
 check_socket(void)
 {
 	static time_t checked = 0;
-	time_t		now = time(NULL);
+	time_t now = time(NULL);
 
 	if (now == checked)
 		return;

@@ -43,7 +43,7 @@ slrq_wait_for(TransactionId xid, Relation rel, ItemPointer tid, int operation)
 static void
 report_duplicate(Relation rel, Relation index, Datum *values, bool *isnull)
 {
-	char	   *key;
+	char *key;
 
 	/* A serializable transaction that has looked for the key first must be told to retry. */
 	CheckForSerializableConflictIn(rel, NULL, InvalidBlockNumber);
@@ -58,11 +58,11 @@ report_duplicate(Relation rel, Relation index, Datum *values, bool *isnull)
 static void
 report_duplicate_row(Relation rel, Oid index_oid, ItemPointer tid)
 {
-	SlrqShape  *shape = slrq_open_table(rel)->shape;
-	SlrqIndex  *index = slrq_find_index(shape, index_oid);
+	SlrqShape *shape = slrq_open_table(rel)->shape;
+	SlrqIndex *index = slrq_find_index(shape, index_oid);
 	TupleTableSlot *slot = table_slot_create(rel, NULL);
-	Datum		values[INDEX_MAX_KEYS];
-	bool		isnull[INDEX_MAX_KEYS];
+	Datum values[INDEX_MAX_KEYS];
+	bool isnull[INDEX_MAX_KEYS];
 
 	if (index == NULL || !slrq_fetch_row(rel, tid, SnapshotAny, slot) || !slrq_form_key(shape, index, slot, values, isnull))
 		elog(ERROR, "the proxy has reported a duplicate that table \"%s\" does not have", RelationGetRelationName(rel));
@@ -74,11 +74,11 @@ check_table_keys(SlrqTable *table, CommandId cid)
 {
 	while (table->has_unchecked && table->last_unchecked >= cid)
 	{
-		StringInfo	reply;
-		Oid			index;
+		StringInfo reply;
+		Oid index;
 		ItemPointerData tid;
 		TransactionId wait_for;
-		Relation	rel;
+		Relation rel;
 
 		pq_sendint32(slrq_begin_table_request(SLRQ_REQUEST_CHECK_KEYS, table), cid);
 		reply = slrq_call();
@@ -103,7 +103,7 @@ check_table_keys(SlrqTable *table, CommandId cid)
 void
 slrq_check_keys(CommandId cid)
 {
-	ListCell   *cell;
+	ListCell *cell;
 
 	foreach(cell, slrq_open_tables())
 		check_table_keys(lfirst(cell), cid);
@@ -112,8 +112,8 @@ slrq_check_keys(CommandId cid)
 SlrqRead *
 slrq_read_conflicts(Relation rel, Oid index_oid, const Datum *values, const bool *isnull, ItemPointer waiting)
 {
-	SlrqIndex  *index = slrq_find_index(slrq_open_table(rel)->shape, index_oid);
-	SlrqRead   *read = slrq_prepare_read(rel, SnapshotSelf, slrq_all_columns(rel), SLRQ_READ_IDENTITY | SLRQ_READ_FOR_WRITE);
+	SlrqIndex *index = slrq_find_index(slrq_open_table(rel)->shape, index_oid);
+	SlrqRead *read = slrq_prepare_read(rel, SnapshotSelf, slrq_all_columns(rel), SLRQ_READ_IDENTITY | SLRQ_READ_FOR_WRITE);
 	StringInfoData key;
 
 	if (index == NULL)
@@ -135,7 +135,7 @@ slrq_keys_are_equal(Relation index, Datum *values, bool *isnull, Datum *other_va
 {
 	for (int i = 0; i < IndexRelationGetNumberOfKeyAttributes(index); i++)
 	{
-		FmgrInfo   *compare = index_getprocinfo(index, i + 1, BTORDER_PROC);
+		FmgrInfo *compare = index_getprocinfo(index, i + 1, BTORDER_PROC);
 
 		if (isnull[i] || other_isnull[i])
 		{
@@ -156,20 +156,20 @@ slrq_keys_are_equal(Relation index, Datum *values, bool *isnull, Datum *other_va
 static bool
 find_duplicate(Relation rel, Relation index, Datum *values, bool *isnull, ItemPointer tid, bool withdrawn, TransactionId *wait_for)
 {
-	SlrqRead   *read = slrq_read_conflicts(rel, RelationGetRelid(index), values, isnull, withdrawn ? tid : NULL);
-	SlrqShape  *shape = slrq_open_table(rel)->shape;
-	SlrqIndex  *described = slrq_find_index(shape, RelationGetRelid(index));
+	SlrqRead *read = slrq_read_conflicts(rel, RelationGetRelid(index), values, isnull, withdrawn ? tid : NULL);
+	SlrqShape *shape = slrq_open_table(rel)->shape;
+	SlrqIndex *described = slrq_find_index(shape, RelationGetRelid(index));
 	TupleTableSlot *slot = table_slot_create(rel, NULL);
-	bool		found = false;
+	bool found = false;
 
 	while (!found && slrq_read_next(read, ForwardScanDirection, slot))
 	{
-		Datum		other_values[INDEX_MAX_KEYS];
-		bool		other_isnull[INDEX_MAX_KEYS];
+		Datum other_values[INDEX_MAX_KEYS];
+		bool other_isnull[INDEX_MAX_KEYS];
 
 		found = !ItemPointerEquals(tid, &slot->tts_tid) &&
-			slrq_form_key(shape, described, slot, other_values, other_isnull) &&
-			slrq_keys_are_equal(index, values, isnull, other_values, other_isnull);
+				slrq_form_key(shape, described, slot, other_values, other_isnull) &&
+				slrq_keys_are_equal(index, values, isnull, other_values, other_isnull);
 		*wait_for = slrq_read_identity(read)->wait_for;
 	}
 	ExecDropSingleTupleTableSlot(slot);
@@ -201,8 +201,8 @@ slrq_check_unique(Relation rel, Relation index, Datum *values, bool *isnull, Ite
 {
 	MemoryContext outer;
 	TransactionId wait_for = InvalidTransactionId;
-	bool		duplicate;
-	bool		withdrawn = false;
+	bool duplicate;
+	bool withdrawn = false;
 
 	if (has_distinct_null(index, isnull))
 		return true;

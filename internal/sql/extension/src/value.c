@@ -82,7 +82,7 @@ kind_of_base_type(SlrqCodec *codec, bool legacy)
 SlrqCodec *
 slrq_make_codec(Oid type, bool legacy)
 {
-	SlrqCodec  *codec = palloc0(sizeof(SlrqCodec));
+	SlrqCodec *codec = palloc0(sizeof(SlrqCodec));
 
 	check_stack_depth();
 	codec->type = getBaseType(type);
@@ -92,8 +92,8 @@ slrq_make_codec(Oid type, bool legacy)
 	codec->kind = kind_of_base_type(codec, legacy);
 	if (codec->kind == SLRQ_CODEC_BINARY || codec->kind == SLRQ_CODEC_NUMERIC)
 	{
-		Oid			function;
-		bool		is_varlena;
+		Oid function;
+		bool is_varlena;
 
 		getTypeBinaryOutputInfo(codec->type, &function, &is_varlena);
 		fmgr_info(function, &codec->send);
@@ -121,7 +121,7 @@ static Datum
 receive_value(SlrqCodec *codec, const char *data, int length)
 {
 	StringInfoData copy;
-	Datum		value;
+	Datum value;
 
 	initStringInfo(&copy);
 	appendBinaryStringInfo(&copy, data, length);
@@ -134,7 +134,7 @@ receive_value(SlrqCodec *codec, const char *data, int length)
 static void
 send_value(StringInfo out, SlrqCodec *codec, Datum value)
 {
-	bytea	   *sent = SendFunctionCall(&codec->send, value);
+	bytea *sent = SendFunctionCall(&codec->send, value);
 
 	/* An empty tsquery, for one, would make its row unreadable.  Refuse it now. */
 	if (codec->is_fragile && codec->type != JSONBOID)
@@ -149,7 +149,7 @@ send_value(StringInfo out, SlrqCodec *codec, Datum value)
 static Datum
 convert_binary(StringInfo out, SlrqCodec *codec, Datum value, const char *data, int length)
 {
-	int			encoding = pg_get_client_encoding();
+	int encoding = pg_get_client_encoding();
 	volatile Datum received = (Datum) 0;
 
 	if (!codec->is_fragile || encoding == GetDatabaseEncoding())
@@ -236,7 +236,7 @@ slrq_encode(StringInfo out, SlrqCodec *codec, Datum value)
 static inline uint16
 read_uint16(const char *data)
 {
-	uint16		word;
+	uint16 word;
 
 	memcpy(&word, data, sizeof(word));
 	return pg_ntoh16(word);
@@ -245,8 +245,8 @@ read_uint16(const char *data)
 static inline Datum
 decode_word(const char *data, int length)
 {
-	uint32		half;
-	uint64		whole;
+	uint32 half;
+	uint64 whole;
 
 	switch (length)
 	{
@@ -267,12 +267,12 @@ decode_word(const char *data, int length)
 static Datum
 decode_numeric(SlrqCodec *codec, const char *data, int length)
 {
-	int			ndigits = (length - NUMERIC_FIELDS_SIZE) / 2;
-	int16		weight;
-	uint16		sign;
-	uint16		scale;
+	int ndigits = (length - NUMERIC_FIELDS_SIZE) / 2;
+	int16 weight;
+	uint16 sign;
+	uint16 scale;
 	struct varlena *result;
-	uint16	   *words;
+	uint16 *words;
 
 	if (length < NUMERIC_FIELDS_SIZE || length % 2 != 0 || read_uint16(data) != ndigits)
 		slrq_report_bad_value(codec);
@@ -287,7 +287,7 @@ decode_numeric(SlrqCodec *codec, const char *data, int length)
 	SET_VARSIZE(result, VARHDRSZ + 2 + 2 * ndigits);
 	words = (uint16 *) VARDATA(result);
 	words[0] = SHORT_NUMERIC | (sign ? SHORT_NUMERIC_NEGATIVE : 0) |
-		scale << SHORT_NUMERIC_SCALE_SHIFT | (weight & SHORT_NUMERIC_WEIGHT_MASK);
+			   scale << SHORT_NUMERIC_SCALE_SHIFT | (weight & SHORT_NUMERIC_WEIGHT_MASK);
 	for (int i = 0; i < ndigits; i++)
 		words[1 + i] = read_uint16(data + NUMERIC_FIELDS_SIZE + 2 * i);
 	return PointerGetDatum(result);
@@ -296,7 +296,7 @@ decode_numeric(SlrqCodec *codec, const char *data, int length)
 Datum
 slrq_decode(SlrqCodec *codec, const char *data, int length)
 {
-	char	   *result;
+	char *result;
 	StringInfoData in = {.data = unconstify(char *, data), .len = length};
 
 	switch (codec->kind)
@@ -326,10 +326,10 @@ slrq_decode(SlrqCodec *codec, const char *data, int length)
 void
 slrq_put_value(StringInfo message, SlrqCodec *codec, Datum value, bool isnull)
 {
-	int			start = message->len;
-	uint32		size;
-	char		varint[5];
-	int			varint_size = 0;
+	int start = message->len;
+	uint32 size;
+	char varint[5];
+	int varint_size = 0;
 
 	/* Most values are short enough for a varint of one byte. */
 	appendStringInfoCharMacro(message, 0);
@@ -353,7 +353,7 @@ Datum
 slrq_get_value(StringInfo message, SlrqCodec *codec, bool *isnull)
 {
 	const char *data = message->data + message->cursor;
-	int			length;
+	int length;
 
 	/* This is the common case of a word, without any further call. */
 	if (codec->kind == SLRQ_CODEC_WORD && codec->length < message->len - message->cursor && data[0] == codec->length + 1)

@@ -14,12 +14,12 @@
 
 typedef enum SlrqCodecKind
 {
-	SLRQ_CODEC_WORD,			/* a value that is passed by value, big-endian */
-	SLRQ_CODEC_VARLENA,			/* the bytes after the header */
-	SLRQ_CODEC_FIXED,			/* the bytes of a value of fixed length */
+	SLRQ_CODEC_WORD,	/* a value that is passed by value, big-endian */
+	SLRQ_CODEC_VARLENA, /* the bytes after the header */
+	SLRQ_CODEC_FIXED,	/* the bytes of a value of fixed length */
 	SLRQ_CODEC_NAME,
 	SLRQ_CODEC_NUMERIC,
-	SLRQ_CODEC_BINARY,			/* the type's send and receive functions */
+	SLRQ_CODEC_BINARY, /* the type's send and receive functions */
 	SLRQ_CODEC_ENUM,
 	SLRQ_CODEC_ARRAY,
 	SLRQ_CODEC_COMPOSITE,
@@ -29,38 +29,38 @@ typedef enum SlrqCodecKind
 
 typedef struct SlrqLabel
 {
-	Oid			oid;
-	NameData	name;
+	Oid oid;
+	NameData name;
 } SlrqLabel;
 
 struct SlrqCodec
 {
 	SlrqCodecKind kind;
-	Oid			type;			/* behind any domain */
-	int16		length;
-	bool		by_value;
-	char		align;
+	Oid type; /* behind any domain */
+	int16 length;
+	bool by_value;
+	char align;
 
 	/* for SLRQ_CODEC_BINARY and SLRQ_CODEC_NUMERIC */
-	FmgrInfo	send;
-	FmgrInfo	receive;
-	Oid			receive_parameter;
-	bool		is_fragile;		/* a value may not read back, or may hold text */
+	FmgrInfo send;
+	FmgrInfo receive;
+	Oid receive_parameter;
+	bool is_fragile; /* a value may not read back, or may hold text */
 
 	/* for SLRQ_CODEC_ENUM, sorted by name */
-	int			nlabels;
-	SlrqLabel  *labels;
+	int nlabels;
+	SlrqLabel *labels;
 
 	/* for an array's elements, a range's bounds, or a multirange's ranges */
-	Oid			element_type;
-	SlrqCodec  *element;
+	Oid element_type;
+	SlrqCodec *element;
 
 	/* for SLRQ_CODEC_RANGE; the entry outlives a dropped type */
 	struct TypeCacheEntry *range;
 
 	/* for SLRQ_CODEC_COMPOSITE */
-	TupleDesc	desc;
-	SlrqCodec **fields;			/* NULL for a dropped field */
+	TupleDesc desc;
+	SlrqCodec **fields; /* NULL for a dropped field */
 };
 
 /* value.c */
@@ -77,4 +77,4 @@ extern bool slrq_init_container_codec(SlrqCodec *codec, bool legacy);
 extern void slrq_encode_container(StringInfo out, SlrqCodec *codec, Datum value);
 extern Datum slrq_decode_container(SlrqCodec *codec, StringInfo in);
 
-#endif							/* SLRQ_VALUE_H */
+#endif /* SLRQ_VALUE_H */

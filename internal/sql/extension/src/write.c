@@ -53,14 +53,14 @@ typedef enum MarkOutcome
 
 typedef struct Mark
 {
-	MarkAction	action;
+	MarkAction action;
 	ItemPointerData tid;
-	CommandId	cid;
-	LockTupleMode mode;			/* the proxy sets it, except for MARK_LOCK */
+	CommandId cid;
+	LockTupleMode mode; /* the proxy sets it, except for MARK_LOCK */
 	LockWaitPolicy wait_policy;
-	Snapshot	crosscheck;
-	StringInfo	new_row;		/* for MARK_UPDATE */
-	bool		was_locked;		/* by this transaction; the proxy sets it */
+	Snapshot crosscheck;
+	StringInfo new_row; /* for MARK_UPDATE */
+	bool was_locked;	/* by this transaction; the proxy sets it */
 } Mark;
 
 static void
@@ -79,8 +79,8 @@ new_identity(SlrqTable *table, CommandId cid)
 
 	if (table->next_number == table->end_number)
 	{
-		uint32		count = Min(Max(4 * table->last_reservation, FIRST_RESERVATION), LARGEST_RESERVATION);
-		StringInfo	request;
+		uint32 count = Min(Max(4 * table->last_reservation, FIRST_RESERVATION), LARGEST_RESERVATION);
+		StringInfo request;
 
 		slrq_confine();
 		request = slrq_begin_table_request(SLRQ_REQUEST_RESERVE, table);
@@ -101,14 +101,14 @@ new_identity(SlrqTable *table, CommandId cid)
 static StringInfo
 encode_row(Relation rel, SlrqShape *shape, TupleTableSlot *slot)
 {
-	StringInfo	row = makeStringInfo();
-	uint32		length;
+	StringInfo row = makeStringInfo();
+	uint32 length;
 
 	slot_getallattrs(slot);
 	pq_sendint32(row, 0);
 	for (int i = 0; i < shape->natts; i++)
 	{
-		bool		isnull = shape->codecs[i] == NULL || i >= slot->tts_nvalid || slot->tts_isnull[i];
+		bool isnull = shape->codecs[i] == NULL || i >= slot->tts_nvalid || slot->tts_isnull[i];
 
 		slrq_put_value(row, shape->codecs[i], isnull ? (Datum) 0 : slot->tts_values[i], isnull);
 		if (row->len > SLRQ_MAX_ROW_SIZE)
@@ -158,10 +158,10 @@ void
 slrq_insert_row(Relation rel, TupleTableSlot *slot, CommandId cid)
 {
 	MemoryContext outer;
-	SlrqTable  *table;
-	StringInfo	row;
+	SlrqTable *table;
+	StringInfo row;
 	SlrqIdentity identity;
-	StringInfo	request;
+	StringInfo request;
 
 	require_storage(rel);
 	outer = enter_row_context();
@@ -214,8 +214,8 @@ static MarkOutcome
 send_mark(SlrqTable *table, Mark *mark, TM_FailureData *failure)
 {
 	TransactionId xid = GetCurrentTransactionId();
-	StringInfo	request = slrq_begin_table_request(SLRQ_REQUEST_MARK, table);
-	StringInfo	reply;
+	StringInfo request = slrq_begin_table_request(SLRQ_REQUEST_MARK, table);
+	StringInfo reply;
 	MarkOutcome outcome;
 
 	slrq_put_tid(request, &mark->tid);
@@ -262,8 +262,7 @@ static const LOCKMODE queue_locks[] = {
 	[LockTupleKeyShare] = AccessShareLock,
 	[LockTupleShare] = RowShareLock,
 	[LockTupleNoKeyExclusive] = ExclusiveLock,
-	[LockTupleExclusive] = AccessExclusiveLock
-};
+	[LockTupleExclusive] = AccessExclusiveLock};
 
 static XLTW_Oper
 wait_reason(MarkAction action)
@@ -277,7 +276,7 @@ wait_reason(MarkAction action)
 static MarkOutcome
 mark_when_free(Relation rel, SlrqTable *table, Mark *mark, TM_FailureData *failure)
 {
-	LOCKMODE	queue_lock = NoLock;
+	LOCKMODE queue_lock = NoLock;
 	MarkOutcome outcome;
 
 	for (;;)
@@ -335,7 +334,7 @@ mark_row(Relation rel, SlrqTable *table, Mark *mark, TM_FailureData *failure)
 static void
 complete_speculative_insert(Relation rel, TupleTableSlot *slot, uint32 token, bool succeeded)
 {
-	Mark		mark = {.action = MARK_KILL, .tid = slot->tts_tid};
+	Mark mark = {.action = MARK_KILL, .tid = slot->tts_tid};
 	TM_FailureData failure;
 
 	if (succeeded)
@@ -356,12 +355,10 @@ static TM_Result
 delete_row(Relation rel, ItemPointer tid, CommandId cid, Snapshot snapshot, Snapshot crosscheck,
 		   bool wait, TM_FailureData *failure, bool changing_partition)
 {
-	Mark		mark = {
-		.action = changing_partition ? MARK_MOVE : MARK_DELETE, .tid = *tid, .cid = cid,
-		.wait_policy = wait ? LockWaitBlock : LockWaitSkip, .crosscheck = crosscheck
-	};
+	Mark mark = {
+		.action = changing_partition ? MARK_MOVE : MARK_DELETE, .tid = *tid, .cid = cid, .wait_policy = wait ? LockWaitBlock : LockWaitSkip, .crosscheck = crosscheck};
 	MemoryContext outer = enter_row_context();
-	TM_Result	result = mark_row(rel, slrq_open_table(rel), &mark, failure);
+	TM_Result result = mark_row(rel, slrq_open_table(rel), &mark, failure);
 
 	leave_row_context(outer);
 	if (result == TM_Invisible)
@@ -378,15 +375,13 @@ static TM_Result
 update_row(Relation rel, ItemPointer tid, TupleTableSlot *slot, CommandId cid, Snapshot snapshot, Snapshot crosscheck,
 		   bool wait, TM_FailureData *failure, LockTupleMode *mode, TU_UpdateIndexes *update_indexes)
 {
-	Mark		mark = {
-		.action = MARK_UPDATE, .tid = *tid, .cid = cid,
-		.wait_policy = wait ? LockWaitBlock : LockWaitSkip, .crosscheck = crosscheck
-	};
+	Mark mark = {
+		.action = MARK_UPDATE, .tid = *tid, .cid = cid, .wait_policy = wait ? LockWaitBlock : LockWaitSkip, .crosscheck = crosscheck};
 	MemoryContext outer = enter_row_context();
-	SlrqTable  *table = slrq_open_table(rel);
-	StringInfo	row = encode_row(rel, table->shape, slot);
+	SlrqTable *table = slrq_open_table(rel);
+	StringInfo row = encode_row(rel, table->shape, slot);
 	SlrqIdentity identity = new_identity(table, cid);
-	TM_Result	result;
+	TM_Result result;
 
 	mark.new_row = makeStringInfo();
 	slrq_put_tid(mark.new_row, &identity.tid);
@@ -430,13 +425,13 @@ lock_row(Relation rel, ItemPointer tid, Snapshot snapshot, TupleTableSlot *slot,
 		 LockTupleMode mode, LockWaitPolicy wait_policy, uint8 flags, TM_FailureData *failure)
 {
 	MemoryContext outer = enter_row_context();
-	SlrqTable  *table = slrq_open_table(rel);
-	TM_Result	result;
+	SlrqTable *table = slrq_open_table(rel);
+	TM_Result result;
 
 	failure->traversed = false;
 	for (;;)
 	{
-		Mark		mark = {.action = MARK_LOCK, .tid = *tid, .cid = cid, .mode = mode, .wait_policy = wait_policy};
+		Mark mark = {.action = MARK_LOCK, .tid = *tid, .cid = cid, .mode = mode, .wait_policy = wait_policy};
 
 		result = mark_row(rel, table, &mark, failure);
 		if (!(flags & TUPLE_LOCK_FLAG_FIND_LAST_VERSION) || !has_newer_version(result, tid, failure))
