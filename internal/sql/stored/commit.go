@@ -27,8 +27,6 @@ type Row struct {
 
 // A RowSource is rows that need not fit in memory. The zero RowSource has none.
 type RowSource struct {
-	// Count and Bytes are the caller's measure of the rows. Commit does not rely on them.
-	Count, Bytes int64
 	// Open returns a function that gives the next row, or false at the end. A Row is
 	// valid until the next call.
 	Open func() func() (Row, bool, error)

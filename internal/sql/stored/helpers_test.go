@@ -150,7 +150,7 @@ func rowOf(n int, id RowID, keys int) Row {
 }
 
 func (rows rowSet) source(keys int) RowSource {
-	return RowSource{Count: int64(len(rows)), Open: func() func() (Row, bool, error) {
+	return RowSource{Open: func() func() (Row, bool, error) {
 		left := slices.Sorted(maps.Keys(rows))
 		return func() (Row, bool, error) {
 			if len(left) == 0 {
