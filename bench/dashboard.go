@@ -60,6 +60,9 @@ func (b *bench) dashboard(ctx context.Context) error {
 		if err := b.loadTrades(ctx, c, plain); err != nil {
 			return err
 		}
+		if err := c.Run(ctx, "ANALYZE trades"); err != nil {
+			return err
+		}
 		// A restart, so that the memory is that of querying.
 		if err := c.Restart(ctx); err != nil {
 			return err

@@ -53,7 +53,7 @@ func (o *Owner) newCommit(w Work) *commit {
 }
 
 func (c *commit) add(ch Change, kind draftKind) *draft {
-	d := &draft{Change: ch, owner: c.owner, writer: c.writer, kind: kind, raises: map[string]int64{}}
+	d := &draft{Change: ch, owner: c.owner, writer: c.writer.Sibling(), kind: kind, raises: map[string]int64{}}
 	c.drafts = append(c.drafts, d)
 	return d
 }
@@ -196,11 +196,11 @@ func (c *commit) try(ctx context.Context, snap *Snapshot) error {
 	if err := c.check(ctx, snap); err != nil {
 		return err
 	}
+	if err := c.followAll(ctx, snap); err != nil {
+		return err
+	}
 	var changed []*draft
 	for _, d := range c.drafts {
-		if err := d.follow(ctx, snap); err != nil {
-			return err
-		}
 		if d.next != d.base {
 			changed = append(changed, d)
 		}
@@ -218,6 +218,15 @@ func (c *commit) try(ctx context.Context, snap *Snapshot) error {
 		}
 	}
 	return nil
+}
+
+// followAll makes every draft follow a snapshot. Small writes to several tables go at once.
+func (c *commit) followAll(ctx context.Context, snap *Snapshot) error {
+	isLarge := func(d *draft) bool {
+		return d.Reshaped || d.Replaces() || d.kind == forRebuild || d.Writes.Changes().Count() > maxOverlapped
+	}
+	atOnce := !slices.ContainsFunc(c.drafts, isLarge)
+	return forEach(ctx, c.drafts, atOnce, func(ctx context.Context, d *draft) error { return d.follow(ctx, snap) })
 }
 
 // swap commits drafts that follow a catalog. An owner's swaps take turns, and one goes

@@ -9,8 +9,6 @@ import (
 	"fmt"
 	"slices"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/pgslrq/pgslrq/internal/scheme/rowset"
 	"github.com/pgslrq/pgslrq/internal/scheme/table"
 )
@@ -21,10 +19,6 @@ const (
 	maxRedone = 1 << 14
 	maxLosses = 8
 )
-
-// maxOverlapped is the most changes for which all trees are updated at once, so that their
-// round trips overlap. A larger write would need too much memory for that.
-const maxOverlapped = 64
 
 // makeTrees returns a tree for each of Now's stored indexes, with base's rows and the changes.
 func (d *draft) makeTrees(ctx context.Context, base *table.Table) ([]*table.Version, error) {
@@ -162,18 +156,11 @@ func (d *draft) update(ctx context.Context, trees []*table.Version, places []int
 	task := d.owner.begin(d.Now.Name, "writing", changes.Count()*int64(len(places)))
 	defer task.end()
 	d.writer.Report = task.add
-	group, ctx := errgroup.WithContext(ctx)
-	if changes.Count() > maxOverlapped {
-		group.SetLimit(1)
-	}
-	for _, i := range places {
-		group.Go(func() (err error) {
-			narrowed := table.Changes{Inserts: changes.Inserts.Narrow(keys, trees[i].Keys), Deletes: changes.Deletes}
-			trees[i], err = d.writer.Update(ctx, trees[i], narrowed, memos[i])
-			return err
-		})
-	}
-	return group.Wait()
+	return forEach(ctx, places, changes.Count() <= maxOverlapped, func(ctx context.Context, i int) (err error) {
+		narrowed := table.Changes{Inserts: changes.Inserts.Narrow(keys, trees[i].Keys), Deletes: changes.Deletes}
+		trees[i], err = d.writer.Update(ctx, trees[i], narrowed, memos[i])
+		return err
+	})
 }
 
 // catchUp gives the built trees all that has been written between the version that they

@@ -16,7 +16,11 @@ import (
 type Writer struct {
 	// Report is told of the rows that Build and Update have placed.
 	Report func(rows int64)
+	*output
+}
 
+// An output is the parts that the writers of one commit have made.
+type output struct {
 	store Store
 	pool  *spill.Pool
 
@@ -29,8 +33,11 @@ type Writer struct {
 
 // NewWriter returns a writer to store, whose work takes its memory from pool.
 func NewWriter(store Store, pool *spill.Pool) *Writer {
-	return &Writer{Report: func(int64) {}, store: store, pool: pool, staged: map[layout.ID]bool{}}
+	return &Writer{Report: func(int64) {}, output: &output{store: store, pool: pool, staged: map[layout.ID]bool{}}}
 }
+
+// Sibling returns a writer for the same commit, with a Report of its own.
+func (w *Writer) Sibling() *Writer { return &Writer{Report: w.Report, output: w.output} }
 
 // Put takes all the parts of some objects.
 func (w *Writer) Put(ctx context.Context, parts ...layout.Part) error {

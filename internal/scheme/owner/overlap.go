@@ -1,0 +1,29 @@
+package owner
+
+import (
+	"context"
+
+	"golang.org/x/sync/errgroup"
+)
+
+// maxOverlapped is the most changes to a table for which a commit works on all its tables
+// and trees at once, so that their round trips overlap. A larger write would need too
+// much memory for that.
+const maxOverlapped = 64
+
+// forEach calls f for each item, either all at once or in turn, and returns the first error.
+func forEach[T any](ctx context.Context, items []T, atOnce bool, f func(context.Context, T) error) error {
+	if !atOnce || len(items) == 1 {
+		for _, item := range items {
+			if err := f(ctx, item); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	for _, item := range items {
+		group.Go(func() error { return f(ctx, item) })
+	}
+	return group.Wait()
+}
