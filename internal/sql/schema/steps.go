@@ -218,7 +218,7 @@ func (s *script) alterColumn(c Column) {
 	}
 	alter := func(action string) { s.alter("ALTER COLUMN " + lex.QuoteIdent(c.Name) + " " + action) }
 	retyped := was.typeSQL() != c.typeSQL()
-	newDefault := retyped || was.Default != c.Default && !(was.Unportable && c.Unportable)
+	newDefault := retyped || was.Default != c.Default && (!was.Unportable || !c.Unportable)
 	if was.Generated != "" && c.Generated == "" {
 		alter("DROP EXPRESSION")
 	}

@@ -16,8 +16,8 @@ import (
 
 // These are the states of a bound, in the order of the extension's enum BoundState.
 const (
-	// boundShown is a value that EXPLAIN may print.
-	boundShown = iota
+	// The first state is a value that EXPLAIN may print.
+	_ = iota
 	// boundHidden is a value that the role may have no right to read, such as a value from a row.
 	boundHidden
 	// boundUnknown could not be evaluated, and so narrows nothing.

@@ -130,6 +130,8 @@ func (s *Store) Commit(ctx context.Context, changes []Change) (*Snapshot, error)
 		if ch.Unchanged && ch.Base != nil {
 			work.Unchanged[change.ID] = ch.Base.Generation
 		}
+		// Another store may have seen a newer root than this one has.
+		work.Optimistic = work.Optimistic && (ch.Base == nil || ch.Base.snap.store == s)
 		if ch.AfterBuild != nil {
 			work.AfterBuild = append(work.AfterBuild, ch.AfterBuild)
 		}

@@ -39,7 +39,8 @@ var errBadFrame = errors.New("the engine sent an invalid frame through the tunne
 // encrypted, and the engine must prove who it is, by its certificate or by SCRAM.
 func (s *Server) tunnelTo(config *pgx.ConnConfig, allowPlaintext bool) (func(context.Context) (listener, error), error) {
 	const advice = "give its URL sslmode=verify-full, or give --allow-plaintext if the network is trusted"
-	secure := !allowPlaintext && !isLocal(config.Host)
+	isFar := func(other *pgconn.FallbackConfig) bool { return !isLocal(other.Host) }
+	secure := !allowPlaintext && (!isLocal(config.Host) || slices.ContainsFunc(config.Fallbacks, isFar))
 	if secure && !requireTLS(&config.Config) {
 		return nil, errors.New("rows would cross the network to the engine without TLS: " + advice)
 	}
