@@ -142,6 +142,8 @@ func TestObliviousRangesAreEstimatedCautiously(t *testing.T) {
 
 func TestObliviousLookupsArePadded(t *testing.T) {
 	s := withObliviousTable(t)
+	// The first retrieval is sent twice, because the clouds must fill their copies.
+	s.must("SELECT skewed FROM t WHERE id = 1")
 	for _, lookups := range []int{3, 5, 6, 7} {
 		_, dap := callsDuring(t, func() {
 			s.must("SELECT (SELECT skewed FROM t WHERE id = n * 5000) FROM generate_series(1, "+strconv.Itoa(lookups)+") n", "SELECT count(*) FROM t")
