@@ -82,10 +82,13 @@ func (s *stream) send(ctx context.Context, number int, out *channel.Encoder) err
 	// A backend keeps the only batch of a small result by itself.
 	s.record((*out)[start:], last, err, s.keep && (number > 0 || !last))
 	delete(s.waiting, number)
-	if s.err == nil && !last && s.cursor.Detached {
+	if s.err != nil {
+		return s.err
+	}
+	if !last && s.cursor.Detached {
 		s.startAhead()
 	}
-	return s.err
+	return nil
 }
 
 func (s *stream) makeBatch(out *channel.Encoder) (last bool, err error) {
