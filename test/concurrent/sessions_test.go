@@ -60,6 +60,9 @@ func TestInterleavedSessions(t *testing.T) {
 	for i, s := range readScripts(t) {
 		t.Run(s.name, func(t *testing.T) {
 			want := play(t, plain, fmt.Sprint("case", i), "heap", s.steps)
+			if strings.Contains(want, "error 42") {
+				t.Fatalf("the case is mistyped:\n%s", want)
+			}
 			for _, method := range []string{"slrq", "slrq_oblivious"} {
 				got := play(t, product, fmt.Sprint(method, i), method, s.steps)
 				if got != want {
@@ -115,7 +118,7 @@ func play(t *testing.T, url, schema, method string, steps []step) string {
 	return transcript.String()
 }
 
-// isBlocked asks whether a backend waits for one that is not itself waiting. Two backends
+// isBlocked asks whether a backend waits for one that is not waiting for it. Two backends
 // that wait for each other are a deadlock, which PostgreSQL will soon end.
 const isBlocked = `SELECT EXISTS (
 	SELECT FROM unnest(pg_blocking_pids($1)) AS holder WHERE NOT $1 = ANY (pg_blocking_pids(holder)))`

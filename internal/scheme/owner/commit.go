@@ -29,7 +29,8 @@ type Work struct {
 	// Unchanged are tables that must still be at these generations.
 	Unchanged map[layout.ID]int64
 	// Optimistic lets the first try start from a root that was the newest a moment ago.
-	// That saves a round trip, and the swap still finds any commit that came since.
+	// That saves a round trip, and the swap still finds any commit that came since. But a key
+	// or a name that another client has just freed may still count as taken.
 	Optimistic bool
 	// AfterBuild are called once new indexes are built, before any table is locked.
 	AfterBuild []func() error

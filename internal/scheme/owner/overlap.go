@@ -2,6 +2,7 @@ package owner
 
 import (
 	"context"
+	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
 )
@@ -12,6 +13,7 @@ import (
 const maxOverlapped = 64
 
 // forEach calls f for each item, either all at once or in turn, and returns the first error.
+// A panic reaches the caller's goroutine, where it can be contained.
 func forEach[T any](ctx context.Context, items []T, atOnce bool, f func(context.Context, T) error) error {
 	if !atOnce || len(items) == 1 {
 		for _, item := range items {
@@ -21,9 +23,21 @@ func forEach[T any](ctx context.Context, items []T, atOnce bool, f func(context.
 		}
 		return nil
 	}
+	var panicked atomic.Pointer[any]
 	group, ctx := errgroup.WithContext(ctx)
 	for _, item := range items {
-		group.Go(func() error { return f(ctx, item) })
+		group.Go(func() error {
+			defer func() {
+				if p := recover(); p != nil {
+					panicked.Store(&p)
+				}
+			}()
+			return f(ctx, item)
+		})
 	}
-	return group.Wait()
+	err := group.Wait()
+	if p := panicked.Load(); p != nil {
+		panic(*p)
+	}
+	return err
 }

@@ -44,7 +44,7 @@ func (o *Owner) RecentSnapshot(ctx context.Context) (*Snapshot, error) {
 	o.mu.Lock()
 	newest, askedAt, retention := o.newest, o.askedAt, o.retention
 	o.mu.Unlock()
-	if time.Since(askedAt) > retention/20 {
+	if time.Since(askedAt) > min(retention/20, time.Second) {
 		return o.Snapshot(ctx)
 	}
 	return o.snapshotOf(newest, askedAt), nil

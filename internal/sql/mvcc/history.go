@@ -45,6 +45,9 @@ type batch struct {
 	members []*member
 	// newestXid is the highest transaction id in this batch and those before it.
 	newestXid uint32
+	// overtaken are the transactions of earlier batches that the engine had not yet ended.
+	// A snapshot can see this batch and not those.
+	overtaken []uint32
 	// replaces says that the commit made or rewrote the table, and frozen that the
 	// rewrite did not change what the table holds.
 	replaces, frozen bool
@@ -114,6 +117,13 @@ func (s *shared) add(b *batch) {
 			b.newestXid = m.xid
 		}
 	}
+	for _, earlier := range s.history[s.finished:] {
+		for _, m := range earlier.members {
+			if !m.finished {
+				b.overtaken = append(b.overtaken, m.xid)
+			}
+		}
+	}
 	s.history = append(s.history, b)
 }
 
@@ -177,6 +187,9 @@ func (s *shared) forgetOldest(early bool) {
 	s.finished = max(s.finished-1, 0)
 	if early {
 		s.evicted = &batch{newestXid: b.newestXid, members: []*member{{xid: b.newestXid}}}
+		for _, xid := range b.overtaken {
+			s.evicted.members = append(s.evicted.members, &member{xid: xid})
+		}
 		for _, m := range b.members {
 			s.evicted.members = append(s.evicted.members, &member{xid: m.xid})
 		}

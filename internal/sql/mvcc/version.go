@@ -72,7 +72,7 @@ type adjustment struct {
 // adjust moves a root's version to the one that a snapshot sees. The caller holds s.mu.
 func (s *shared) adjust(at version, snapshot *Snapshot) (adjustment, error) {
 	if at.table == nil && at.root.Seq() >= s.lastSeq {
-		return adjustment{version: at}, nil // another engine has dropped the table
+		return adjustment{version: at}, nil // another engine has dropped the table, or made it after this root
 	}
 	if s.isTooOld(snapshot) {
 		return adjustment{}, errTooOld
