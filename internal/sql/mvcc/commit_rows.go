@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/pgslrq/pgslrq/internal/host/spill"
 	"github.com/pgslrq/pgslrq/internal/sql/layout"
 	"github.com/pgslrq/pgslrq/internal/sql/schema"
 	"github.com/pgslrq/pgslrq/internal/sql/sqltype"
@@ -52,9 +53,9 @@ func (p *part) addRows(t *Table, d *layout.Definition, keyIDs []layout.KeyID, c 
 	return nil
 }
 
-// liveInserts returns a way to go through the inserted rows that are still there.
-func (t *Table) liveInserts() func() source {
-	log, hasDeletes := t.inserted.Log(), t.deletes > 0
+// keptRecords returns a way to go through a log, as often as needed. pick turns a record
+// into a row, and reports whether to keep that row.
+func keptRecords(log spill.Log, pick func(record []byte) (Row, bool, error)) func() source {
 	return func() source {
 		next := recordsOf(log)
 		return func() (Row, bool, error) {
@@ -63,19 +64,29 @@ func (t *Table) liveInserts() func() source {
 				if record == nil {
 					return Row{}, false, err
 				}
-				r := parseRow(record)
-				gone := t.tx.isAborted(r.Xid)
-				if !gone && hasDeletes {
-					if gone, err = t.isRemoved(r.id); err != nil {
-						return Row{}, false, err
-					}
+				r, keep, err := pick(record)
+				if err != nil {
+					return Row{}, false, err
 				}
-				if !gone {
-					return Row{ID: r.id, Data: r.data}, true, nil
+				if keep {
+					return r, true, nil
 				}
 			}
 		}
 	}
+}
+
+// liveInserts returns a way to go through the inserted rows that are still there.
+func (t *Table) liveInserts() func() source {
+	hasDeletes := t.deletes > 0
+	return keptRecords(t.inserted.Log(), func(record []byte) (_ Row, _ bool, err error) {
+		r := parseRow(record)
+		gone := t.tx.isAborted(r.Xid)
+		if !gone && hasDeletes {
+			gone, err = t.isRemoved(r.id)
+		}
+		return Row{ID: r.id, Data: r.data}, !gone, err
+	})
 }
 
 func (t *Table) isRemoved(id stored.RowID) (bool, error) {
@@ -88,28 +99,14 @@ func (t *Table) isRemoved(id stored.RowID) (bool, error) {
 // marksOfStored returns a way to go through the stored rows that the transaction has
 // locked and kept, or else those that it has removed.
 func (t *Table) marksOfStored(locks bool) func() source {
-	log := t.marks.Log()
-	return func() source {
-		next := recordsOf(log)
-		return func() (Row, bool, error) {
-			for {
-				record, err := next()
-				if record == nil {
-					return Row{}, false, err
-				}
-				m := parseMark(record)
-				skip := !m.ofStored || (m.action == Lock) != locks || t.tx.isAborted(m.Xid)
-				if !skip && locks {
-					if skip, err = t.isRemoved(m.id); err != nil {
-						return Row{}, false, err
-					}
-				}
-				if !skip {
-					return Row{ID: m.id, Data: m.data}, true, nil
-				}
-			}
+	return keptRecords(t.marks.Log(), func(record []byte) (_ Row, _ bool, err error) {
+		m := parseMark(record)
+		skip := !m.ofStored || (m.action == Lock) != locks || t.tx.isAborted(m.Xid)
+		if !skip && locks {
+			skip, err = t.isRemoved(m.id)
 		}
-	}
+		return Row{ID: m.id, Data: m.data}, !skip, err
+	})
 }
 
 // keepValidLocks reports whether the library should check that the locked rows still
